@@ -1,0 +1,48 @@
+# What every engine may claim, and the standard that it is held to.
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs, isfinite
+
+
+cdef enum Status:  # the values are part of api.pxd
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    ITERATION_LIMIT = 3
+    TIME_LIMIT = 4
+    STOPPED = 5
+    STALLED = 6
+    INVALID = 7
+
+
+cdef struct Tolerance:
+    double rtol
+    double atol
+
+
+cdef inline Tolerance default_tolerance() noexcept nogil:
+    return Tolerance(1e-9, 0.0)
+
+
+cdef inline double rounding_level(double terms) noexcept nogil:
+    """The error allowed in a value of q whose terms, |x|'|A||x| + 2|b|'|x| + |c|, add up so.
+
+    A gap under this level for q0 is closed, and a violation under it for q1 is feasible.
+    """
+    return 64 * DBL_EPSILON * terms
+
+
+cdef inline double allowed_gap(Tolerance tolerance, double fun, double c0,
+                               double terms0) noexcept nogil:
+    """The largest fun - lower_bound that counts as closed. Adding to c0 does not loosen it."""
+    return max(tolerance.atol + tolerance.rtol * min(fabs(fun), fabs(fun - c0)),
+               rounding_level(terms0))
+
+
+cdef inline bint is_feasible(double q1, double lb, double ub, double terms1) noexcept nogil:
+    return isfinite(terms1) and max(lb - q1, q1 - ub) <= rounding_level(terms1)
+
+
+cdef inline double bound_of(double gamma, double lb, double ub) noexcept nogil:
+    """The bound that a multiplier belongs to, such that gamma (q1 - bound) is finite at 0."""
+    return ub if gamma > 0 else lb if gamma < 0 else 0.0

@@ -1,0 +1,59 @@
+"""The one parallel region. Work is cut into parts, and results depend only on their number."""
+
+import os
+
+from cython.parallel cimport prange
+
+
+cdef extern from * nogil:
+    """
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define gtrs_default_threads() (omp_in_parallel() ? 1 : omp_get_max_threads())
+    #define gtrs_processors() omp_get_num_procs()
+    #else
+    #define gtrs_default_threads() 1
+    #define gtrs_processors() 1
+    #endif
+    #if defined(_OPENMP) && !defined(__clang__) && __GNUC__ >= 9
+    #define gtrs_release_pool() omp_pause_resource_all(omp_pause_soft)
+    #else
+    #define gtrs_release_pool() 0
+    #endif
+    """
+    int default_threads "gtrs_default_threads"()
+    int processors "gtrs_processors"()
+    int release_pool "gtrs_release_pool"()
+
+
+cdef void share(Task task, void* job, int parts) noexcept nogil:
+    """Run task(job, part, parts) for every part, each on a thread of its own."""
+    cdef int part
+    if parts <= 1:
+        task(job, 0, 1)
+        return
+    for part in prange(parts, num_threads=parts, schedule="static", chunksize=1):
+        task(job, part, parts)
+
+
+cdef int thread_count(int workers) noexcept nogil:
+    """The threads to use when the caller asks for `workers`; 0 or less asks for OpenMP's default.
+
+    Never more than the processors that this thread may run on, since waiting threads spin.
+    """
+    cdef int wanted = workers if workers > 0 else default_threads()
+    return 1 if wanted == 1 else max(1, min(wanted, processors(), <int>MAX_THREADS))
+
+
+def threads(int workers):
+    """`thread_count` for Python."""
+    return thread_count(workers)
+
+
+def _before_fork():
+    """libgomp's child would wait for pool threads that a fork does not copy."""
+    release_pool()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)

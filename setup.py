@@ -1,0 +1,82 @@
+"""Builds every gtrs_ext/*.pyx. GTRS_SANITIZE=1 adds run-time checks; GTRS_OPENMP=0 drops threads."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+SANITIZE = os.environ.get("GTRS_SANITIZE") == "1"
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
+# Compile and link flags, for GCC and Clang and then for Apple's Clang.
+OPENMP_CHOICES = [(["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])]
+OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
+
+
+class Build(build_ext):
+    """Chooses flags for the compiler at hand."""
+
+    def openmp_flags(self):
+        msvc = self.compiler.compiler_type == "msvc"
+        choices = [(["/openmp"], [])] if msvc else OPENMP_CHOICES
+        for compiling, linking in choices if os.environ.get("GTRS_OPENMP") != "0" else []:
+            with tempfile.TemporaryDirectory() as folder:
+                source = Path(folder, "probe.c")
+                source.write_text(OPENMP_PROBE)
+                try:
+                    objects = self.compiler.compile([str(source)], folder, extra_postargs=compiling)
+                    self.compiler.link_executable(objects, "probe", folder, extra_postargs=linking)
+                except (CompileError, LinkError):
+                    continue
+                return compiling, linking
+        self.warn("building without OpenMP: every solve will use one thread")
+        return [], []
+
+    def build_extensions(self):
+        compiling, linking = [], []
+        if self.compiler.compiler_type != "msvc":
+            compiling = ["-O1", "-g", *SANITIZERS] if SANITIZE else ["-O3", "-g0"]
+            compiling += ["-fno-math-errno", "-fno-wrapv"]
+            linking = SANITIZERS if SANITIZE else []
+        openmp = self.openmp_flags()
+        for extension in self.extensions:
+            threaded = extension.name == "gtrs_ext._threads"  # holds the only parallel region
+            extension.extra_compile_args = compiling + (openmp[0] if threaded else [])
+            extension.extra_link_args = linking + (openmp[1] if threaded else [])
+        super().build_extensions()
+
+    def finalize_options(self):
+        super().finalize_options()
+        self.parallel = self.parallel or os.cpu_count()
+
+
+setup(
+    cmdclass={"build_ext": Build},
+    ext_modules=cythonize(
+        [
+            Extension(
+                f"gtrs_ext.{source.stem}",
+                [source.as_posix()],
+                include_dirs=["gtrs_ext", np.get_include()],
+                depends=["gtrs_ext/simd.h"],
+                define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+            )
+            for source in sorted(Path("gtrs_ext").glob("*.pyx"))
+        ],
+        build_dir="build/sanitized" if SANITIZE else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": SANITIZE,
+            "initializedcheck": SANITIZE,
+            "nonecheck": SANITIZE,
+            "wraparound": False,
+            "cdivision": True,
+            "cpow": True,
+            "auto_pickle": False,
+        },
+    ),
+)
