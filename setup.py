@@ -46,6 +46,8 @@ class Build(build_ext):
         for extension in self.extensions:
             threaded = extension.name == "gtrs_ext._threads"  # holds the only parallel region
             extension.extra_compile_args = compiling + (openmp[0] if threaded else [])
+            if extension.name == "gtrs_ext._products" and compiling:  # its docstring says why
+                extension.extra_compile_args.append("-fno-tree-vectorize")
             extension.extra_link_args = linking + (openmp[1] if threaded else [])
         super().build_extensions()
 

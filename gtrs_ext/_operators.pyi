@@ -1,0 +1,28 @@
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtrs_ext._matrix import Matrix
+
+class ProductError(ValueError): ...
+
+class PythonOperator(Matrix):
+    def __init__(
+        self,
+        n: int,
+        product: Callable[[NDArray[np.float64]], NDArray[np.float64]],
+        name: str,
+        sign: float = ...,
+    ) -> None: ...
+
+class Gram(Matrix):
+    def __init__(
+        self,
+        M: tuple[Any, Any, Any],
+        transpose: tuple[Any, Any, Any],
+        rows: int,
+        diagonal: NDArray[np.float64],
+        sign: float,
+    ) -> None: ...

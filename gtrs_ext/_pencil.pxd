@@ -1,0 +1,30 @@
+from gtrs_ext._control cimport Control
+from gtrs_ext._matrix cimport Matrix
+from gtrs_ext._vectors cimport Space, Vectors
+
+
+cdef struct Weights:  # of A0 and A1, or of q0 and q1
+    double of0
+    double of1
+
+
+cdef inline Weights at_gamma(double gamma) noexcept nogil:
+    return Weights(1, gamma)
+
+
+cdef class Pencil:
+    cdef readonly Matrix A0, A1
+    cdef readonly Control control
+    cdef Space space
+    cdef int threads  # for products
+    cdef double work  # of a pair of products, in stored entries
+    cdef bint explicit
+    cdef Py_ssize_t products
+    cdef Vectors scratch
+
+    cdef int count(self) except -1 nogil
+    cdef int tune(self) except -1
+    cdef int pair(self, const double* v, double* out0, double* out1) except -1 nogil
+    cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil
+    cdef double norm(self, Weights weights) noexcept nogil
+    cdef double floor(self, Weights weights) noexcept nogil

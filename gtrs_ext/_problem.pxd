@@ -1,0 +1,41 @@
+from gtrs_ext._control cimport Control
+from gtrs_ext._matrix cimport Form
+from gtrs_ext._pencil cimport Pencil
+from gtrs_ext._vectors cimport Space, Vectors
+
+
+cdef struct Point:
+    double* x
+    double* g0  # A0 x + b0, half of the gradient
+    double* g1
+    double q0
+    double q1
+    double terms0  # at most |x|'|A0||x| + 2|b0|'|x| + |c0|
+    double terms1
+    bint sharp  # the terms are not just lower estimates
+
+
+cdef class Problem:
+    cdef readonly Form q0, q1
+    cdef readonly double lb, ub
+    cdef readonly Pencil pencil
+    cdef readonly Control control
+    cdef Space space
+    cdef const double* b0
+    cdef const double* b1
+    cdef Vectors scratch
+
+    cdef int evaluate(self, Point* point) except -1 nogil
+    cdef void appraise(self, Point* point) noexcept nogil
+    cdef int sharpen(self, Point* point) except -1 nogil
+    cdef double violation(self, double q1) noexcept nogil
+    cdef int is_feasible(self, Point* point) except -1 nogil
+    cdef int settle(self, Point* point, double gamma) except -1 nogil
+    cdef double allowed_gap(self, Point* point) except -1 nogil
+    cdef double lagrangian(self, const Point* point, double gamma) noexcept nogil
+    cdef int offer(self, const Point* point, double gamma) except -1
+    cdef int claim_optimal(self, Point* point, double gamma, str message) except -1
+
+
+cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept
+cdef double nearest_root(double a, double half_b, double c) noexcept nogil
