@@ -1,0 +1,19 @@
+"""Minimise one quadratic subject to bounds on another, both possibly nonconvex."""
+
+from gtrs._include import get_include
+from gtrs._quadratic import Quadratic
+from gtrs._result import Result, Status
+from gtrs._solve import solve
+from gtrs._trs import solve_trs
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Quadratic",
+    "Result",
+    "Status",
+    "__version__",
+    "get_include",
+    "solve",
+    "solve_trs",
+]

@@ -1,0 +1,59 @@
+"""The classical trust-region subproblem, in the convention of optimisers."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from typing import Any
+
+from gtrs._input import as_real
+from gtrs._quadratic import Quadratic, named_quadratic
+from gtrs._result import Result
+from gtrs._solve import run, solve
+
+_OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "lb", "ub"}
+_BALL = Quadratic.squared_norm()  # keeps its prepared form for the latest size
+_SHARED_BALL_SIZE = 100_000  # beyond this, holding that memory is worse than preparing it again
+
+
+def solve_trs(
+    H: Any, g: Any, radius: float, *, M: Any = None, boundary: bool = False, **options: Any
+) -> Result:
+    """Minimise ``g'x + x'Hx/2`` subject to ``sqrt(x'Mx) <= radius``.
+
+    Parameters
+    ----------
+    H : array_like, sparse matrix or LinearOperator
+        Symmetric or Hermitian, and possibly indefinite; read as `Quadratic` reads its ``A``.
+    g : array_like
+    radius : float
+        Positive.
+    M : array_like, sparse matrix or LinearOperator, optional
+        The positive definite matrix of the norm. None stands for the identity.
+    boundary : bool
+        Ask for ``sqrt(x'Mx) == radius``.
+    **options
+        Those of `solve`, other than the bounds.
+
+    Returns
+    -------
+    Result
+        Its ``multiplier`` is the ``lambda`` with ``(H + lambda M) x = -g``.
+    """
+    if not _OPTIONS.issuperset(options):
+        unknown = min(set(options) - _OPTIONS)
+        raise TypeError(f"solve_trs() got an unexpected keyword argument {unknown!r}")
+    radius = as_real(radius, "radius")
+    ub = radius * radius
+    if not (radius > 0 and 1e-305 < ub < 1e305) and (boundary or radius != math.inf):
+        raise ValueError(f"radius must be positive, between 1e-152 and 1e152, not {radius}")
+    model = named_quadratic(H, g, ("H", "g"))  # twice the objective
+    if model.n is None:
+        raise ValueError("H and g cannot both be None")
+    if M is None:
+        norm = _BALL if model.n <= _SHARED_BALL_SIZE else Quadratic.squared_norm()
+    else:
+        norm = named_quadratic(M, None, ("M", "b"))
+        if norm.n != model.n:
+            raise ValueError(f"M must have shape {(model.n,) * 2} like H, not {(norm.n,) * 2}")
+    return run(model, norm, ub if boundary else -math.inf, ub, 0.5, **options)
