@@ -1,42 +1,11 @@
-from gtrs_ext._claims cimport Status, Tolerance
-
-
-cdef struct Terms:  # x'Ax + 2b'x + c, all finite
-    const double* A  # symmetric, n * n in full; or the n entries of a diagonal
-    const double* b
-    double c
-
-
-cdef struct DenseProblem:  # min q0(x) subject to lb <= q1(x) <= ub
-    Py_ssize_t n
-    bint diagonal
-    Terms q0
-    Terms q1
-    double lb
-    double ub
-
-
-cdef struct DenseOptions:
-    Tolerance tolerance
-    bint certify  # false: the caller judges x itself, and OPTIMAL only means that x was found
-    bint (*interrupted)(void* context) noexcept nogil  # asked between costly steps, unless NULL
-    void* context
-
-
-cdef struct DenseAnswer:
-    Status status  # STOPPED if interrupted
-    const char* message  # static text
-    bint has_point
-    bint has_direction
-    double fun
-    double lower_bound
-    double multiplier
-    Py_ssize_t nit
+from gtrs_ext._dense_types cimport DenseAnswer, DenseOptions, DenseProblem, Terms
 
 
 # A workspace serves every n up to its capacity. NULL if memory runs out.
 cdef void* new_workspace(Py_ssize_t capacity, bint diagonal) noexcept nogil
 cdef void free_workspace(void* workspace) noexcept nogil
 
+# `direction` may be NULL, and no ray is then sought. The multiplier is NaN for an unbounded
+# problem, and infinite when the bound is the extreme of q1, where no finite one need exist.
 cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseOptions* options,
                       double* x, double* direction, DenseAnswer* answer) noexcept nogil
