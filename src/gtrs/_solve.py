@@ -13,6 +13,7 @@ from gtrs._quadratic import Quadratic, paired_forms
 from gtrs._result import Result, result_of
 from gtrs_ext._exact import run_dense
 from gtrs_ext._matrix import Form, Matrix
+from gtrs_ext._subspace import run_subspace
 
 METHODS = ("auto", "dense", "subspace", "minimax")
 # These count real variables. docs/performance.md has the measurements behind the first.
@@ -149,7 +150,9 @@ def run(
 
     if method == "dense":
         run_dense(form0, form1, lb, ub, control)
-    elif method == "minimax":
+    elif method == "subspace":
+        method = run_subspace(form0, form1, lb, ub, control, x0, preconditioner)
+    else:
         from gtrs._minimax import run_minimax
 
         run_minimax(form0, form1, lb, ub, control, x0)

@@ -1,0 +1,25 @@
+from gtrs_ext._matrix cimport Matrix
+from gtrs_ext._ordering cimport Ordering
+from gtrs_ext._pencil cimport Pencil, Weights
+
+
+cdef class Factor(Matrix):
+    cdef Pencil pencil
+    cdef Ordering ordering
+    cdef double step_work  # of an iteration without the factor
+    cdef double cost  # of a factorisation, in the same unit
+    cdef double next_review  # the count of products at which to think of factorising again
+    cdef bint worthwhile
+    cdef bint ready  # `apply` solves with the latest factorisation
+    cdef double shift  # the latest that was needed
+    cdef object memory
+    cdef double* band
+    cdef double* coupling
+    cdef double* corner
+    cdef double* ordered
+
+    cdef int is_due(self) except -1 nogil
+    cdef int review(self) except -1
+    cdef void assemble(self, Weights weights, double shift) noexcept nogil
+    cdef int decompose(self, Weights weights, double shift) except -1 nogil
+    cdef int decompose_shifted(self, Weights weights) except -1 nogil
