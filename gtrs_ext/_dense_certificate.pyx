@@ -173,7 +173,7 @@ cdef void polish(const Problem* p, Point* at, double gamma_hat, double* spare) n
     cdef Py_ssize_t n = p.n
     cdef double* u = take(&spare, n)
     cdef double* w = take(&spare, n)
-    cdef double change, length
+    cdef double change, length, previous
     cdef int _
     for _ in range(MAX_STEPS):
         if not at.factored or (not residual(p, at, SETTLED, u) and is_on_bound(p, at)):
@@ -190,10 +190,14 @@ cdef void polish(const Problem* p, Point* at, double gamma_hat, double* spare) n
         length = largest(n, u) / largest(n, at.x)
         if not (length <= LONGEST_STEP and isfinite(change)) or interrupted(p):
             return
-        add_multiple(n, -1, u, at.x)
         if at.gamma + change != at.gamma:
-            at.gamma += change
+            previous, at.gamma = at.gamma, at.gamma + change
             factorise_nearby(p, at, gamma_hat)
+            if not at.factored:  # g1 is too short to say anything about gamma
+                at.gamma = previous
+                factorise(p, at)
+                return
+        add_multiple(n, -1, u, at.x)
         look(p, at)
         if length <= LAST_STEP:
             return
@@ -250,6 +254,7 @@ cdef double dual_gap(const Problem* p, const Point* at, double* spare) noexcept 
     cdef double gap = loss(p, at, spare)
     if at.gamma != 0:
         gap -= at.gamma * violation(p, at, at.gamma)
+        gap += 0.0 if at.precise else SETTLED * fabs(at.gamma) * at.q1.terms  # the error of q1
     return gap if gap > -INFINITY else INFINITY
 
 

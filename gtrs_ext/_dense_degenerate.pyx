@@ -13,7 +13,7 @@ from gtrs_ext._claims cimport bound_of
 from gtrs_ext._dense_affine cimport falls_if_flat, solve_linear, solve_on_subspace
 from gtrs_ext._dense_definite cimport form_pencil, solve_definite, solve_regular
 from gtrs_ext._dense_diagonal cimport diagonal_problem, extreme_side
-from gtrs_ext._dense_multiplier cimport solve_at
+from gtrs_ext._dense_multiplier cimport correct, solve_at
 from gtrs_ext._dense_problem cimport (
     AT_EXTREME,
     FALLING,
@@ -154,15 +154,23 @@ cdef void find_shared(const Problem* p, const Spectrum* A1, Spectrum* shared,
 
 
 cdef void stiffen(Problem* p, const Spectrum* shared, double** spare) noexcept nogil:
-    """Add the projector on the shared null space to A0, which drops that space from the problem."""
-    cdef Py_ssize_t i, j, n = p.n, k = shared.nullity
+    """Drop the shared null space from the problem, by adding x_j^2 to q0 for a j per dimension.
+
+    The j are pivots of its basis, so a move within it brings those x_j to 0 at no cost.
+    """
+    cdef Py_ssize_t i, j, pivot, n = p.n, k = shared.nullity
     cdef double* A0 = take(spare, n * n)
-    cdef double* transposed = spare[0]
+    cdef double* row = spare[0]
+    copy(n * n, p.q0.A, A0)
+    copy(k * n, shared.rows, row)
     for i in range(k):
+        pivot = 0
         for j in range(n):
-            transposed[j * k + i] = shared.rows[i * n + j]
-    product(n, k, n, transposed, shared.rows, A0)
-    add_multiple(n * n, 1, p.q0.A, A0)
+            pivot = j if fabs(row[j]) > fabs(row[pivot]) else pivot
+        A0[pivot * n + pivot] += 1
+        for j in range(1, k - i):
+            add_multiple(n, -row[j * n + pivot] / row[pivot], row, row + j * n)
+        row += n
     p.q0.A = A0
 
 
@@ -212,7 +220,7 @@ cdef Outcome solve_on_shared(const Problem* p, const Frame* frame, const Spectru
 
 cdef bint is_convex(const Problem* p, double* spare) noexcept nogil:
     cdef Spectrum A0
-    return decompose(p, 1, 0, &A0, &spare) and A0.negative == 0
+    return decompose(p, 1, 0, noise(p), &A0, &spare) and A0.negative == 0
 
 
 cdef Outcome solve_inside(const Problem* p, const Frame* frame, Finding* found,
@@ -236,7 +244,7 @@ cdef Outcome solve_inside(const Problem* p, const Frame* frame, Finding* found,
     if shape == EMPTY:
         return FALLING
     if not isnan(fixed):
-        outcome = solve_at(p, fixed, fixed == 0, found, spare)
+        outcome = solve_at(p, correct(p, fixed, spare), found, spare)
         if outcome == FALLING:
             null_part(p.n, &shared, p.q1.b, found.second)
         return outcome
@@ -246,7 +254,7 @@ cdef Outcome solve_inside(const Problem* p, const Frame* frame, Finding* found,
         gamma = 0
     if isnan(gamma):
         return UNDECIDED
-    outcome = solve_at(&stiff, gamma, gamma == 0, found, spare)
+    outcome = solve_at(&stiff, correct(&stiff, gamma, spare), found, spare)
     return UNDECIDED if outcome == FALLING and shape == UNKNOWN else outcome
 
 
@@ -262,7 +270,7 @@ cdef Outcome solve_degenerate(const Problem* p, const Frame* frame, Finding* fou
         found.gamma = side
         return AT_EXTREME
     if constant or (isinf(p.lb) and isinf(p.ub)):
-        return solve_at(p, 0, True, found, spare)
+        return solve_at(p, 0, found, spare)
     if side != 0:
         found.gamma = side * INFINITY
         return solve_on_subspace(p, A1.nullity, null_rows(p.n, A1), found, spare)

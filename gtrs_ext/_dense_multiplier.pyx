@@ -11,7 +11,6 @@ from gtrs_ext._claims cimport bound_of
 from gtrs_ext._dense_affine cimport falls_if_flat
 from gtrs_ext._dense_diagonal cimport reach
 from gtrs_ext._dense_problem cimport (
-    FALLING,
     NOT_ATTAINED,
     SINGLE,
     UNDECIDED,
@@ -34,7 +33,7 @@ from gtrs_ext._dense_spectrum cimport (
     restrict,
     subtract_solution,
 )
-from gtrs_ext._linalg cimport add_multiple, combine, coordinates, copy, dot, fill, largest, rescale
+from gtrs_ext._linalg cimport add_multiple, combine, coordinates, copy, dot, fill, largest
 
 # Curvatures and slopes of q1 on the null space count from this many times their expected error.
 # Taking one for 0 loses little, but following one that is noise leads 1 / eps away.
@@ -130,57 +129,62 @@ cdef Outcome move_to_bound(const Problem* p, const Spectrum* M, const Spectrum* 
     return approach(p, M, A1, level, found, spare)
 
 
-cdef double correction(const Problem* p, double gamma, const Spectrum* A1, const double* z,
-                       const double* slope, double* spare) noexcept nogil:
-    """The change of gamma that best cancels A(gamma) and b(gamma) on the null space."""
+cdef double correction(const Problem* p, double gamma, double* spare) noexcept nogil:
+    """The change of gamma that best cancels A(gamma), or else b(gamma), where A(gamma) is tiny."""
     cdef Py_ssize_t i, n = p.n
+    cdef double* z = take(&spare, n)
+    cdef double* slope = take(&spare, n)
     cdef double* g1 = take(&spare, n)
-    cdef double* v
-    cdef double length, along, left, above = 0, below = 0
-    evaluate(p, p.q1.A, p.q1.b, z, g1, spare)
-    length = largest(n, z) + largest(n, p.q0.b) + largest(n, p.q1.b)
+    cdef double along, above = 0, below = 0
+    cdef Spectrum M, A1
+    if not decompose(p, 1, gamma, doubt(), &M, &spare) or M.negative:
+        return 0
+    if not restrict(p, p.q1.A, M.nullity, null_rows(n, &M), SAFELY * doubt(), &A1, &spare):
+        return 0
     for i in range(A1.count):
-        v = A1.rows + i * n
-        along = curvature(p, p.q1.A, v, spare).value
-        left = curvature(p, p.q0.A, v, spare).value + gamma * along
-        above, below = above + left * along, below + along * along
-        if length:
-            along, left = dot(n, v, g1) / length, dot(n, v, slope) / length
-            above, below = above + left * along, below + along * along
-    return -above / below if below > doubt() ** 2 else 0.0
+        if A1.values[i] != 0:
+            along = curvature(p, p.q1.A, A1.rows + i * n, spare).value
+            above += along * (curvature(p, p.q0.A, A1.rows + i * n, spare).value + gamma * along)
+            below += along * along
+    if below == 0:
+        minimise_lagrangian(p, gamma, &M, z, slope, spare)
+        evaluate(p, p.q1.A, p.q1.b, z, g1, spare)
+        above, below = dot(n, slope, g1), null_part(n, &M, g1, z) ** 2
+    return -above / below
 
 
-cdef Outcome solve_at(const Problem* p, double gamma, bint exact, Finding* found,
-                      double* spare) noexcept nogil:
+cdef double correct(const Problem* p, double gamma, double* spare) noexcept nogil:
+    cdef double change = correction(p, gamma, spare) if gamma != 0 else 0.0
+    cdef Spectrum M
+    if (0 < fabs(change) <= doubt() * fabs(gamma)
+            and decompose(p, 1, gamma + change, noise(p), &M, &spare) and M.negative == 0):
+        return gamma + change
+    return gamma
+
+
+cdef Outcome solve_at(const Problem* p, double gamma, Finding* found, double* spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
-    cdef double* start = spare
     cdef double* slope = take(&spare, n)
     cdef Spectrum M, A1
-    cdef double error, tilt, change
+    cdef double error, tilt
     cdef Outcome outcome
     found.gamma = found.gamma_hat = gamma
-    if not decompose(p, 1, gamma, &M, &spare):
+    if not decompose(p, 1, gamma, noise(p), &M, &spare):
         return UNDECIDED
-    if M.negative and (exact or M.values[0] < -doubt() * M.norm):
+    if M.negative:
         copy(n, M.rows, found.first)
+        if gamma != 0 and M.values[0] > -doubt() * M.norm:  # the error of gamma may be to blame
+            return UNDECIDED
         return falls_if_flat(p, 1, gamma, found, spare)
-    if M.negative:  # by the error of gamma: these belong to the null space
-        fill(M.negative, 0, M.values)
-        M.nullity, M.negative = M.nullity + M.negative, 0
     tilt = minimise_lagrangian(p, gamma, &M, found.first, slope, spare)
     error = min(SAFELY * noise(p) * M.spread, doubt())
     if not restrict(p, p.q1.A, M.nullity, null_rows(n, &M), error, &A1, &spare):
         return UNDECIDED
-    if not exact:
-        change = correction(p, gamma, &A1, found.first, slope, spare)
-        if gamma + change != gamma and fabs(change) <= doubt() * fabs(gamma):
-            outcome = solve_at(p, gamma + change, True, found, start)
-            return outcome if outcome != FALLING else solve_at(p, gamma, True, found, start)
     if tilt <= doubt():
         return move_to_bound(p, &M, &A1, error, found, spare)
     copy(n, slope, found.first)
     outcome = falls_if_flat(p, 1, gamma, found, spare)
     if A1.count:  # with a vector of the opposite curvature, a direction keeps q1 level
-        rescale(n, 1, A1.rows + n * (0 if curvature(p, p.q1.A, slope, spare).value > 0 else
-                                     A1.count - 1), found.second)
+        tilt = curvature(p, p.q1.A, slope, spare).value
+        copy(n, A1.rows + n * (0 if tilt > 0 else A1.count - 1), found.second)
     return outcome

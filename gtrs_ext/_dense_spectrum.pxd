@@ -17,10 +17,11 @@ cdef struct Frame:  # coordinates y, with x = W'y, in which q1 is diagonal
 
 
 # These take the arrays of their result from `spare`, and are false if an eigensolver fails.
+# A value under `fraction` of the norm is noise.
 # M = weight0 A0 + weight1 A1:
-cdef bint decompose(const Problem* p, double weight0, double weight1, Spectrum* out,
-                    double** spare) noexcept nogil
-# M = A on the span of k orthonormal rows, with noise at `fraction` of its norm:
+cdef bint decompose(const Problem* p, double weight0, double weight1, double fraction,
+                    Spectrum* out, double** spare) noexcept nogil
+# M = A on the span of k orthonormal rows:
 cdef bint restrict(const Problem* p, const double* A, Py_ssize_t k, const double* rows,
                    double fraction, Spectrum* out, double** spare) noexcept nogil
 cdef bint find_frame(const Problem* p, Frame* frame, double** spare) noexcept nogil

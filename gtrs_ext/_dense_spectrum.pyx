@@ -57,8 +57,8 @@ cdef void orthogonalise(Py_ssize_t n, Spectrum* M, double* spare) noexcept nogil
             add_multiple(n, -1, part, M.rows + i * n)
 
 
-cdef bint decompose(const Problem* p, double weight0, double weight1, Spectrum* out,
-                    double** spare) noexcept nogil:
+cdef bint decompose(const Problem* p, double weight0, double weight1, double fraction,
+                    Spectrum* out, double** spare) noexcept nogil:
     cdef Py_ssize_t i, j, n = p.n
     cdef double* M = take(spare, n * n)
     cdef double* values = take(spare, n)
@@ -78,7 +78,7 @@ cdef bint decompose(const Problem* p, double weight0, double weight1, Spectrum* 
             M[i * n + j] = shifted(M[i * n + j], variables[i] + variables[j])
     if interrupted(p) or not eigh(n, M, values, rest):
         return False
-    classify(out, noise(p))
+    classify(out, fraction)
     if scaled:
         for i in range(n):
             for j in range(n):
@@ -158,7 +158,7 @@ cdef bint find_frame(const Problem* p, Frame* frame, double** spare) noexcept no
         frame.A1, frame.b1 = Spectrum(n, NULL, <double*>p.q1.A, 0, 0, 0, 1), <double*>p.q1.b
         return True
     frame.b1 = take(spare, n)
-    if not decompose(p, 0, 1, A1, spare):
+    if not decompose(p, 0, 1, noise(p), A1, spare):
         return False
     for i in range(A1.nullity if A1.spread > WELL_SPREAD else 0):
         if interrupted(p):

@@ -1,5 +1,6 @@
 """Minimise one quadratic subject to bounds on another, both possibly nonconvex."""
 
+from gtrs._batch import solve_batch
 from gtrs._include import get_include
 from gtrs._quadratic import Quadratic
 from gtrs._result import Result, Status
@@ -15,5 +16,6 @@ __all__ = [
     "__version__",
     "get_include",
     "solve",
+    "solve_batch",
     "solve_trs",
 ]

@@ -1,0 +1,113 @@
+"""Random small integer problems, many of them degenerate, with every claim checked exactly.
+
+GTRS_DIFFERENTIAL_COUNT sets the number of problems for each method.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from judge import Problem, Terms, faults
+
+import gtrs
+
+COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "1500"))
+MUST_DECIDE = {"dense": True}  # the methods; the iterative ones may stop without a claim
+
+
+def integers(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    top, share = rng.choice([1, 2, 4]), rng.choice([0.4, 1.0])
+    return rng.integers(-top, top + 1, shape) * (rng.random(shape) < share).astype(float)
+
+
+def random_matrix(rng: np.random.Generator, n: int) -> np.ndarray:
+    M, G = integers(rng, n, n), integers(rng, rng.integers(n + 1), n)
+    match rng.integers(6):
+        case 0:
+            return np.diag(M[0])
+        case 1:
+            return G.T @ G
+        case 2:
+            return G.T @ (rng.choice([-1, 1], (len(G), 1)) * G)
+        case 3:
+            return rng.choice([-1, 1]) * (G.T @ G + np.diag(M[0] > 0))
+        case _:
+            return np.triu(M) + np.triu(M, 1).T
+
+
+def substituted(q: Terms, T: np.ndarray, shift: np.ndarray) -> Terms:
+    """q(Tx + shift)."""
+    A, b, c = q
+    return T.T @ A @ T, T.T @ (A @ shift + b), float(shift @ A @ shift + 2 * b @ shift + c)
+
+
+def random_problem(seed: int) -> Problem:
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([1, 2, 2, 3, 3, 3, 4, 4, 5, 6]))
+    A0, A1 = random_matrix(rng, n), random_matrix(rng, n)
+    b0, b1 = (A @ integers(rng, n) if rng.random() < 0.4 else integers(rng, n) for A in (A0, A1))
+    if rng.random() < 0.5:  # A(gamma) is semidefinite, often with b(gamma) in its range
+        G, gamma = integers(rng, rng.integers(n + 1), n), rng.integers(-3, 4)
+        weight = rng.choice([1, 1, 3])
+        G[:, 0] *= rng.integers(2)
+        A1[0, 0] *= rng.integers(2)
+        A0, A1, b1 = G.T @ G - gamma * A1, weight * A1, weight * b1
+        if rng.random() < 0.8:
+            b0 = G.T @ integers(rng, len(G)) - gamma * b1 / weight
+    q0, q1 = (A0, b0, float(rng.integers(-1, 2))), (A1, b1, float(rng.integers(-2, 3)))
+    if rng.random() < 0.15:  # if q1 has an extreme, it is 0
+        q1 = substituted((A1, 0 * b1, 0.0), np.eye(n), integers(rng, n))
+    if rng.random() < 0.5:  # hide the structure
+        T = np.eye(n) + np.triu(rng.integers(-1, 2, (n, n)), 1)
+        T = T[rng.permutation(n)] if rng.random() < 0.7 else T @ T.T * rng.choice([1, 3])
+        shift = integers(rng, n)
+        q0, q1 = substituted(q0, T, shift), substituted(q1, T, shift)
+    inf = math.inf
+    bounds = [(-inf, 0.0)] * 4 + [(0.0, 0.0)] * 3 + [(0.0, inf), (-1.0, 2.0), (0.0, 1.0), (-inf, inf)]
+    return Problem(q0, q1, *bounds[rng.integers(len(bounds))])
+
+
+def solve(problem: Problem, method: str) -> gtrs.Result:
+    q0, q1 = gtrs.Quadratic(*problem.q0), gtrs.Quadratic(*problem.q1)
+    return gtrs.solve(q0, q1, lb=problem.lb, ub=problem.ub, method=method)
+
+
+def shortcomings(problem: Problem, result: gtrs.Result) -> list[str]:
+    if result.status not in ("optimal", "infeasible", "unbounded"):
+        return [f"ends with {result.status}"]
+    lacks_ray = result.status == "unbounded" and result.direction is None
+    return ["has no direction"] if lacks_ray and problem.has_open_cone_of_descent() else []
+
+
+@pytest.mark.parametrize("method", MUST_DECIDE)
+def test_every_claim_on_random_integer_problems_is_true(method: str) -> None:
+    found = []
+    for seed in range(COUNT):
+        problem = random_problem(seed)
+        result = solve(problem, method)
+        missing = shortcomings(problem, result) if MUST_DECIDE[method] else []
+        found += [f"seed {seed}: {fault}" for fault in (*faults(problem, result), *missing)]
+    assert not found, "\n".join(found[:20])
+
+
+def test_the_judge_rejects_each_kind_of_false_claim() -> None:
+    saddle = (np.diag([1.0, -1.0]), np.zeros(2), 0.0)
+    disc = Problem(saddle, (np.eye(2), np.zeros(2), -1.0))
+    x, d = np.array([0.0, 1.0]), np.array([0.0, 1.0])
+    true = gtrs.Result(x, -1.0, -1.0, 1.0, "optimal", "", 1, 0, "dense", None, None)
+    assert not list(faults(disc, true))
+    for change, words in [
+        ({"x": 0 * x, "fun": 0.0, "lower_bound": 0.0}, "above the optimum"),
+        ({"x": 2 * x, "fun": -4.0, "lower_bound": -4.0}, "x is infeasible"),
+        ({"fun": -1.000001, "lower_bound": -1.000001}, "but q0(x)"),
+        ({"lower_bound": -1.000001}, "the gap"),
+        ({"status": "infeasible"}, "is feasible"),
+        ({"status": "unbounded", "lower_bound": -math.inf}, "is bounded"),
+        ({"status": "unbounded", "direction": d}, "leaves"),
+        ({"status": "unbounded", "direction": d[::-1]}, "does not fall"),
+    ]:
+        assert any(words in fault for fault in faults(disc, replace(true, **change))), words
