@@ -37,7 +37,4 @@ cdef class Certifier:
     cdef int with_known(self, Matrix P, double mu, bint euclidean) except -1
     cdef int with_factor(self) except -1
     cdef int with_lanczos(self, double estimate) except -1
-    cdef int converge(self, Lanczos run, double noise, bint may_switch) except -1 nogil
-
-
-cdef double least_testable(double scale) noexcept nogil
+    cdef int converge(self, Lanczos run, double noise) except -1 nogil

@@ -13,7 +13,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite
 
-from gtrs_ext._claims cimport bound_of, rounding_level
+from gtrs_ext._claims cimport bound_of, least_testable, rounding_level
 from gtrs_ext._lanczos cimport EXPOSED, PROVED, UNDECIDED
 from gtrs_ext._preconditioners cimport noise_scale
 from gtrs_ext._problem cimport point_in
@@ -31,18 +31,16 @@ cdef double MU_SHARE = 0.1
 
 cdef enum:
     REFINEMENTS = 3  # restarts of conjugate gradients from fresh products
+    INVERSE_STEPS = 40  # of Lanczos with a factor; after these a better shift gains more
     STRETCH = 8  # the least number of Lanczos steps between two looks at the run
-
-
-cdef double least_testable(double scale) noexcept nogil:
-    """An eigenvalue under this could be the rounding error of a matrix with terms of this size."""
-    return 16 * DBL_EPSILON * scale
 
 
 @cython.final
 cdef class Certifier:
     def __cinit__(self, Problem problem not None, Py_ssize_t step_limit):
         self.problem, self.factor, self.step_limit = problem, Factor(problem.pencil), step_limit
+        # On an unbounded feasible set an error of a few eps in A can hide any loss, or none.
+        self.factor.strict = not (problem.pencil.A1.lowest > 0 and isfinite(problem.ub))
         self.vectors = Vectors(problem.space.n, 5)
         self.residual, self.direction = self.vectors.at(0), self.vectors.at(1)
         self.z = point_in(self.vectors, 2)
@@ -152,7 +150,7 @@ cdef class Certifier:
         cdef Lanczos run = Lanczos(self.problem.pencil, self.factor)
         with nogil:
             run.start_random(self.weights)
-            self.converge(run, DBL_EPSILON, False)
+            self.converge(run, DBL_EPSILON)
             run.expand(self.direction)
         return CURVATURE
 
@@ -180,7 +178,7 @@ cdef class Certifier:
                 if verdict == PROVED and mu >= least_testable(run.norm):
                     break
                 if verdict == EXPOSED:
-                    finding = self.converge(run, least_testable(max(scale, run.norm)), True)
+                    finding = self.converge(run, least_testable(max(scale, run.norm)))
                     theta = run.ritz(False).value
                     if finding == FACTORISE:
                         break
@@ -198,10 +196,11 @@ cdef class Certifier:
                     break
         return self.with_known(P, mu, False) if verdict == PROVED else finding
 
-    cdef int converge(self, Lanczos run, double noise, bint may_switch) except -1 nogil:
+    cdef int converge(self, Lanczos run, double noise) except -1 nogil:
         """Step until the lowest Ritz value has settled, and leave its coefficients in the run."""
         cdef double theta = INFINITY, before
-        cdef Py_ssize_t _
+        cdef bint inverse = run.preconditioner is self.factor
+        cdef Py_ssize_t limit = INVERSE_STEPS if inverse else self.step_limit, _
         while True:
             for _ in range(max(run.steps // 8, <Py_ssize_t>STRETCH // 2)):
                 if not run.exhausted():
@@ -209,8 +208,7 @@ cdef class Certifier:
             if run.steps == 0:
                 return NO_VERDICT
             before, theta = theta, run.ritz(False).value
-            if (not before - theta > max(self.sharpness * fabs(theta), noise)
-                    or run.steps >= self.step_limit):
+            if not before - theta > max(self.sharpness * fabs(theta), noise) or run.steps >= limit:
                 return CURVATURE
-            if may_switch and self.factor.is_due():
+            if not inverse and self.factor.is_due():
                 return FACTORISE

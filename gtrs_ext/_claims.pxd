@@ -46,3 +46,8 @@ cdef inline bint is_feasible(double q1, double lb, double ub, double terms1) noe
 cdef inline double bound_of(double gamma, double lb, double ub) noexcept nogil:
     """The bound that a multiplier belongs to, such that gamma (q1 - bound) is finite at 0."""
     return ub if gamma > 0 else lb if gamma < 0 else 0.0
+
+
+cdef inline double least_testable(double terms) noexcept nogil:
+    """An eigenvalue under this could be the rounding error of a matrix with terms of this size."""
+    return 16 * DBL_EPSILON * terms

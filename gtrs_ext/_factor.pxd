@@ -10,6 +10,7 @@ cdef class Factor(Matrix):
     cdef double cost  # of a factorisation, in the same unit
     cdef double next_review  # the count of products at which to think of factorising again
     cdef bint worthwhile
+    cdef bint strict  # definite must mean by more than rounding error
     cdef bint ready  # `apply` solves with the latest factorisation
     cdef double shift  # the latest that was needed
     cdef object memory

@@ -10,11 +10,12 @@ as it will, which bounds the loss whichever of the two would have been faster.
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemv, dsyrk, dtbsv, dtrsv
 from scipy.linalg.cython_lapack cimport dpbtrf, dpotrf
 
+from gtrs_ext._claims cimport least_testable
 from gtrs_ext._ordering cimport bordered_band
 from gtrs_ext._products cimport Layout, column_of, row_start
 from gtrs_ext._vectors cimport entries, new_array
@@ -33,6 +34,8 @@ cdef double ALWAYS_AFFORDABLE = 2.0 ** 25
 cdef double COPIES = 2
 # A shift within this factor of the least that makes the matrix definite is close enough.
 cdef double SHIFT_BRACKET = 16
+# Relative to the norm: the least shift, and the pivot of a variable that the matrix does not use.
+cdef double VANISHING = DBL_EPSILON ** 3
 
 
 @cython.final
@@ -84,14 +87,15 @@ cdef class Factor(Matrix):
         cdef Py_ssize_t row, k, i, j
         cdef const Layout* A
         cdef double* column
-        cdef double weight
+        cdef double weight, terms, tiny = VANISHING * self.pencil.norm(weights)
         cdef int which
         memset(self.band, 0, (self.ordered - self.band) * sizeof(double))
         for row in range(self.n):
             j = place[row]
             # column[i] is entry (i, j)
             column = self.band + j * width if j < m else self.corner + (j - m) * d - m
-            column[j] = shift
+            terms = self.pencil.diagonal_terms(weights, row)
+            column[j] = shift - self.strict * least_testable(terms) + (0 if terms else tiny)
             for which in range(2):
                 A = &self.pencil.A1.layout if which else &self.pencil.A0.layout
                 weight = weights.of1 if which else weights.of0
@@ -132,10 +136,9 @@ cdef class Factor(Matrix):
         cdef double high = 2 * self.pencil.norm(weights), low = high, terms, trial
         cdef Py_ssize_t i
         for i in range(self.n):
-            terms = (fabs(weights.of0 * self.pencil.A0.diagonal[i])
-                     + fabs(weights.of1 * self.pencil.A1.diagonal[i]))
+            terms = self.pencil.diagonal_terms(weights, i)
             low = min(low, terms) if terms > 0 else low
-        low = max(DBL_EPSILON * low, DBL_EPSILON ** 3 * high)
+        low = max(DBL_EPSILON * low, VANISHING * high)
         trial = self.shift / SHIFT_BRACKET
         while high > SHIFT_BRACKET * low:
             if not low < trial < high:

@@ -27,4 +27,5 @@ cdef class Pencil:
     cdef int pair(self, const double* v, double* out0, double* out1) except -1 nogil
     cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil
     cdef double norm(self, Weights weights) noexcept nogil
+    cdef double diagonal_terms(self, Weights weights, Py_ssize_t i) noexcept nogil
     cdef double floor(self, Weights weights) noexcept nogil

@@ -79,6 +79,10 @@ cdef class Pencil:
         """The size of the combination's terms before they cancel."""
         return fabs(weights.of0) * self.A0.norm + fabs(weights.of1) * self.A1.norm
 
+    cdef double diagonal_terms(self, Weights weights, Py_ssize_t i) noexcept nogil:
+        """The same for one entry of the diagonal, which both matrices must know."""
+        return fabs(weights.of0 * self.A0.diagonal[i]) + fabs(weights.of1 * self.A1.diagonal[i])
+
     cdef double floor(self, Weights weights) noexcept nogil:
         """A proved lower bound on the combination's eigenvalues, without a product; or -inf.
 

@@ -20,10 +20,6 @@ cdef enum:
     VETTING_STEPS = 12
 
 
-cdef inline double diagonal_terms(Pencil pencil, Weights weights, Py_ssize_t i) noexcept:
-    return fabs(weights.of0 * pencil.A0.diagonal[i]) + fabs(weights.of1 * pencil.A1.diagonal[i])
-
-
 cdef Matrix jacobi(Pencil pencil, Weights weights):
     """The inverse of the floored diagonal; None if that is unknown or would change little."""
     cdef const double* d0 = pencil.A0.diagonal
@@ -36,7 +32,7 @@ cdef Matrix jacobi(Pencil pencil, Weights weights):
     cdef Py_ssize_t i
     for i in range(pencil.space.n):
         d[i] = max(fabs(weights.of0 * d0[i] + weights.of1 * d1[i]),
-                   DIAGONAL_FLOOR * diagonal_terms(pencil, weights, i))
+                   DIAGONAL_FLOOR * pencil.diagonal_terms(weights, i))
         least, most = min(least, d[i]), max(most, d[i])
     if not USEFUL_SPREAD * least < most < 1e40 * least:
         return None
@@ -95,5 +91,5 @@ cdef double noise_scale(Pencil pencil, Weights weights, Matrix P) noexcept:
     if P.layout.kind != DIAGONAL or pencil.A0.diagonal == NULL or pencil.A1.diagonal == NULL:
         return pencil.norm(weights) * P.norm
     for i in range(pencil.space.n):
-        scale = max(scale, diagonal_terms(pencil, weights, i) * P.diagonal[i])
+        scale = max(scale, pencil.diagonal_terms(weights, i) * P.diagonal[i])
     return scale

@@ -32,7 +32,7 @@ cdef class Problem:
     cdef int is_feasible(self, Point* point) except -1 nogil
     cdef int settle(self, Point* point, double gamma) except -1 nogil
     cdef double allowed_gap(self, Point* point) except -1 nogil
-    cdef double lagrangian(self, const Point* point, double gamma) noexcept nogil
+    cdef double lagrangian(self, Point* point, double gamma) except? -1 nogil
     cdef int offer(self, const Point* point, double gamma) except -1
     cdef int claim_optimal(self, Point* point, double gamma, str message) except -1
 

@@ -14,6 +14,11 @@ from gtrs_ext._vectors cimport abs_dot, combine, combine_dot, dot, entries, fill
 cdef enum:
     SETTLING_STEPS = 4  # each is exact but for rounding, which the next one removes
 
+# The error of a computed q(x), relative to its terms: its long sums are compensated.
+cdef double EVALUATION_ERROR = 2 * DBL_EPSILON
+# An error under this share of the allowed gap is not worth a product to measure.
+cdef double NEGLIGIBLE_SHARE = 1e-3
+
 
 cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept:
     """A point whose x, g0 and g1 are three consecutive vectors, all still to be filled."""
@@ -133,22 +138,28 @@ cdef class Problem:
             gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
         return gap if gap >= 0 else 0
 
-    cdef double lagrangian(self, const Point* point, double gamma) noexcept nogil:
-        """q0 + gamma (q1 - bound), less any rounding in gamma q1 beyond the level of q0's."""
-        cdef double doubt = 2 * DBL_EPSILON * fabs(gamma) * point.terms1
+    cdef double lagrangian(self, Point* point, double gamma) except? -1 nogil:
+        """q0 + gamma (q1 - bound), less its rounding error: a bound may serve at another point."""
         cdef double bound = bound_of(gamma, self.lb, self.ub)
         if not isfinite(bound):
             return -INFINITY
+        if not point.sharp and EVALUATION_ERROR * self.pencil.norm(Weights(1, gamma)) * dot(
+                self.space, point.x, point.x) > NEGLIGIBLE_SHARE * allowed_gap(
+                    self.control.tolerance, point.q0, self.q0.c, point.terms0):
+            self.sharpen(point)
         return (point.q0 + gamma * (point.q1 - bound)
-                - max(doubt - rounding_level(point.terms0) / 2, 0.0))
+                - EVALUATION_ERROR * (point.terms0 + fabs(gamma) * point.terms1))
 
     cdef int offer(self, const Point* point, double gamma) except -1:
         return self.control.offer(point.x, self.space.n, point.q0, gamma)
 
     cdef int claim_optimal(self, Point* point, double gamma, str message) except -1:
-        """Conclude if this freshly evaluated point is feasible and closes the gap. Else 0."""
+        """Conclude if this freshly evaluated point is feasible and closes the gap. Else 0.
+
+        A point that undercuts the bound owes its value to the violation that rounding allows.
+        """
         if not (self.is_feasible(point)
-                and point.q0 - self.control.lower_bound <= self.allowed_gap(point)):
+                and fabs(point.q0 - self.control.lower_bound) <= self.allowed_gap(point)):
             return False
         self.control.fun = INFINITY
         self.offer(point, gamma)

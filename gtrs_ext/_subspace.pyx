@@ -12,8 +12,10 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from gtrs_ext._ball cimport BallSearch, is_ball
 from gtrs_ext._basis cimport Basis
-from gtrs_ext._certificate cimport CURVATURE, DESCENT, Certifier, least_testable
-from gtrs_ext._claims cimport INFEASIBLE, STALLED, UNBOUNDED, allowed_gap, bound_of
+from gtrs_ext._certificate cimport CURVATURE, DESCENT, NO_VERDICT, Certifier
+from gtrs_ext._claims cimport (
+    INFEASIBLE, STALLED, UNBOUNDED, allowed_gap, bound_of, least_testable,
+)
 from gtrs_ext._control cimport Control, Record
 from gtrs_ext._linalg cimport dot as short_dot
 from gtrs_ext._matrix cimport Form, Matrix
@@ -66,13 +68,15 @@ cdef class Engine:
     cdef Projection projection
     cdef Vectors vectors
     cdef Point point
-    cdef bint has_point, has_direction, own_preconditioner
+    cdef bint has_point, own_preconditioner
+    cdef int finding  # of the latest certificate
     cdef double gamma
     cdef double gap  # the allowed gap, as last estimated
     cdef double terms0  # at the last fresh point
-    cdef double caution  # shrinks the move of gamma after each failure
+    cdef double caution  # scales the move of gamma after failures
     cdef Py_ssize_t steps, next_tuning
-    cdef int lifted_sides  # bit 0 or 1: the least eigenvalue had to be lifted by raising or lowering
+    cdef double slope  # u'A1u when gamma was last moved
+    cdef bint turned  # it has been moved both ways
 
     def __cinit__(self, Problem problem not None):
         self.problem, self.control = problem, problem.control
@@ -105,8 +109,9 @@ cdef class Engine:
                 return 0
             merit = (self.projection.q[0] if self.projection.weights.of0
                      else self.problem.violation(self.projection.q[1]))
-            fruitless = 0 if fabs(best - merit) > self.gap else fruitless + 1
-            best = merit
+            fruitless += 1
+            if bounded and fabs(best - merit) > self.gap:
+                fruitless, best, self.caution = 0, merit, 1
             if (fruitless >= FRUITLESS_ATTEMPTS or self.steps >= self.certifier.step_limit
                     or not isfinite(merit)):
                 break
@@ -129,7 +134,7 @@ cdef class Engine:
         directions.append(array_of(self.point.x, n))
         if converged and self.close_gap(self.gamma, theta):
             return True
-        if converged and self.has_direction:
+        if converged and self.has_direction():
             directions.append(array_of(self.certifier.direction, n))
         ball.run.ritz(False)
         ball.run.expand(self.point.g0)
@@ -234,28 +239,38 @@ cdef class Engine:
             if INWARD_SHARE * self.gap * s * s < lift * along:
                 lift = INWARD_SHARE * self.gap * s * s / along
             lift *= self.caution
-            if not self.certifier.factor.worthwhile:
+            if self.certifier.factor.strict or not self.certifier.factor.worthwhile:
                 lift = max(lift, 4 * least_testable(scale))
-        return max(self.projection.theta, lift)
+        return max(self.trusted_theta(), lift)
+
+    cdef double trusted_theta(self) noexcept nogil:
+        """The Ritz value, or 0 if it could be rounding error."""
+        cdef double noise = least_testable(self.problem.pencil.norm(self.projection.weights)) / 4
+        return self.projection.theta if self.projection.theta > noise else 0
 
     cdef int certify(self) except -1:
         """Try to conclude. If that fails, prepare the basis to go on."""
         cdef Weights weights = self.projection.weights
-        cdef double theta = self.lifted_theta(), gamma = weights.of1, slope
-        if theta > self.projection.theta and weights.of0:
+        cdef double theta = self.lifted_theta(), gamma = weights.of1, slope = 0
+        if theta > self.trusted_theta():
             slope = self.projection.form(1, self.projection.lowest)
-            gamma += (theta - self.projection.theta) / slope
-            self.lifted_sides |= 1 if slope > 0 else 2
-            self.caution /= 4
+            gamma += (theta - self.trusted_theta()) / slope
         if not isfinite(gamma * bound_of(gamma, self.problem.lb, self.problem.ub)):
             gamma = weights.of1 / 2  # no multiplier has the other sign
         self.tune()
         if self.close_gap(gamma, theta) if weights.of0 else self.rule_out(weights, theta):
             return True
+        if slope != 0:  # too short a move leaves A(gamma) singular, and too long a one loses much
+            self.turned |= slope * self.slope < 0
+            too_short = self.finding == CURVATURE and slope * self.slope >= 0
+            self.caution = min(2 * self.caution, 4.0) if too_short else self.caution / 4
+            self.slope = slope
+        if self.finding == CURVATURE:
+            self.certifier.sharpness = max(self.certifier.sharpness / 10, 1e-6)
         self.projection.q[0], self.projection.q[1] = self.point.q0, self.point.q1
         with nogil:
             self.basis.stand()
-            if not (self.has_direction and self.basis.insert(self.certifier.direction)):
+            if not (self.has_direction() and self.basis.insert(self.certifier.direction)):
                 self.basis.stand()
                 self.basis.admit()
         return False
@@ -263,7 +278,7 @@ cdef class Engine:
     cdef int close_gap(self, double gamma, double theta) except -1:
         """Put the iterate on its bound, and try to prove it optimal by the multiplier gamma."""
         cdef bint feasible
-        self.has_direction = False
+        self.finding = NO_VERDICT
         with nogil:
             feasible = self.problem.settle(&self.point, self.gamma)
             self.gap = self.problem.allowed_gap(&self.point)
@@ -272,29 +287,27 @@ cdef class Engine:
             return False
         if not self.point.q0 - self.control.lower_bound <= self.gap:
             self.problem.offer(&self.point, self.gamma)
-            self.note(self.certifier.attempt(&self.point, Weights(1, gamma),
-                                             self.point.q0 - 0.99 * self.gap, theta))
+            self.finding = self.certifier.attempt(&self.point, Weights(1, gamma),
+                                                  self.point.q0 - 0.99 * self.gap, theta)
             self.control.raise_bound(self.certifier.bound)
         return self.problem.claim_optimal(&self.point, self.gamma, PROVED_OPTIMAL)
 
     cdef int rule_out(self, Weights weights, double theta) except -1:
         """Try to prove that q1 stays on the far side of a bound."""
-        self.has_direction = False
+        self.finding = NO_VERDICT
         with nogil:
             self.problem.evaluate(&self.point)
         if self.problem.is_feasible(&self.point):
             self.problem.offer(&self.point, NAN)
             return False
-        self.note(self.certifier.attempt(&self.point, weights, self.gap / 16, theta))
+        self.finding = self.certifier.attempt(&self.point, weights, self.gap / 16, theta)
         if self.certifier.bound > 0 and self.control.x is None:
             self.control.conclude(INFEASIBLE, PROVED_INFEASIBLE)
             return True
         return False
 
-    cdef void note(self, int finding) noexcept:
-        self.has_direction = finding == DESCENT or finding == CURVATURE
-        if finding == CURVATURE:
-            self.certifier.sharpness = max(self.certifier.sharpness / 10, 1e-6)
+    cdef bint has_direction(self) noexcept nogil:
+        return self.finding == DESCENT or self.finding == CURVATURE
 
     cdef str diagnosis(self):
         cdef double noise = sqrt(DBL_EPSILON)
@@ -305,7 +318,7 @@ cdef class Engine:
                 and fabs(self.projection.form(1, self.projection.lowest))
                 <= noise * self.problem.pencil.A1.norm):
             return SHARED_NULL_SPACE
-        return SINGLE_MULTIPLIER if self.lifted_sides == 3 else UNRESOLVED
+        return SINGLE_MULTIPLIER if self.turned else UNRESOLVED
 
     cdef int salvage(self) except -1:
         """After a halt, hand over the iterate if it can be made feasible."""
