@@ -1,6 +1,10 @@
 """Minimise one quadratic subject to bounds on another, both possibly nonconvex."""
 
+from gtrs import paper
+from gtrs._approx import _ConvexSolution as _ConvexSolution  # for pickles
+from gtrs._approx import approx_convex, approx_gtrs
 from gtrs._batch import solve_batch
+from gtrs._hull import convex_hull
 from gtrs._include import get_include
 from gtrs._quadratic import Quadratic
 from gtrs._result import Result, Status
@@ -14,7 +18,11 @@ __all__ = [
     "Result",
     "Status",
     "__version__",
+    "approx_convex",
+    "approx_gtrs",
+    "convex_hull",
     "get_include",
+    "paper",
     "solve",
     "solve_batch",
     "solve_trs",
