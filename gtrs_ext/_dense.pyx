@@ -15,6 +15,7 @@ from gtrs_ext._claims cimport (
     STALLED,
     STOPPED,
     UNBOUNDED,
+    Status,
     bound_of,
     rounding_level,
 )
@@ -48,10 +49,16 @@ from gtrs_ext._dense_spectrum cimport Frame, find_frame, refine
 from gtrs_ext._linalg cimport add_multiple, copy, fill, largest, shifted
 
 # The deepest chain of calls holds fewer arrays than this. Most solves touch under half of them.
-cdef size_t MATRICES = 14, DENSE_VECTORS = 64, DIAGONAL_VECTORS = 28
+cdef size_t MATRICES = 14, DENSE_VECTORS = 64, DIAGONAL_VECTORS = 32
 cdef Py_ssize_t MAX_ORDER = 32000  # LAPACK counts its 2 n^2 doubles of work in a C int
 cdef Py_ssize_t POLLED_ENTRIES = 10000  # with fewer, a whole solve lasts milliseconds
 cdef double LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
+
+
+cdef enum Stage:  # tried in turn, until one makes a claim
+    QUICK  # only the usual case
+    FITTED  # every case, in units that are fitted to the data
+    PLAIN  # every case, in units close to the caller's
 
 
 cdef struct Solve:
@@ -92,6 +99,10 @@ cdef const double* diagonal_of(Py_ssize_t n, const double* A, double** spare) no
     for i in range(n):
         entries[i] = A[i * n + i]
     return entries
+
+
+cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil:
+    return DenseAnswer(status, message, False, False, INFINITY, -INFINITY, NAN, 0)
 
 
 cdef void record(const Problem* p, Verdict verdict, Solve* solve) noexcept nogil:
@@ -187,10 +198,11 @@ cdef void solve_from_centre(const Problem* p, Solve* solve, double* spare) noexc
     settle(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
 
 
-cdef void solve_scaled(const Problem* p, Solve* solve, double* spare) noexcept nogil:
+cdef void solve_scaled(const Problem* p, Stage stage, Solve* solve, double* spare) noexcept nogil:
     cdef Outcome outcome
-    if (not p.diagonal and solve_regular(p, False, &solve.found, spare) == MINIMISER
-            and settle(p, p, NULL, MINIMISER, solve, spare)):
+    if stage == QUICK:
+        if solve_regular(p, False, &solve.found, spare) == MINIMISER:
+            settle(p, p, NULL, MINIMISER, solve, spare)
         return
     if not find_frame(p, &solve.frame, &spare):
         return
@@ -215,8 +227,27 @@ cdef void report(const DenseProblem* given, const Units* units, double* x, doubl
     answer.lower_bound = min(answer.lower_bound, answer.fun)
     answer.multiplier = shifted(answer.multiplier, units.objective - units.constraint)
     if not (isfinite(answer.fun) and (units.length == 0 or isfinite(largest(n, x)))):
-        answer[0] = DenseAnswer(STALLED, "the answer overflows double precision", False, False,
-                                INFINITY, -INFINITY, NAN, answer.nit)
+        answer[0] = without_claim(STALLED, "the answer overflows double precision")
+
+
+cdef void attempt(const DenseProblem* given, Stage stage, Run* run, double* x, double* direction,
+                  DenseAnswer* answer, double* spare) noexcept nogil:
+    cdef Py_ssize_t n = given.n
+    cdef Problem p
+    cdef Solve solve
+    cdef Units units = equilibrate(given, stage == FITTED, &p, &spare)
+    cdef double coefficient
+    p.centred, p.b0_terms, p.loose_gap, p.run = False, 0, 0, run
+    p.atol = shifted(run.options.tolerance.atol, -units.objective)
+    if stage != QUICK and not given.diagonal:  # in the caller's units or the scaled, the tighter
+        coefficient = max(largest(n * n, given.q0.A), largest(n, given.q0.b), fabs(given.q0.c))
+        p.loose_gap = LOOSE_GAP * min(1.0, shifted(coefficient, -units.objective))
+    solve.found = Finding(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
+    solve.direction, solve.best, solve.answer = direction, x, answer
+    answer[0] = without_claim(STALLED, "rounding errors hide the answer: the problem is too close "
+                              "to a degenerate one")
+    solve_scaled(&p, stage, &solve, spare)
+    report(given, &units, x, direction, answer)
 
 
 cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseOptions* options,
@@ -225,27 +256,25 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
     cdef DenseProblem given = problem[0]
     cdef Py_ssize_t n = given.n, entries = n if given.diagonal else n * n
     cdef Run run = Run(options, options.interrupted != NULL and entries >= POLLED_ENTRIES, False, 0)
-    cdef Problem p
-    cdef Solve solve
-    cdef Units units
-    answer[0] = DenseAnswer(STALLED, "rounding errors hide the answer: the problem is too close to "
-                            "a degenerate one", False, False, INFINITY, -INFINITY, NAN, 0)
+    cdef DenseAnswer earlier
+    cdef int stage
     if not given.diagonal and is_diagonal(n, given.q0.A) and is_diagonal(n, given.q1.A):
-        given.diagonal, entries = True, n
+        given.diagonal = True
         given.q0.A = diagonal_of(n, given.q0.A, &spare)
         given.q1.A = diagonal_of(n, given.q1.A, &spare)
-    units = equilibrate(&given, &p, &spare)
-    p.centred, p.b0_terms, p.run = False, 0, &run
-    p.atol = shifted(options.tolerance.atol, -units.objective)
-    p.loose_gap = 0
-    if not given.diagonal:  # in the caller's units or the scaled ones, whichever asks for more
-        p.loose_gap = LOOSE_GAP * min(1.0, shifted(
-            max(largest(entries, given.q0.A), largest(n, given.q0.b), fabs(given.q0.c)),
-            -units.objective))
-    solve.found = Finding(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
-    solve.direction, solve.best, solve.answer = direction, x, answer
-    solve_scaled(&p, &solve, spare)
+    earlier.has_point = False
+    for stage in range(PLAIN if given.diagonal else QUICK, PLAIN + 1):
+        if stage == FITTED and not options.certify:
+            continue
+        attempt(&given, <Stage>stage, &run, spare if earlier.has_point else x, direction, answer,
+                spare + n)
+        if earlier.has_point and answer.status == STALLED and not answer.fun < earlier.fun:
+            answer[0] = earlier
+        elif earlier.has_point and answer.has_point:
+            copy(n, spare, x)
+        if run.stopped or answer.status != STALLED:
+            break
+        earlier = answer[0]
     if run.stopped and answer.status != OPTIMAL:
-        answer.status, answer.message, answer.has_direction = STOPPED, "interrupted", False
+        answer[0] = without_claim(STOPPED, "interrupted")
     answer.nit = run.steps
-    report(&given, &units, x, direction, answer)

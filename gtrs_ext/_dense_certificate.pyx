@@ -21,6 +21,7 @@ from gtrs_ext._dense_problem cimport (
     Sum,
     Value,
     curvature,
+    doubt,
     drop_negligible,
     evaluate,
     evaluate_precisely,
@@ -47,7 +48,7 @@ cdef struct Point:
     double* g0  # A0 x + b0
     double* g1
     double* sizes0  # |A0||x| + |b0|
-    double* sizes1
+    double* sizes1  # what the error of g1 is relative to
     Value q0
     Value q1
     Sum level  # q1(x) - c1
@@ -72,12 +73,16 @@ cdef inline double allowance(const Problem* p, const Point* at) noexcept nogil:
 
 
 cdef void look(const Problem* p, Point* at) noexcept nogil:
+    cdef Py_ssize_t i
     at.q0 = evaluate(p, p.q0.A, p.q0.b, at.x, at.g0, at.sizes0)
     at.q1 = evaluate(p, p.q1.A, p.q1.b, at.x, at.g1, at.sizes1)
     at.precise = (p.run.options.certify
                   and 4 * SETTLED * fabs(at.gamma) * at.q1.terms > allowance(p, at))
-    at.level = (evaluate_precisely(p, p.q1.A, p.q1.b, at.x, at.g1) if at.precise else
-                Sum(at.q1.value, 0))
+    at.level = Sum(at.q1.value, 0)
+    if at.precise:
+        at.level = evaluate_precisely(p, p.q1.A, p.q1.b, at.x, at.g1)
+        for i in range(p.n):
+            at.sizes1[i] = fabs(at.g1[i])
 
 
 cdef double violation(const Problem* p, const Point* at, double gamma) noexcept nogil:
@@ -93,11 +98,12 @@ cdef bint is_on_bound(const Problem* p, const Point* at) noexcept nogil:
             and not (at.precise and 8 * off * fabs(at.gamma) > allowance(p, at)))
 
 
-cdef bint factorise(const Problem* p, Point* at) noexcept nogil:
+cdef bint factorise(const Problem* p, Point* at, double way) noexcept nogil:
+    """A(gamma), with its rounding errors added (way = 1) or subtracted (-1) on the diagonal."""
     cdef const double* A0 = p.q0.A
     cdef const double* A1 = p.q1.A
     cdef double* M = at.factor
-    cdef double gamma = at.gamma, fraction = noise(p), empty = EMPTY_PIVOT, terms
+    cdef double gamma = at.gamma, fraction = way * noise(p), empty = way * EMPTY_PIVOT, terms
     cdef Py_ssize_t i, j, n = p.n
     if p.diagonal:
         for i in range(n):
@@ -123,7 +129,7 @@ cdef void factorise_nearby(const Problem* p, Point* at, double gamma_hat) noexce
     cdef double gamma = at.gamma, fraction = DBL_EPSILON
     cdef int _
     for _ in range(MAX_NUDGES):
-        if factorise(p, at):
+        if factorise(p, at, 1):
             return
         at.gamma = gamma + fraction * (gamma_hat - gamma)
         fraction *= 8
@@ -195,7 +201,7 @@ cdef void polish(const Problem* p, Point* at, double gamma_hat, double* spare) n
             factorise_nearby(p, at, gamma_hat)
             if not at.factored:  # g1 is too short to say anything about gamma
                 at.gamma = previous
-                factorise(p, at)
+                factorise(p, at, 1)
                 return
         add_multiple(n, -1, u, at.x)
         look(p, at)
@@ -281,11 +287,41 @@ cdef Verdict conclude(const Problem* p, Outcome outcome, Finding* found, bint po
     return verdict
 
 
-cdef Verdict judge(const Problem* p, Outcome outcome, Finding* found, double* spare) noexcept nogil:
-    cdef Verdict verdict, other
+cdef double stationary_multiplier(const Problem* p, double* x, double* spare) noexcept nogil:
+    """The gamma that minimises |g0 + gamma g1|, or 0 if no bound has its sign."""
+    cdef Point at = new_point(p, x, 0, &spare)
+    cdef double gamma = -dot(p.n, at.g0, at.g1) / dot(p.n, at.g1, at.g1)
+    return gamma if isfinite(gamma) and isfinite(bound_of(gamma, p.lb, p.ub)) else 0.0
+
+
+cdef Verdict try_zeros(const Problem* p, Verdict verdict, Finding* found,
+                       double* spare) noexcept nogil:
+    """Where terms vanish at the optimum, only exact zeros in x or gamma close the gap."""
     cdef Finding trial = found[0]
+    cdef double size = largest(p.n, found.x)
+    cdef double[5] scales = [0, size, max(size, 1.0), max(size, 1.0) / doubt(), INFINITY]
+    cdef Verdict other
+    cdef int k
+    trial.x = take(&spare, p.n)
+    for k in range(1, 15):  # each scale with the multiplier found, with 0, and with a fitted one
+        copy(p.n, found.x, trial.x)
+        if not drop_negligible(p.n, trial.x, scales[k // 3]) and k >= 3:
+            continue
+        trial.gamma = (found.gamma if k % 3 == 0 else 0.0 if k % 3 == 1 else
+                       stationary_multiplier(p, trial.x, spare))
+        other = conclude(p, MINIMISER, &trial, k < 3, spare)
+        if other.closed:
+            copy(p.n, trial.x, found.x)
+            found.gamma = trial.gamma
+            return other
+        if interrupted(p):
+            break
+    return verdict
+
+
+cdef Verdict judge(const Problem* p, Outcome outcome, Finding* found, double* spare) noexcept nogil:
+    cdef Verdict verdict
     cdef Point at
-    cdef int variant
     if outcome == ELIMINATED:
         verdict = make_feasible(p, found.x, spare)
         return Verdict(verdict.feasible, verdict.feasible, verdict.value,
@@ -297,20 +333,12 @@ cdef Verdict judge(const Problem* p, Outcome outcome, Finding* found, double* sp
         verdict.feasible = verdict.closed = isfinite(at.q0.terms + at.q1.terms)
         return verdict
     verdict = conclude(p, outcome, found, not p.diagonal, spare)
-
-    # Where terms vanish at the optimum, only exact zeros in x or gamma close the gap.
-    trial.x = take(&spare, p.n)
-    for variant in range(1, 6):
-        if verdict.closed or interrupted(p):
-            break
-        copy(p.n, found.x, trial.x)
-        trial.gamma = 0.0 if variant % 2 else found.gamma
-        if variant >= 2:
-            drop_negligible(p.n, trial.x, max(largest(p.n, trial.x), 1.0 if variant >= 4 else 0.0))
-        other = conclude(p, MINIMISER, &trial, variant < 2, spare)
-        if other.closed or (other.feasible and (not verdict.feasible or other.gap < verdict.gap)):
-            copy(p.n, trial.x, found.x)
-            found.gamma, verdict = trial.gamma, other
+    if not verdict.closed:
+        verdict = try_zeros(p, verdict, found, spare)
+    if not verdict.closed:  # a large loss is finite in truth only if A(gamma) is surely definite
+        at = new_point(p, found.x, found.gamma, &spare)
+        factorise(p, &at, -1)
+        verdict.gap = max(dual_gap(p, &at, spare), 0.0)
     return verdict
 
 
@@ -326,4 +354,4 @@ cdef bint is_infeasible(const Problem* p, double side, double* z, double* spare)
     at = new_point(&alone, z, side, &spare)
     at.level = evaluate_precisely(p, p.q1.A, p.q1.b, z, at.g1)
     margin = side * violation(p, &at, side)
-    return factorise(&alone, &at) and margin > 2 * loss(&alone, &at, spare)
+    return factorise(&alone, &at, 1) and margin > 2 * loss(&alone, &at, spare)

@@ -22,6 +22,7 @@ from gtrs_ext._dense_problem cimport (
     Value,
     curvature,
     doubt,
+    drop_negligible,
     evaluate,
     interrupted,
     noise,
@@ -151,6 +152,7 @@ cdef void find_shared(const Problem* p, const Spectrum* A1, Spectrum* shared,
     rank = complete_basis(n, k, columns, noise(p) * min(A1.spread, MOST_SPREAD), columns + k * n)
     shared.nullity = k - rank
     product(k - rank, k, n, columns + rank * k, null_rows(n, A1), take(spare, (k - rank) * n))
+    drop_negligible((k - rank) * n, shared.rows, 1)
 
 
 cdef void stiffen(Problem* p, const Spectrum* shared, double** spare) noexcept nogil:

@@ -66,7 +66,9 @@ cdef bint decompose(const Problem* p, double weight0, double weight1, double fra
     cdef int* variables = <int*>take(&rest, n)
     cdef double* terms = rest
     cdef bint scaled = False
-    cdef int e
+    cdef int e = 0
+    for i in range(n):
+        variables[i] = 0
     for i in range(n * n):
         M[i] = weight0 * p.q0.A[i] + weight1 * p.q1.A[i]
         terms[i] = fabs(weight0 * p.q0.A[i]) + fabs(weight1 * p.q1.A[i])
