@@ -209,8 +209,8 @@ cdef void solve_scaled(const Problem* p, Stage stage, Solve* solve, double* spar
     outcome = decide(p, solve, spare)
     if outcome == AT_EXTREME:
         solve_from_centre(p, solve, spare)
-    else:
-        settle(p, p, NULL, outcome, solve, spare)
+    elif not (settle(p, p, NULL, outcome, solve, spare) or solve.answer.has_point):
+        settle(p, p, NULL, UNDECIDED, solve, spare)
 
 
 cdef void report(const DenseProblem* given, const Units* units, double* x, double* direction,

@@ -9,6 +9,7 @@ from libc.math cimport fabs, isfinite, sqrt
 
 from gtrs_ext._claims cimport bound_of
 from gtrs_ext._dense_affine cimport falls_if_flat
+from gtrs_ext._dense_definite cimport solve_definite
 from gtrs_ext._dense_diagonal cimport reach
 from gtrs_ext._dense_problem cimport (
     NOT_ATTAINED,
@@ -79,7 +80,7 @@ cdef Outcome approach(const Problem* p, const Spectrum* M, const Spectrum* A1, d
             strength = largest(n, g)
             copy(n, null_rows(n, A1) + i * n, v)
     if strength <= doubt() * A1.norm:
-        return SINGLE
+        return UNDECIDED
     drop_negligible(n, v, 1)
     evaluate(p, p.q1.A, NULL, v, g, spare)
     fill(n, 0, w)
@@ -162,8 +163,25 @@ cdef double correct(const Problem* p, double gamma, double* spare) noexcept nogi
     return gamma
 
 
+cdef Outcome solve_lifted(const Problem* p, double gamma, Finding* found,
+                          double* spare) noexcept nogil:
+    """Gamma may have an interior in which A(gamma) is definite by less than its rounding errors.
+
+    Lift the diagonal by half of what the certificate allows for those.
+    """
+    cdef Py_ssize_t i, n = p.n
+    cdef Problem lifted = p[0]
+    cdef double* A0 = take(&spare, n * n)
+    copy(n * n, p.q0.A, A0)
+    for i in range(n):
+        A0[i * n + i] += noise(p) / 2 * (fabs(A0[i * n + i]) + fabs(gamma * p.q1.A[i * n + i]))
+    lifted.q0.A = A0
+    return solve_definite(&lifted, gamma, found, spare)
+
+
 cdef Outcome solve_at(const Problem* p, double gamma, Finding* found, double* spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
+    cdef double* start = spare
     cdef double* slope = take(&spare, n)
     cdef Spectrum M, A1
     cdef double error, tilt
@@ -181,7 +199,10 @@ cdef Outcome solve_at(const Problem* p, double gamma, Finding* found, double* sp
     if not restrict(p, p.q1.A, M.nullity, null_rows(n, &M), error, &A1, &spare):
         return UNDECIDED
     if tilt <= doubt():
-        return move_to_bound(p, &M, &A1, error, found, spare)
+        outcome = move_to_bound(p, &M, &A1, error, found, spare)
+        if outcome == UNDECIDED and tilt <= noise(p):
+            return solve_lifted(p, gamma, found, start)
+        return outcome
     copy(n, slope, found.first)
     outcome = falls_if_flat(p, 1, gamma, found, spare)
     if A1.count:  # with a vector of the opposite curvature, a direction keeps q1 level
