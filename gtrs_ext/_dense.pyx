@@ -40,6 +40,7 @@ from gtrs_ext._dense_problem cimport (
     evaluate,
     evaluate_precisely,
     excess,
+    interrupted,
     noise,
     take,
 )
@@ -122,6 +123,8 @@ cdef bint settle(const Problem* p, const Problem* posed, const double* centre, O
     cdef Finding* found = &solve.found
     cdef Verdict verdict
     cdef bint has_ray = False
+    if interrupted(p):
+        return False
     if outcome == FALLING or outcome == UNDECIDED:
         found.gamma = NAN
         if not find_feasible(posed, &solve.frame, NULL, 0, found.x, spare):
@@ -275,6 +278,6 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
         if run.stopped or answer.status != STALLED:
             break
         earlier = answer[0]
-    if run.stopped and answer.status != OPTIMAL:
+    if run.stopped:
         answer[0] = without_claim(STOPPED, "interrupted")
     answer.nit = run.steps

@@ -18,6 +18,7 @@ from gtrs_ext._dense_problem cimport (
     evaluate,
     noise,
     take,
+    tilt_of,
     unless_noise,
 )
 from gtrs_ext._dense_spectrum cimport Spectrum, null_part, restrict, subtract_solution
@@ -43,16 +44,15 @@ cdef Outcome descend(const Problem* p, const Spectrum* A0, Finding* found,
     """Minimise q0 from found.x over the rows of A0, on which it is convex."""
     cdef Py_ssize_t n = p.n
     cdef double* g = take(&spare, n)
-    cdef double length = largest(n, found.x), slope, terms
+    cdef double tilt, terms = A0.norm * largest(n, found.x) + largest(n, p.q0.b) + p.b0_terms
     cdef int _
     for _ in range(2):  # the second step refines the first
         evaluate(p, p.q0.A, p.q0.b, found.x, g, spare)
         subtract_solution(n, A0, g, found.x)
-    slope = null_part(n, A0, g, found.first)
-    terms = A0.norm * max(length, largest(n, found.x)) + largest(n, p.q0.b) + p.b0_terms
-    if slope <= noise(p) * terms:
+    tilt = tilt_of(null_part(n, A0, g, found.first), terms, A0.norm * largest(n, found.x))
+    if tilt <= noise(p):
         return ELIMINATED
-    return falls_if_flat(p, 1, 0, found, spare) if slope > doubt() * terms else UNDECIDED
+    return falls_if_flat(p, 1, 0, found, spare) if tilt > doubt() else UNDECIDED
 
 
 cdef Outcome solve_on_subspace(const Problem* p, Py_ssize_t k, const double* rows, Finding* found,

@@ -13,9 +13,11 @@ from gtrs_ext._dense_problem cimport (
     ELIMINATED,
     FALLING,
     MINIMISER,
+    UNDECIDED,
     Sum,
     accumulate,
     clip,
+    interrupted,
     nearest_root,
     noise,
     take,
@@ -236,6 +238,8 @@ cdef Outcome solve_diagonal(const Problem* p, Finding* found, double* spare) noe
         gamma, setting = -p.q0.b[ends.fixing] / p.q1.b[ends.fixing], ends.fixing
     if isinf(bound_of(gamma, p.lb, p.ub)):
         return falls_along(p, setting, ends.at_lower, found)
+    if interrupted(p):
+        return UNDECIDED
     origin.a, origin.b = take(&spare, p.n), take(&spare, p.n)
     side = try_origin(p, gamma, &origin, found)
     found.gamma_hat = gamma

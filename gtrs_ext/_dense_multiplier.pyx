@@ -5,7 +5,7 @@ If none is, the infimum is not attained.
 """
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport fabs, isfinite, isnan, sqrt
 
 from gtrs_ext._claims cimport bound_of
 from gtrs_ext._dense_affine cimport falls_if_flat
@@ -24,6 +24,7 @@ from gtrs_ext._dense_problem cimport (
     noise,
     row_sum_norm,
     take,
+    tilt_of,
     unless_noise,
 )
 from gtrs_ext._dense_spectrum cimport (
@@ -43,11 +44,11 @@ cdef double SAFELY = 2.0 ** 6
 
 cdef double minimise_lagrangian(const Problem* p, double gamma, const Spectrum* M, double* z,
                                 double* slope, double* spare) noexcept nogil:
-    """z = -A(gamma)^+ b(gamma), and the `slope` left on the null space; returns it over its terms."""
+    """z = -A(gamma)^+ b(gamma), and the `slope` left on the null space. Returns its tilt."""
     cdef Py_ssize_t n = p.n
     cdef double* r = take(&spare, n)
     cdef double* g1 = take(&spare, n)
-    cdef double terms, length
+    cdef double norm, terms
     cdef int _
     fill(n, 0, z)
     for _ in range(2):  # the second step refines the first
@@ -55,10 +56,9 @@ cdef double minimise_lagrangian(const Problem* p, double gamma, const Spectrum* 
         evaluate(p, p.q1.A, p.q1.b, z, g1, spare)
         add_multiple(n, gamma, g1, r)
         subtract_solution(n, M, r, z)
-    terms = ((row_sum_norm(n, p.q0.A) + fabs(gamma) * row_sum_norm(n, p.q1.A)) * largest(n, z)
-             + largest(n, p.q0.b) + fabs(gamma) * largest(n, p.q1.b) + p.b0_terms)
-    length = null_part(n, M, r, slope)
-    return length / terms if length else 0.0
+    norm = row_sum_norm(n, p.q0.A) + fabs(gamma) * row_sum_norm(n, p.q1.A)
+    terms = largest(n, p.q0.b) + fabs(gamma) * largest(n, p.q1.b) + p.b0_terms
+    return tilt_of(null_part(n, M, r, slope), terms, norm * largest(n, z))
 
 
 cdef Outcome approach(const Problem* p, const Spectrum* M, const Spectrum* A1, double level,
@@ -195,6 +195,8 @@ cdef Outcome solve_at(const Problem* p, double gamma, Finding* found, double* sp
             return UNDECIDED
         return falls_if_flat(p, 1, gamma, found, spare)
     tilt = minimise_lagrangian(p, gamma, &M, found.first, slope, spare)
+    if isnan(tilt):
+        return UNDECIDED
     error = min(SAFELY * noise(p) * M.spread, doubt())
     if not restrict(p, p.q1.A, M.nullity, null_rows(n, &M), error, &A1, &spare):
         return UNDECIDED

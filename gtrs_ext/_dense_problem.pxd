@@ -4,7 +4,7 @@
 # from there and passes the rest on, so that returning releases them.
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport copysign, fabs, isinf, sqrt
+from libc.math cimport NAN, copysign, fabs, isinf, sqrt
 
 from gtrs_ext._dense_types cimport DenseOptions, Terms
 
@@ -86,6 +86,16 @@ cdef inline double doubt() noexcept nogil:
     An eigenvalue of M'M at rounding level goes with slopes of up to sqrt(eps) in M'y.
     """
     return 2.0 ** -24
+
+
+cdef inline double tilt_of(double slope, double b_terms, double Az_terms) noexcept nogil:
+    """A slope left on a null space at the minimiser z over the rest, relative to its terms.
+
+    NaN if it is a fair share of b, and small only since a nearly null direction makes z huge.
+    """
+    if slope > sqrt(doubt()) * b_terms and slope <= doubt() * (b_terms + Az_terms):
+        return NAN
+    return slope / (b_terms + Az_terms) if slope else 0.0
 
 
 cdef inline double* take(double** spare, Py_ssize_t count) noexcept nogil:

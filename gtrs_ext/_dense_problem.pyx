@@ -1,6 +1,6 @@
 """Values of a dense or diagonal quadratic, with the size of their terms."""
 
-from libc.math cimport fabs, fma
+from libc.math cimport NAN, fabs, fma
 
 from gtrs_ext._simd cimport LANES, cloned, inlined, lanes, load, splat, total
 
@@ -44,6 +44,8 @@ cdef Value evaluate(const Problem* p, const double* A, const double* b, const do
     cdef Sum value = Sum(0, 0)
     cdef double linear, ax, size
     cdef Py_ssize_t i, j, n = p.n
+    if interrupted(p):  # the run's result is discarded, and NaN fails every test on the way out
+        return Value(NAN, NAN)
     if p.diagonal:
         for j in range((n + BLOCK - 1) // BLOCK):
             i = j * BLOCK

@@ -77,6 +77,8 @@ cdef bint find_feasible(const Problem* p, const Frame* frame, const double* pull
     cdef double* slopes = take(&rest, n)
     cdef Problem nearest = diagonal_problem(p, n, ones, slopes, frame.A1.values, frame.b1)
     cdef Finding found = Finding(y, x, x, 0, 0)
+    if interrupted(p):
+        return False
     fill(n, 1, ones)
     fill(n, 0, slopes)
     if pull:

@@ -8,7 +8,7 @@ from libc.string cimport memcpy
 
 cdef enum:
     # Up to this order the loops here beat LAPACK, whose calls take locks and may start threads.
-    SMALL_ORDER = 48
+    SMALL_ORDER = 80
 
 
 # Leaves L with M = LL' in the lower triangle of M. Returns n, or the index of the first pivot
