@@ -176,7 +176,7 @@ cdef class Batch:
             free_workspace(self.job.lanes[k].workspace)
 
     def advance(self, Py_ssize_t count):
-        """Solve the next `count` members. Returns None, or (member, matrix, upper) for a triangle."""
+        """Solve `count` more members. Returns None, or (member, matrix, upper) for a triangle."""
         cdef Job* job = &self.job
         job.start, job.stop = job.stop, min(job.stop + max(count, 0), self.size)
         with nogil:

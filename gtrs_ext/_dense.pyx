@@ -229,7 +229,7 @@ cdef void report(const DenseProblem* given, const Units* units, double* x, doubl
     answer.fun = shifted(answer.fun, units.objective) + given.q0.c
     answer.lower_bound = min(answer.lower_bound, answer.fun)
     answer.multiplier = shifted(answer.multiplier, units.objective - units.constraint)
-    if not (isfinite(answer.fun) and (units.length == 0 or isfinite(largest(n, x)))):
+    if not (isfinite(answer.fun) and isfinite(largest(n, x))):
         answer[0] = without_claim(STALLED, "the answer overflows double precision")
 
 

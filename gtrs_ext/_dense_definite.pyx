@@ -241,6 +241,7 @@ cdef Outcome solve_regular(const Problem* p, bint inside, Finding* found,
     cdef Bracket bracket = Bracket(-INFINITY, INFINITY), signs = allowed_signs(p)
     cdef Whitening white
     cdef bint convex = False
+    cdef int _
     white.X = take(&spare, n * n)
     for i in range(n):
         cut(&bracket, p.q0.A[i * n + i], p.q1.A[i * n + i])
@@ -255,7 +256,7 @@ cdef Outcome solve_regular(const Problem* p, bint inside, Finding* found,
             if white.terms1 <= OFF_CENTRE:  # no pole is close to 0
                 return solve_whitened(p, &white, inside, found, spare)
     bracket = Bracket(max(bracket.lower, signs.lower), min(bracket.upper, signs.upper))
-    for i in range(MAX_CUTS):
+    for _ in range(MAX_CUTS):
         if not bracket.lower < bracket.upper or interrupted(p):
             break
         pivot = factorise(p, middle(bracket), &white)

@@ -130,7 +130,9 @@ cdef Gamma climb(const Problem* p, double* gamma, Finding* found, double* spare)
             return POINT
         # The tangents' meeting finds a kink, and the secant of the slopes a smooth maximum.
         trial = meeting if steps % 3 == 0 else left.gamma + width * left.along1.value / drop
-        at = trial if steps % 3 != 2 and left.gamma < trial < right.gamma else left.gamma + width / 2
+        at = left.gamma + width / 2
+        if steps % 3 != 2 and left.gamma < trial < right.gamma:
+            at = trial
     return POINT
 
 

@@ -51,9 +51,8 @@ cdef int extreme_side(const Problem* p) noexcept nogil:
     cdef const double* b1 = p.q1.b
     cdef double low = 0, high = 0, extreme = 0
     cdef Py_ssize_t i
-    if p.lb < p.q1.c < p.ub:  # y = 0 is strictly feasible; the test below needs b1 != 0 then
-        if largest(p.n, b1) == 0:
-            return 0
+    if p.lb < p.q1.c < p.ub and largest(p.n, b1) == 0:  # as for a ball: y = 0 is well inside
+        return 0
     for i in range(p.n):
         low, high = min(low, a1[i]), max(high, a1[i])
         if b1[i] != 0:
@@ -83,7 +82,7 @@ cdef double reach(Py_ssize_t n, const double* a1, const double* b1, const double
             inward += b1[i] / fabs(a1[i]) * b1[i]
         elif b1[i] != 0 and (linear < 0 or fabs(b1[i]) > fabs(b1[linear])):
             linear = i
-    # A move by `fraction` towards the centres -b1 / a1 changes q1 by depth (fraction^2 - 2 fraction).
+    # A fraction t of the way to the centres -b1 / a1 changes q1 by depth (t^2 - 2t).
     if outward > 0 and outward * 4 >= fabs(change) * NEAR:
         depth = side * outward
     elif steepest >= 0 or linear >= 0:
@@ -195,7 +194,7 @@ cdef Outcome solve_on_slab(const Problem* p, Py_ssize_t j, Finding* found) noexc
 
 cdef double try_origin(const Problem* p, double gamma, Origin* origin,
                        Finding* found) noexcept nogil:
-    """0 if the multiplier is `gamma`, with its point; else the side on which the multiplier lies."""
+    """0 if the multiplier is `gamma`, with its point; else the side on which it lies."""
     cdef Py_ssize_t k
     cdef double level, left
     move_origin(p, gamma, origin, found.x)

@@ -179,6 +179,8 @@ cdef bint try_direction(const Problem* p, const Frame* frame, double* d, bint mo
         if find_ruling(p, frame, &ray, base, spare) and is_base(p, &ray, base, spare):
             copy(n, base, x)
             return True
+    if ray.bend0 != 0 and isfinite(p.lb) and isfinite(p.ub):  # only a ruling could serve
+        return False
     length = max(largest(n, x), 1.0)
     for k in range(2 * MAX_PULLS if largest(n, pull) > 0 else 0):
         length *= -32 if k % 2 == 0 else -1

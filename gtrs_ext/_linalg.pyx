@@ -164,10 +164,10 @@ cdef cloned small_eigh(Py_ssize_t n, double* M, double* d, double* work,
     cdef double* e = work
     cdef double b, c, f, g, p, r, s
     cdef Py_ssize_t first, last, i
-    cdef int sweeps
+    cdef int _
     tridiagonalise(n, M, d, e, work + n)
     for first in range(n):
-        for sweeps in range(MAX_SWEEPS + 1):
+        for _ in range(MAX_SWEEPS):
             last = first
             while last < n - 1 and (fabs(e[last]) > VANISHING
                                     + DBL_EPSILON / 2 * (fabs(d[last]) + fabs(d[last + 1]))):
@@ -191,7 +191,7 @@ cdef cloned small_eigh(Py_ssize_t n, double* M, double* d, double* work,
                 rotate(n, c, s, M + i * n, M + (i + 1) * n)
             d[first] -= p
             e[first], e[last] = g, 0
-        if sweeps == MAX_SWEEPS:
+        else:
             converged[0] = False
             return
     converged[0] = True

@@ -67,7 +67,8 @@ def random_problem(seed: int) -> Problem:
         shift = integers(rng, n)
         q0, q1 = substituted(q0, T, shift), substituted(q1, T, shift)
     inf = math.inf
-    bounds = [(-inf, 0.0)] * 4 + [(0.0, 0.0)] * 3 + [(0.0, inf), (-1.0, 2.0), (0.0, 1.0), (-inf, inf)]
+    bounds = [(-inf, 0.0)] * 4 + [(0.0, 0.0)] * 3
+    bounds += [(0.0, inf), (-1.0, 2.0), (0.0, 1.0), (-inf, inf)]
     return Problem(q0, q1, *bounds[rng.integers(len(bounds))])
 
 

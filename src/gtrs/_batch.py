@@ -124,7 +124,7 @@ def _distinct(array: Array, axes: int) -> Array:
     """The array with each leading axis along which it is broadcast cut to length 1."""
     leading = array.strides[: max(array.ndim - axes, 0)]
     index: Any = (*(slice(None if stride else 1) for stride in leading), ...)
-    return array[index]
+    return np.asarray(array[index])
 
 
 def _stack(value: Any, name: str, axes: int) -> Array:
