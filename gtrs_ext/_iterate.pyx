@@ -8,7 +8,12 @@ from gtrs_ext._control cimport Control
 from gtrs_ext._mapping cimport Interval, Slopes, best_gamma
 from gtrs_ext._pencil cimport Pencil, Weights
 from gtrs_ext._problem cimport Point, Problem, nearest_root, point_in
-from gtrs_ext._vectors cimport Vectors, array_of, combine_dot, copy, dot, vector_entries
+from gtrs_ext._vectors cimport (
+    Space, Vectors, array_of, combine_dot, copy, dot, largest, vector_entries,
+)
+
+
+cdef double UNDERFLOW = 1e-280  # a sum of squares under this may have lost its digits
 
 
 @cython.final
@@ -27,6 +32,12 @@ cdef class Iterate:
         copy(self.problem.space, vector_entries(x, self.problem.space.n), self.point.x)
         return 0
 
+    cdef bint underflows(self) noexcept:
+        """x is too near 0 for its squares, and no other term of q1 outweighs them."""
+        cdef Space space = self.problem.space
+        return (self.point.terms1 < UNDERFLOW and dot(space, self.point.x, self.point.x) < UNDERFLOW
+                and largest(self.point.x, space.n) > 0)
+
     def move_to(self, x):
         self.place(x)
         with nogil:
@@ -38,7 +49,7 @@ cdef class Iterate:
         self.place(x)
         with nogil:
             feasible = self.problem.settle(&self.point, side)
-        return feasible
+        return feasible and not self.underflows()
 
     @property
     def x(self):
@@ -65,11 +76,14 @@ cdef class Iterate:
         return dot(self.problem.space, self.point.g0, d), dot(self.problem.space, self.point.g1, d)
 
     def residual(self, double gamma):
-        """(|r|^2, r'g1, |g1|^2) for r = g0 + gamma g1."""
+        """(|r|^2, r'g1, |g1|^2) for r = g0 + gamma g1. The first is 0 only if r is."""
+        cdef Space space = self.problem.space
         cdef double* r = self.vectors.at(3)
         cdef const double* g1 = self.point.g1
-        return (combine_dot(self.problem.space, 1, self.point.g0, gamma, g1, r, r),
-                dot(self.problem.space, r, g1), dot(self.problem.space, g1, g1))
+        cdef double square = combine_dot(space, 1, self.point.g0, gamma, g1, r, r)
+        if square < UNDERFLOW and largest(r, space.n) > 0:
+            square = UNDERFLOW
+        return square, dot(space, r, g1), dot(space, g1, g1)
 
     def multiplier(self, double L, double lower, double upper):
         """The gradient mapping's gamma at this point."""
@@ -92,7 +106,8 @@ cdef class Iterate:
 
     def offer(self, double gamma):
         """Keep the point if it is feasible and the best so far."""
-        if self.point.q0 < self.problem.control.fun and self.problem.is_feasible(&self.point):
+        if (self.point.q0 < self.problem.control.fun and self.problem.is_feasible(&self.point)
+                and not self.underflows()):
             self.problem.offer(&self.point, gamma)
 
     def claim_optimal(self, double gamma, str message):
@@ -107,6 +122,12 @@ def roots(double a, double half_b, double c):
     cdef double near = nearest_root(a / size, half_b / size, c / size)
     cdef double far = -2 * half_b / a - near if a != 0 else NAN
     return [t for t in (near, far) if isfinite(t)]
+
+
+def squared_norm(v):
+    """Without BLAS, whose threads would go on spinning beside ours."""
+    cdef const double* x = vector_entries(v, len(v))
+    return dot(Space(len(v), 1), x, x)
 
 
 def curvatures(Pencil pencil not None, direction):

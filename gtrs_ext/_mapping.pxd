@@ -1,6 +1,6 @@
 # The gradient mapping of f(x) = max of q(gamma, x) over an interval of multipliers, in closed form:
 #
-#     argmin_x max_gamma  q(gamma, y) + 2 (g0 + gamma g1)'(x - y) + L |x - y|^2,   g_i = A_i y + b_i.
+#     argmin_x max_gamma  q(gamma, y) + 2 (g0 + gamma g1)'(x - y) + L |x - y|^2,  g_i = A_i y + b_i.
 #
 # The minimum over x is at y - (g0 + gamma g1) / L, which leaves a concave parabola in gamma.
 

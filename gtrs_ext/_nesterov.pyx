@@ -68,7 +68,7 @@ cdef cloned slopes_part(void* context, int part, int parts) noexcept nogil:
 
 
 cdef cloned move_part(void* context, int part, int parts) noexcept nogil:
-    """r = g0 + gamma g1;  x_new = y - r / L;  y = x_new + beta (x_new - x);  |r|^2, r'(x_new - x)."""
+    """r = g0 + gamma g1;  step = y - r / L - x;  x += step;  y = x + beta step;  |r|^2, r'step."""
     cdef Step* job = <Step*>context
     cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
     cdef Py_ssize_t i, count

@@ -17,7 +17,7 @@ from gtrs._regularity import approach_end, estimate_zeta
 from gtrs._result import Result, result_of
 from gtrs._spectrum import Spectrum, Stalled
 from gtrs._stored import read_state, write_state
-from gtrs_ext._iterate import stall
+from gtrs_ext._iterate import squared_norm, stall
 from gtrs_ext._problem import Problem
 from gtrs_ext._scaling import scaled_problem
 
@@ -75,7 +75,7 @@ class _Approximation:
         return xi, gamma_hat
 
     def require_eps(self) -> None:
-        """After a closed gap: the engine also accepts one at rounding level, which may exceed eps."""
+        """After a closed gap: the engine accepts one at rounding level, which may exceed eps."""
         result = self.result()
         error = result.fun - result.lower_bound
         error += self.run.rounded.rounding()[0] * self.control.q0_unit
@@ -91,9 +91,9 @@ class _Approximation:
 
 def _squared_length(problem: Problem, spectrum: Spectrum) -> float:
     """Of the unit of x in which b0, b1 and c1 are no larger than the matrices."""
-    squares = [float(np.square(problem.q0.b / spectrum.norm0).sum())]
+    squares = [squared_norm(problem.q0.b) / spectrum.norm0 / spectrum.norm0]
     if spectrum.norm1 > 0:
-        squares.append(float(np.square(problem.q1.b / spectrum.norm1).sum()))
+        squares.append(squared_norm(problem.q1.b) / spectrum.norm1 / spectrum.norm1)
         squares.append(abs(problem.q1.c) / spectrum.norm1)
     return max(squares)
 

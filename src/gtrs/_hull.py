@@ -31,18 +31,20 @@ class _ConvexHull:
         form0, form1, self._is_complex = paired_forms(q0, q1)
         self._quadratics, self._forms = (q0, q1), (form0, form1)
         control = new_control()
+        spectrum = matrices_alone(form0, form1, control, equilibrate=True)
         with stalls_as_errors():
-            ends = find_ends(matrices_alone(form0, form1, control, equilibrate=True))
+            ends = find_ends(spectrum)
         unit = Units.of(control).gamma
         self._ends, self._is_convex = (ends.lower * unit, ends.upper * unit), ends.is_convex
         self._lines = []  # d, d'A0d, d'A1d
-        pencil = self._problem().pencil
-        for d in ends.directions:
+        pencil, noise = self._problem().pencil, spectrum.resolution((0.0, 1.0))
+        for d in filter(np.any, ends.directions):
+            is_flat = abs(curvatures(spectrum.pencil, d)[1]) <= noise
             d = d if control.x_units is None else d * control.x_units
-            if d.any():
-                d = d / np.abs(d).max()
-                d /= np.linalg.norm(d)
-                self._lines.append((d, *curvatures(pencil, d)))
+            d = d / np.abs(d).max()
+            d /= np.linalg.norm(d)
+            a0, a1 = curvatures(pencil, d)
+            self._lines.append((d, a0, 0.0 if is_flat else a1))
 
     @property
     def gamma_minus(self) -> float:
@@ -91,7 +93,8 @@ class _ConvexHull:
         gamma = max((gamma for gamma in self._ends if math.isfinite(gamma)), default=0.0)
         rounding = rounding0 + gamma * rounding1
         if point.q1 <= rounding1 and point.q0 - t <= MEMBERSHIP * rounding:
-            return [(1.0, self._exported(point.x), max(t, point.q0))]
+            x = self._exported(point.x)
+            return [(1.0, x, max(t, self._quadratics[0](x)))]
 
         # For steps back < 0 < forth along d, the mean of q0 is q0(x) - back forth d'A0d.
         splits = [
@@ -107,7 +110,7 @@ class _ConvexHull:
             )
         _, back, forth, d = min(fitting, key=lambda s: (max(s[0] - t, rounding), s[2] - s[1]))
         weights = forth / (forth - back), -back / (forth - back)
-        points = [self._exported(point.x + step * d) for step in (back, forth)]
+        points = [self._settled(point.x + step * d) for step in (back, forth)]
         values = [self._quadratics[0](each) for each in points]
         spare = max(t - weights[0] * values[0] - weights[1] * values[1], 0.0)
         return [(weights[i], points[i], values[i] + spare) for i in range(2)]
@@ -116,7 +119,7 @@ class _ConvexHull:
         self, a0: float, a1: float, slope: float, q1: float, excess: float
     ) -> list[tuple[float, float]]:
         """Pairs back < 0 < forth at which q1 + 2 slope alpha + a1 alpha^2 <= 0."""
-        found = roots(a1, slope, q1)
+        found = roots(a1, slope, q1) if a1 or slope else []
         pairs = [(min(found), max(found))] if found else []
         if self.gamma_minus == math.inf and a0 < 0:  # q0 and q1 fall together: go far enough
             reach = 2 * math.sqrt(max(excess, 0.0) / -a0)
@@ -129,6 +132,11 @@ class _ConvexHull:
                 if a1 <= 0 or len(found) < 2 or far <= abs(found[1]):
                     pairs.append((-far, near) if slope > 0 else (-near, far))
         return [(back, forth) for back, forth in pairs if back < 0 < forth]
+
+    def _settled(self, x: Array) -> Array:
+        """Without the violation that rounding has left."""
+        point = Iterate(self._problem())
+        return self._exported(point.x if point.settle_from(x, 0) else x)
 
     def _exported(self, x: Array) -> Array:
         return x.view(complex) if self._is_complex else x

@@ -48,7 +48,7 @@ def _falling_in_both(spectrum: Spectrum, directions: list[Array]) -> list[Array]
         return directions
     u, v = directions
     Du, Dv = (spectrum.pencil.times(1.0, -spectrum.unit, w) for w in directions)
-    return directions + [u + t * v for t in roots(v @ Dv, u @ Dv, u @ Du)]
+    return directions + [u + t * v for t in roots(float(v @ Dv), float(u @ Dv), float(u @ Du))]
 
 
 def _of_diagonals(spectrum: Spectrum, a0: Array, a1: Array) -> Ends:
@@ -122,7 +122,10 @@ def _by_lanczos(spectrum: Spectrum) -> Ends:
     except OutsideAssumptions:
         if spectrum.above(-math.inf, 0.0, math.inf, noise=-1.0) is None:  # by more than rounding
             directions = [cut.v for cut in spectrum.latest.values()]
-            return _empty(is_convex(spectrum), _falling_in_both(spectrum, directions))
+            convex = is_convex(spectrum)
+            if len(directions) == 1 and not convex:  # then add the vector that showed it
+                directions.append(spectrum.latest[False].v)
+            return _empty(convex, _falling_in_both(spectrum, directions))
         if spectrum.pencil.A0.n <= FALLBACK_SIZE:
             return _of_dense(spectrum)
         raise OutsideAssumptions(
@@ -133,6 +136,8 @@ def _by_lanczos(spectrum: Spectrum) -> Ends:
     for outside in (0.0,) if zeta == math.inf else (0.0, zeta):
         find_end(spectrum, gamma_hat, outside, 0.0)
     lower, upper = outer_ends(spectrum)
+    if spectrum.ceiling(0.0) >= -spectrum.resolution((1.0, 0.0)):
+        lower = 0.0
     directions = [cut.v for cut in spectrum.latest.values()]
     return Ends(lower, math.inf if zeta == math.inf else upper, zeta == math.inf, directions)
 

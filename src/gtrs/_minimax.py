@@ -15,9 +15,10 @@ import numpy as np
 from gtrs._input import Array
 from gtrs._regularity import LARGEST_GAMMA, clip, find_end, well_conditioned_gamma
 from gtrs._rounding import certified_bound, change_in_q1, rounding_step
+from gtrs._slater import depth_of_feasible_set
 from gtrs._spectrum import OutsideAssumptions, Spectrum, Stalled
 from gtrs_ext._control import Control, Halt
-from gtrs_ext._iterate import Iterate, raise_bound, stall
+from gtrs_ext._iterate import Iterate, raise_bound, squared_norm, stall
 from gtrs_ext._matrix import Form
 from gtrs_ext._nesterov import Nesterov
 from gtrs_ext._problem import Problem
@@ -27,10 +28,12 @@ SHORTEST_RUN, LONGEST_RUN = 8, 100  # steps between two checks, each of which co
 ITERATION_BUDGET = 1_000_000  # in the absence of maxiter: enough for a condition number of 1e10
 FIRST_WINDOW = 1 / 16  # relative to xi; each later window is this times the square of the last
 # From this many of the Spectrum's units on, a growing multiplier casts doubt on Slater's condition.
-SUSPECT_GAMMA = 1e4
-# x counts as minimising the violation once |g1|^2 is under this, relative to |A1| * violation.
-STATIONARY = 1e-8
-WARM_RESIDUAL = 1e-4  # |r|^2 / |g0|^2 under which a start's own multiplier is believed
+SUSPECT_GAMMA = 64
+# A feasible set that is too thin to see may be a tiny ellipsoid, which is easy. The run gives up on
+# it only when the condition number of A(gamma) has grown by this factor.
+WORSENING = 256
+WARM_RESIDUAL = 1e-4  # |r|^2 / (|g0|^2 + |b0|^2) under which a start's own multiplier is believed
+UNDERFLOW = 1e-280  # an x with |x|^2 under this is taken as 0, since its terms would lose digits
 
 OPTIMAL = "The gap between fun and a proved lower bound is closed."
 NO_SLATER_POINT = (
@@ -53,11 +56,11 @@ class Minimax:
             -math.inf if problem.lb > -math.inf else 0.0,
             math.inf if problem.ub < math.inf else 0.0,
         )
-        self.warm = x0 is not None
         self.scheme = Nesterov(problem, np.zeros(problem.q0.A.n) if x0 is None else x0)
         self.point, self.rounded = Iterate(problem), Iterate(problem)
         self.ends: dict[int, float] = {}  # of the interval, by side
-        self.L = self.xi = self.gamma = math.nan
+        self.L = self.xi = self.gamma = self.first_condition = math.nan
+        self.depth = math.nan  # of the feasible set, once that has been in doubt
         self.spectrum: Spectrum
 
     def solve(self, regularity: Callable[[Spectrum], tuple[float, float]]) -> None:
@@ -66,7 +69,8 @@ class Minimax:
             self._offer_start()
             self.spectrum = Spectrum(self.problem)
             self.xi, self.gamma = regularity(self.spectrum)
-            self.L = self.spectrum.top(self.gamma)
+            self.L = max(self.xi, self.spectrum.top(self.gamma))
+            self.first_condition = self.L / self.xi
             self.ends = {-1: self.gamma, 1: self.gamma}
             self._iterate()
         except Halt:  # the limits are now lifted
@@ -83,30 +87,31 @@ class Minimax:
             raise_bound(self.control, q0.c)
 
     def _iterate(self) -> None:
-        control, point = self.control, self.point
-        if self.warm:
-            self._reach_for_start()
+        control, point, rounded = self.control, self.point, self.rounded
+        self._reach_for_start()
         count, last_progress = SHORTEST_RUN, 0
         least_residual = least_value = math.inf
         while True:
             gap, allowed = self._check()
-            if gap <= allowed and self.rounded.claim_optimal(self.gamma, OPTIMAL):
+            if gap <= allowed and rounded.claim_optimal(self._multiplier(rounded), OPTIMAL):
                 return
             residual, value = point.residual(self.gamma)[0], self._value(point)
             if not math.isfinite(residual + value):
                 raise Stalled("The iteration overflowed.")
-            if residual < least_residual / 4 or value < least_value - allowed / 4:
+            noise = self.spectrum.resolution((1.0, self.gamma)) * point.squared_length()
+            if residual < least_residual / 4 or value < least_value - max(allowed, noise) / 4:
                 least_residual, least_value = min(residual, least_residual), min(value, least_value)
                 last_progress = control.nit
             # About the steps that the slowest component needs to shrink by a constant factor.
             period = math.sqrt(self.L / self.spectrum.floor(self.gamma))
-            stuck = control.nit - last_progress > 50 + min(20 * period, 1000 + 2 * last_progress)
+            patience = 50 + min(20 * period, 1000 + 2 * last_progress)
+            stuck = residual == 0 or control.nit - last_progress > patience
             if any(self._binds(side, period, stuck) and self._widen(side) for side in (-1, 1)):
                 count, last_progress = SHORTEST_RUN, control.nit
                 least_residual = least_value = math.inf
             elif stuck or (control.maxiter < 0 and control.nit >= ITERATION_BUDGET):
-                if abs(self.gamma) > SUSPECT_GAMMA * self.spectrum.unit and self.spectrum.norm1:
-                    raise Stalled(f"{NO_PROGRESS if stuck else TOO_SLOW} {NO_SLATER_POINT}")
+                if self.depth == 0:
+                    raise OutsideAssumptions(NO_SLATER_POINT)
                 raise Stalled(NO_PROGRESS if stuck else TOO_SLOW)
             # The gap falls no faster than |r|^2, so no earlier check could close it.
             target = residual * allowed / (2 * gap) if gap > allowed else 0.0
@@ -115,12 +120,18 @@ class Minimax:
 
     def _reach_for_start(self) -> None:
         """Widen the interval to a nearly stationary start's multiplier, or the start is lost."""
-        self.point.move_to(self.scheme.x)
-        gamma = self.point.multiplier(self.L, *self.allowed)
-        if self.point.residual(gamma)[0] < WARM_RESIDUAL * self.point.residual(0.0)[0] or not gamma:
+        point, spectrum = self.point, self.spectrum
+        point.move_to(self.scheme.x)
+        gamma = point.multiplier(self.L, *self.allowed)
+        size = point.residual(0.0)[0] + squared_norm(self.problem.q0.b)
+        if abs(gamma) < math.inf and point.residual(gamma)[0] <= WARM_RESIDUAL * size:
             side = 1 if gamma > self.gamma else -1
-            while side * (gamma - self.ends[side]) > 0 and self._widen(side):
-                pass
+            while side * (gamma - self.ends[side]) > 0 and spectrum.ceiling(gamma) > 0:
+                if not self._widen(side):
+                    return
+
+    def _multiplier(self, point: Iterate) -> float:
+        return point.multiplier(self.L, self.ends[-1], self.ends[1])
 
     def _value(self, point: Iterate) -> float:
         """The convex function that the scheme minimises."""
@@ -132,7 +143,10 @@ class Minimax:
         problem, point, rounded = self.problem, self.point, self.rounded
         x = self.scheme.x
         point.move_to(x)
-        self.gamma = gamma = point.multiplier(self.L, self.ends[-1], self.ends[1])
+        if point.squared_length() < UNDERFLOW and x.any():
+            self.scheme.shift(-1.0, x)
+            point.move_to(x := 0 * x)
+        self.gamma = gamma = self._multiplier(point)
         if not math.isfinite(point.q0 + point.q1 + gamma):
             self.gamma = self.ends[1]
             return math.inf, 0.0
@@ -148,15 +162,16 @@ class Minimax:
             x += alpha * direction
         if not rounded.settle_from(x, side):
             return math.inf, point.allowed_gap()
-        rounded.offer(gamma)
-        if side and rounded.q0 < self._value(point):
+        rounded.offer(self._multiplier(rounded))
+        allowed = rounded.allowed_gap()
+        if side and rounded.q0 < self._value(point) + allowed / 4:  # else x drifts along the valley
             self.scheme.shift(alpha, direction)
         miss = rounded.q1 - (problem.ub if side > 0 else problem.lb) if side else 0.0
-        if abs(miss) > 0 and side * miss < 0 and abs(miss) > rounded.rounding()[1]:
-            return math.inf, point.allowed_gap()  # feasible, but not on the boundary
+        if side * miss < 0 and abs(miss) > rounded.rounding()[1]:
+            return math.inf, allowed  # feasible, but not on the boundary
         # What q0 gains from a violation at rounding level counts against the gap: where the
         # multiplier is huge, such a point may lie far under the optimum.
-        return rounded.q0 - bound + max(gamma * miss, 0.0), rounded.allowed_gap()
+        return rounded.q0 - bound + max(gamma * miss, 0.0), allowed
 
     def _pressure(self, side: int) -> float:
         """The slope of q(gamma, x) in gamma, outwards from this end."""
@@ -181,13 +196,23 @@ class Minimax:
         is_pressed = self._pressure(side) > 0 and self.scheme.streak >= min(3 * period, LONGEST_RUN)
         return is_near_singular and is_pressed
 
+    def _lacks_slater_point(self, side: int) -> bool:
+        spectrum, point, end = self.spectrum, self.point, self.ends[side]
+        if self.depth != math.inf:
+            self.depth = depth_of_feasible_set(spectrum, point, side, self._pressure(side))
+        if self.depth != 0:
+            return self.depth < 0
+        # Once the rounding in gamma q1 exceeds the allowed gap, no larger gamma can close it.
+        lost = point.q0 + abs(end) * self._pressure(side) - point.lagrangian(end)
+        worsened = self.L / spectrum.floor(end) > WORSENING * self.first_condition
+        return worsened or lost > point.allowed_gap()
+
     def _widen(self, side: int) -> bool:
         """Move an end outwards. False if it cannot move."""
         spectrum, end, cap = self.spectrum, self.ends[side], self._cap(side)
-        if side * end > SUSPECT_GAMMA * spectrum.unit and spectrum.ceiling(2 * end) > 0:
-            slope = self.point.residual(end)[2]
-            if cap == end or slope <= STATIONARY * spectrum.norm1 * self._pressure(side):
-                raise OutsideAssumptions(NO_SLATER_POINT)
+        is_suspect = side * end > SUSPECT_GAMMA * spectrum.unit and self._pressure(side) > 0
+        if is_suspect and (cap == end or self._lacks_slater_point(side)):
+            raise OutsideAssumptions(NO_SLATER_POINT)
         known = spectrum.proved[-1 if side > 0 else 0][0]
         if side * (known - end) > 0:
             moved = clip(known, *sorted((end, cap)))

@@ -74,8 +74,9 @@ def find_end(spectrum: Spectrum, inside: float, outside: float, window: float) -
     Each round goes to where the cuts reach 3/4 of the window. That is Newton's method from outside
     on a concave function, and a step halves either the function or its slope.
     """
+    lower, upper = sorted((inside, outside))
     for _ in range(MAX_ROUNDS):
-        bracket = spectrum.above(3 * window / 4, *sorted((inside, outside)), noise=3 / 4)
+        bracket = spectrum.above(3 * window / 4, lower, upper, noise=3 / 4)
         gamma = inside if bracket is None else bracket[outside > inside]
         level = max(window, spectrum.resolution((1.0, gamma)))
         if gamma == inside or spectrum.approx_eig((1.0, gamma), level / 4, level / 2) is None:

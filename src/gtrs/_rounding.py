@@ -1,4 +1,4 @@
-"""From a point of the convex reformulation to both ends of the gap: a bound, and a feasible point."""
+"""From an iterate to both ends of the gap: a lower bound, and a feasible point."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def change_in_q1(spectrum: Spectrum, point: Iterate, gamma: float) -> float:
 def rounding_step(
     spectrum: Spectrum, point: Iterate, gamma: float, miss: float
 ) -> tuple[float, Array]:
-    """The (alpha, d) that lowers q1 by `miss` at the least q0(x + alpha d); alpha is 0 if none does.
+    """The (alpha, d) that lowers q1 by `miss` at the least q0(x + alpha d); else alpha is 0.
 
     The paper's d is a null vector at an end of Gamma. Away from the ends g1 serves better.
     """

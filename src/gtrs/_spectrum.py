@@ -15,7 +15,7 @@ import numpy as np
 
 from gtrs._input import Array
 from gtrs_ext._control import Control
-from gtrs_ext._iterate import curvatures, known_floor, spend_probability
+from gtrs_ext._iterate import curvatures, known_floor, spend_probability, squared_norm
 from gtrs_ext._lanczos import Lanczos
 from gtrs_ext._matrix import Explicit, Form
 from gtrs_ext._problem import Problem
@@ -23,15 +23,16 @@ from gtrs_ext._scaling import scaled_problem
 
 # The least eigenvalue that is told from 0, relative to |A0| + |gamma| |A1|. Tests are at a quarter
 # of it or more, and a sixteenth of it is then written off for the rounding in their products.
-RESOLUTION = 128 * sys.float_info.epsilon
+RESOLUTION = 64 * sys.float_info.epsilon
 LANCZOS_LIMIT = 100_000  # steps of one run: enough for a condition number of about 1e8
+KEPT_VECTORS = 32  # most searches are shorter, and then their Ritz vector needs no second pass
 MAX_ROUNDS = 200  # of a search whose every round gains a constant factor
 NORM_STEPS = 6  # find a norm within a factor of about 2
 TOP_STEPS = 16  # find the top eigenvalue within the 4/3 by which Nesterov's step may be too long
 # A search stops at this error, relative to its Ritz value's distance from the level in question.
-SEARCH_ERROR = 1 / 16
+SEARCH_ERROR = 1 / 4
 # A Ritz value's error is taken to be |residual|^2 over a gap of this size, relative to |A|.
-ASSUMED_GAP = 1 / 256
+ASSUMED_GAP = 1 / 32
 
 Weights = tuple[float, float]  # of A0 and A1
 
@@ -58,7 +59,7 @@ class Spectrum:
 
     def __init__(self, problem: Problem) -> None:
         self.pencil, self.control = problem.pencil, problem.control
-        self._lanczos = Lanczos(self.pencil)
+        self._lanczos = Lanczos(self.pencil, kept=KEPT_VECTORS)
         self._lines: list[tuple[float, float]] = []  # a0 and a1 of every cut
         self.latest: dict[bool, Cut] = {}  # the last rising cut and the last falling one
         self.proved: list[tuple[float, float]] = []  # (gamma, mu) with lambda_min >= mu, in order
@@ -101,22 +102,23 @@ class Spectrum:
         near = self.proved[max(place - 1, 0) : place + 1]
         if len(near) == 2:
             (left, at_left), (right, at_right) = near
-            return (at_left * (right - gamma) + at_right * (gamma - left)) / (right - left)
+            width = right - left
+            return at_left * ((right - gamma) / width) + at_right * ((gamma - left) / width)
         if not near:
             return -math.inf
         # Weyl: lambda_min(A(gamma)) >= lambda_min(A(known)) + lambda_min((gamma - known) A1)
         known, mu = near[0]
         return mu if gamma == known else mu + known_floor(self.pencil, 0.0, gamma - known)
 
-    def above(self, level: float, lower: float, upper: float, noise: float = 1.0) -> Weights | None:
+    def above(
+        self, level: float, lower: float, upper: float, noise: float = 1.0
+    ) -> tuple[float, float] | None:
         """The part of [lower, upper] where every cut reaches `level` and noise * resolution."""
         noise0, noise1 = noise * self._noise[0], noise * self._noise[1]
+        signs = (1,) if lower >= 0 else (1, -1)  # of gamma
         for a0, a1 in self._lines:
-            for height, slope in (
-                (a0 - level, a1),
-                (a0 - noise0, a1 - noise1),
-                (a0 - noise0, a1 + noise1),
-            ):
+            noisy = [(a0 - noise0, a1 - sign * noise1) for sign in signs]
+            for height, slope in [(a0 - level, a1), *noisy]:
                 if slope > 0:
                     lower = max(lower, -height / slope)
                 elif slope < 0:
@@ -179,7 +181,9 @@ class Spectrum:
             theta = cut.at(weights)
             if theta < level:
                 return cut
-            mu = theta - eta if level == -math.inf else max(level - eta, min(theta / 2, theta - eta))
+            mu = (
+                theta - eta if level == -math.inf else max(level - eta, min(theta / 2, theta - eta))
+            )
             if free < mu:
                 self._lanczos.begin(*weights)
                 verdict = self._lanczos.proves(mu, spend_probability(self.control), LANCZOS_LIMIT)
@@ -203,6 +207,6 @@ def _linear_multiplier(problem: Problem, norm1: float) -> float:
     """For a linear q0, a guess at the multiplier: |b0| over a typical |g1| on the boundary."""
     q0, q1 = problem.q0, problem.q1
     miss = min(abs(q1.c - problem.lb), abs(q1.c - problem.ub))
-    slope = math.sqrt(np.square(q1.b).sum() + norm1 * miss)
-    guess = math.sqrt(np.square(q0.b).sum()) / slope if slope > 0 else 0.0
+    slope = math.sqrt(squared_norm(q1.b) + norm1 * miss)
+    guess = math.sqrt(squared_norm(q0.b)) / slope if slope > 0 else 0.0
     return guess if guess > 0 else 1.0

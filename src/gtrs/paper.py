@@ -156,9 +156,10 @@ def check_xi(
 def approx_xi(
     q0: Quadratic, q1: Quadratic, zeta_bar: float | None = None, p: float = 1e-6, *, rng: Any = None
 ) -> tuple[float, float]:
-    """ApproxXi: ``(xi, gamma_hat)``, where ``xi* / 4 <= xi <= lambda_min(A(gamma_hat))``, ``xi <= 1``.
+    """ApproxXi: ``(xi, gamma_hat)`` with ``xi* / 4 <= xi <= xi*``.
 
-    `zeta_bar` is a bound on ``zeta*``, which limits the search.
+    Also ``lambda_min(A(gamma_hat)) >= xi``. `zeta_bar` is a bound on ``zeta*``, which limits
+    the search.
     """
     spectrum, units = _spectrum(q0, q1, p, rng)
     limit = _limit(spectrum, units, zeta_bar)
