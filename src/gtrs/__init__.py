@@ -1,11 +1,12 @@
 """Minimise one quadratic subject to bounds on another, both possibly nonconvex."""
 
-from gtrs import paper
+from gtrs import paper, plot
 from gtrs._approx import _ConvexSolution as _ConvexSolution  # for pickles
 from gtrs._approx import approx_convex, approx_gtrs
 from gtrs._batch import solve_batch
 from gtrs._hull import convex_hull
 from gtrs._include import get_include
+from gtrs._minimize import trust_region
 from gtrs._quadratic import Quadratic
 from gtrs._result import Result, Status
 from gtrs._solve import solve
@@ -23,7 +24,9 @@ __all__ = [
     "convex_hull",
     "get_include",
     "paper",
+    "plot",
     "solve",
     "solve_batch",
     "solve_trs",
+    "trust_region",
 ]
