@@ -1,0 +1,362 @@
+"""The functions of api.pxd: each checks its arguments, calls a kernel and returns a status code."""
+
+cimport numpy as cnp
+from cpython.exc cimport PyErr_SetObject
+from cpython.ref cimport Py_DECREF, Py_INCREF
+from libc.math cimport INFINITY, NAN, isfinite
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, strlen
+
+from gtrs_ext._batch cimport all_finite, symmetrise
+from gtrs_ext._claims cimport Tolerance, default_tolerance
+from gtrs_ext._control cimport Control
+from gtrs_ext._dense cimport (
+    DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+)
+from gtrs_ext._eigenpair cimport Eigenpair
+from gtrs_ext._lanczos cimport EXPOSED, PROVED
+from gtrs_ext._mapping cimport gradient_mapping
+from gtrs_ext._matrix cimport Form, Matrix, diagonal_matrix
+from gtrs_ext._operators cimport c_operator, probe
+from gtrs_ext._pencil cimport Pencil
+from gtrs_ext._products cimport (
+    CSR32, CSR64, Layout, multiply, multiply_pair, multiply_sum, product_work, useful_threads,
+)
+from gtrs_ext._threads cimport thread_count
+from gtrs_ext._vectors cimport array_of, entries
+
+import numpy as np
+
+from gtrs_ext._control import Halt
+from gtrs_ext._exact import run_dense
+from gtrs_ext._intake import LARGEST_ENTRY, from_csr, largest_entry
+from gtrs_ext._operators import ProductError
+from gtrs_ext._subspace import run_subspace
+
+cnp.import_array()
+
+
+cdef extern from "Python.h":
+    int Py_AddPendingCall(int (*function)(void*) except -1, void* argument)
+
+
+cdef enum:
+    MESSAGE_BYTES = 256  # as in api.pxd
+
+cdef const char* BAD_OPTIONS = (
+    "options needs finite rtol and atol of at least 0, failure_probability strictly between 0 and "
+    "1, and time_limit, maxiter and workers of at least 0")
+cdef const char* BAD_BOUNDS = "the bounds need lb <= ub, lb < inf and ub > -inf"
+
+
+cdef struct Workspace:  # behind a gtrs_workspace
+    Py_ssize_t capacity
+    void* engine
+    double* matrices  # the symmetric parts of A0 and A1, where they have to be formed
+
+
+cdef gtrs_matrix gtrs_csr32(Py_ssize_t n, const double* data, const int32_t* indices,
+                            const int32_t* indptr) noexcept nogil:
+    return gtrs_matrix(n, 32, data, indices, indptr, NULL, NULL)
+
+
+cdef gtrs_matrix gtrs_csr64(Py_ssize_t n, const double* data, const int64_t* indices,
+                            const int64_t* indptr) noexcept nogil:
+    return gtrs_matrix(n, 64, data, indices, indptr, NULL, NULL)
+
+
+cdef gtrs_matrix gtrs_operator(Py_ssize_t n, gtrs_product product, void* context) noexcept nogil:
+    return gtrs_matrix(n, 0, NULL, NULL, NULL, product, context)
+
+
+cdef gtrs_options gtrs_default_options() noexcept nogil:
+    return gtrs_options(default_tolerance().rtol, default_tolerance().atol, 1e-6, INFINITY, 0, 0, 0)
+
+
+cdef bint read_options(const gtrs_options* given, gtrs_options* out) noexcept nogil:
+    out[0] = given[0] if given else gtrs_default_options()
+    return (0 <= out.rtol < INFINITY and 0 <= out.atol < INFINITY
+            and 0 < out.failure_probability < 1
+            and out.time_limit >= 0 and out.maxiter >= 0 and out.workers >= 0)
+
+
+cdef bint are_bounds(double lb, double ub) noexcept nogil:
+    return lb <= ub and lb < INFINITY and ub > -INFINITY
+
+
+cdef int say(char* message, int status, const char* text) noexcept nogil:
+    cdef size_t length = min(strlen(text), <size_t>MESSAGE_BYTES - 1)
+    memcpy(message, text, length)
+    message[length] = 0
+    return status
+
+
+cdef void clear(gtrs_result* result) noexcept nogil:
+    result.fun, result.lower_bound, result.multiplier = INFINITY, -INFINITY, NAN
+    result.nit = result.nmatvec = 0
+    result.has_x = result.has_direction = False
+
+
+cdef gtrs_workspace* gtrs_new_workspace(Py_ssize_t capacity) noexcept nogil:
+    cdef void* engine = new_workspace(capacity, False) if capacity > 0 else NULL
+    if engine == NULL:
+        return NULL
+    cdef Workspace* own = <Workspace*>malloc(
+        sizeof(Workspace) + 2 * sizeof(double) * capacity * capacity)
+    if own == NULL:
+        free_workspace(engine)
+    else:
+        own[0] = Workspace(capacity, engine, <double*>(own + 1))
+    return <gtrs_workspace*>own
+
+
+cdef void gtrs_free_workspace(gtrs_workspace* workspace) noexcept nogil:
+    if workspace:
+        free_workspace((<Workspace*>workspace).engine)
+        free(workspace)
+
+
+cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
+                          const double* A0, const double* b0, double c0,
+                          const double* A1, const double* b1, double c1, double lb, double ub,
+                          const gtrs_options* options, double* x, double* direction,
+                          gtrs_result* result) noexcept nogil:
+    cdef Workspace* own = <Workspace*>workspace
+    cdef DenseProblem problem = DenseProblem(n, False, Terms(A0, b0, c0), Terms(A1, b1, c1), lb, ub)
+    cdef gtrs_options asked
+    cdef DenseAnswer answer
+    if result == NULL:
+        return GTRS_INVALID
+    clear(result)
+    if not (own and A0 and b0 and A1 and b1 and x):
+        return say(result.message, GTRS_INVALID, "workspace, A0, b0, A1, b1 or x is NULL")
+    if not 0 < n <= own.capacity:
+        return say(result.message, GTRS_INVALID, "n must be from 1 to the workspace's capacity")
+    if not read_options(options, &asked):
+        return say(result.message, GTRS_INVALID, BAD_OPTIONS)
+    if not are_bounds(lb, ub):
+        return say(result.message, GTRS_INVALID, BAD_BOUNDS)
+    if not (all_finite(n * n, A0) and all_finite(n, b0) and isfinite(c0)):
+        return say(result.message, GTRS_INVALID, "A0, b0 or c0 is not finite")
+    if not (all_finite(n * n, A1) and all_finite(n, b1) and isfinite(c1)):
+        return say(result.message, GTRS_INVALID, "A1, b1 or c1 is not finite")
+    if (symmetrise(n, &problem.q0, own.matrices) >= 0
+            or symmetrise(n, &problem.q1, own.matrices + n * n) >= 0):
+        return say(result.message, GTRS_INVALID, "A0 or A1 holds only one triangle: fill in both")
+    cdef DenseOptions settings = DenseOptions(Tolerance(asked.rtol, asked.atol), True, NULL, NULL)
+    solve_dense(own.engine, &problem, &settings, x, direction, &answer)
+    result.fun, result.lower_bound = answer.fun, answer.lower_bound
+    result.multiplier, result.nit = answer.multiplier, answer.nit
+    result.has_x, result.has_direction = answer.has_point, answer.has_direction
+    return say(result.message, answer.status, answer.message)
+
+
+cdef bint read_csr(const gtrs_matrix* A, Layout* out) noexcept nogil:
+    if not (A and A.n > 0 and A.indptr and (A.index_bits == 32 or A.index_bits == 64)):
+        return False
+    out.kind, out.rows, out.columns = CSR32 if A.index_bits == 32 else CSR64, A.n, A.n
+    out.data, out.indices, out.indptr = A.data, A.indices, A.indptr
+    return True
+
+
+cdef int threads_for(double work, int workers) noexcept nogil:
+    """Counting the processors is a system call, which a small product is spared."""
+    return 1 if useful_threads(work, 2) == 1 else useful_threads(work, thread_count(workers))
+
+
+cdef int gtrs_multiply(const gtrs_matrix* A, const double* v, double* out,
+                       int workers) noexcept nogil:
+    cdef Layout M
+    if not (read_csr(A, &M) and v and out and out != v):
+        return GTRS_INVALID
+    multiply(1, &M, v, out, threads_for(product_work(&M), workers))
+    return GTRS_OK
+
+
+cdef int gtrs_multiply_sum(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1,
+                           const double* v, double* out, int workers) noexcept nogil:
+    cdef Layout M0, M1
+    if not (read_csr(A0, &M0) and read_csr(A1, &M1) and A0.n == A1.n and v and out and out != v):
+        return GTRS_INVALID
+    multiply_sum(1, &M0, gamma, &M1, v, out,
+                 threads_for(product_work(&M0) + product_work(&M1), workers))
+    return GTRS_OK
+
+
+cdef int gtrs_multiply_pair(const gtrs_matrix* A0, const gtrs_matrix* A1, const double* v,
+                            double* out0, double* out1, int workers) noexcept nogil:
+    cdef Layout M0, M1
+    if not (read_csr(A0, &M0) and read_csr(A1, &M1) and A0.n == A1.n and v and out0 and out1
+            and out0 != v and out1 != v and out0 != out1):
+        return GTRS_INVALID
+    multiply_pair(&M0, &M1, v, out0, out1,
+                  threads_for(product_work(&M0) + product_work(&M1), workers))
+    return GTRS_OK
+
+
+cdef int gtrs_gradient_mapping(Py_ssize_t n, const double* y, const double* g0, const double* g1,
+                               double q1, double L, double gamma_minus, double gamma_plus,
+                               double* x, double* gamma) noexcept nogil:
+    if not (n > 0 and y and g0 and g1 and x and gamma and isfinite(q1) and 0 < L < INFINITY
+            and -INFINITY < gamma_minus <= gamma_plus < INFINITY):
+        return GTRS_INVALID
+    gamma[0] = gradient_mapping(n, y, g0, g1, q1, L, gamma_minus, gamma_plus, x)
+    return GTRS_OK
+
+
+cdef int raise_later(void* held) except -1:
+    error = <object>held
+    Py_DECREF(error)
+    PyErr_SetObject(type(error), error)
+    return -1
+
+
+cdef int status_of(error, char* message) except -1:
+    """What has no code of its own, as from a signal's handler, goes back to the interpreter."""
+    if isinstance(error, ProductError):
+        return say(message, GTRS_PRODUCT_FAILED,
+                   "a product function returned nonzero, or a result that is not finite")
+    if isinstance(error, MemoryError):
+        return say(message, GTRS_NO_MEMORY, "out of memory")
+    if isinstance(error, ValueError):
+        return say(message, GTRS_INVALID, str(error).encode("ascii", "replace"))
+    Py_INCREF(error)
+    if Py_AddPendingCall(raise_later, <void*>error) != 0:  # the queue is full of earlier ones
+        Py_DECREF(error)
+    return say(message, GTRS_EXCEPTION, repr(error).encode("ascii", "replace"))
+
+
+cdef object borrowed(const void* start, cnp.npy_intp count, int dtype):
+    return cnp.PyArray_SimpleNewFromData(1, &count, dtype, <void*>start)
+
+
+cdef Matrix matrix_of(const gtrs_matrix* A, str name, Py_ssize_t n):
+    """A checked copy of CSR arrays, or a probed operator. The size must be n, unless that is 0."""
+    cdef Layout layout
+    cdef Matrix matrix = None
+    if A == NULL or A.n < 1 or (n and A.n != n):
+        raise ValueError(f"{name} must be a matrix whose n is positive, and the same as A0's")
+    if A.index_bits == 0 and A.product:
+        matrix = c_operator(A.n, A.product, A.context)
+        probe(matrix, name)
+        return matrix
+    if not read_csr(A, &layout):
+        raise ValueError(f"{name} holds neither CSR arrays nor a product function")
+    cdef int dtype = cnp.NPY_INT32 if A.index_bits == 32 else cnp.NPY_INT64
+    indptr = borrowed(A.indptr, A.n + 1, dtype)
+    cdef Py_ssize_t stored = indptr[A.n]
+    if stored == 0 or (stored > 0 and A.data and A.indices):
+        matrix = from_csr(A.n, borrowed(A.data, stored, cnp.NPY_DOUBLE),
+                          borrowed(A.indices, stored, dtype), indptr)
+    if matrix is None:
+        raise ValueError(f"{name} must be CSR with finite entries, a symmetric pattern of "
+                         "nonzeros, and rows that are sorted, in range and free of duplicates")
+    return matrix
+
+
+cdef object vector_of(const double* v, str name, Py_ssize_t n):
+    if v == NULL:
+        raise ValueError(f"{name} is NULL")
+    vector = array_of(v, n)
+    if not largest_entry(vector) < LARGEST_ENTRY:
+        raise ValueError(f"{name} must be finite, with entries under {LARGEST_ENTRY:g}")
+    return vector
+
+
+cdef Control control_of(const gtrs_options* options):
+    cdef gtrs_options asked
+    if not read_options(options, &asked):
+        raise ValueError(BAD_OPTIONS.decode())
+    return Control(asked.rtol, asked.atol, asked.failure_probability, asked.maxiter or -1,
+                   asked.time_limit, None, asked.seed, asked.workers)
+
+
+cdef int run_lanczos(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1, bint highest,
+                     const double* mu, const gtrs_options* options, double* vector,
+                     gtrs_ritz* ritz) noexcept with gil:
+    """The test of mu, or for NULL the search for a Ritz pair."""
+    cdef Control control
+    cdef Matrix first, second
+    cdef Eigenpair pair
+    cdef int status, verdict
+    if ritz == NULL:
+        return GTRS_INVALID
+    ritz.value, ritz.residual, ritz.nmatvec = NAN, INFINITY, 0
+    try:
+        control = control_of(options)
+        if not isfinite(gamma) or (mu and not isfinite(mu[0])):
+            raise ValueError("gamma and mu must be finite")
+        first = matrix_of(A0, "A0", 0)
+        second = matrix_of(A1, "A1", first.n) if A1 else diagonal_matrix(np.zeros(first.n))
+        pair = Eigenpair(Pencil(first, second, control), gamma if A1 else 0)
+        try:
+            if mu == NULL:
+                pair.converge(highest, vector)
+                status = say(ritz.message, GTRS_OK, "The Ritz pair has converged.")
+            elif (verdict := pair.compare(mu[0])) == PROVED:
+                status = say(ritz.message, GTRS_OK, "No eigenvalue lies under mu.")
+            elif verdict == EXPOSED:
+                status = say(ritz.message, GTRS_REFUTED, "An eigenvalue lies under mu.")
+            else:
+                status = say(ritz.message, GTRS_STALLED,
+                             "The lowest eigenvalue is mu, to rounding.")
+        except Halt:
+            status = say(ritz.message, control.status, control.message.encode())
+        if mu or status != GTRS_OK:
+            pair.read(highest, vector)
+        ritz.value, ritz.residual, ritz.nmatvec = pair.value, pair.residual, control.nmatvec
+        return status
+    except BaseException as error:
+        return status_of(error, ritz.message)
+
+
+cdef int gtrs_lanczos(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1, bint highest,
+                      const gtrs_options* options, double* vector, gtrs_ritz* ritz) noexcept nogil:
+    return run_lanczos(A0, gamma, A1, highest, NULL, options, vector, ritz)
+
+
+cdef int gtrs_certify(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1, double mu,
+                      const gtrs_options* options, gtrs_ritz* ritz) noexcept nogil:
+    return run_lanczos(A0, gamma, A1, False, &mu, options, NULL, ritz)
+
+
+cdef int deliver(Control control, Py_ssize_t n, double* x, double* direction,
+                 gtrs_result* result) except -1:
+    point, fun, bound, multiplier, status, message, nit, nmatvec, _, ray = control.outcome()
+    result.fun, result.lower_bound, result.multiplier = fun, bound, multiplier
+    result.nit, result.nmatvec = nit, nmatvec
+    result.has_x, result.has_direction = point is not None, ray is not None and direction != NULL
+    if result.has_x:
+        memcpy(x, entries(point), n * sizeof(double))
+    if result.has_direction:
+        memcpy(direction, entries(ray), n * sizeof(double))
+    return say(result.message, status, message.encode())
+
+
+cdef int gtrs_solve(const gtrs_matrix* A0, const double* b0, double c0,
+                    const gtrs_matrix* A1, const double* b1, double c1, double lb, double ub,
+                    const double* x0, const gtrs_matrix* preconditioner,
+                    const gtrs_options* options, double* x, double* direction,
+                    gtrs_result* result) noexcept nogil:
+    if result == NULL:
+        return GTRS_INVALID
+    clear(result)
+    if x == NULL:
+        return say(result.message, GTRS_INVALID, "x is NULL")
+    if not are_bounds(lb, ub):
+        return say(result.message, GTRS_INVALID, BAD_BOUNDS)
+    with gil:
+        try:
+            control = control_of(options)
+            constant0, constant1 = vector_of(&c0, "c0", 1)[0], vector_of(&c1, "c1", 1)[0]
+            q0 = Form(matrix_of(A0, "A0", 0), vector_of(b0, "b0", A0.n), constant0)
+            q1 = Form(matrix_of(A1, "A1", A0.n), vector_of(b1, "b1", A0.n), constant1)
+            start = vector_of(x0, "x0", A0.n) if x0 else None
+            P = matrix_of(preconditioner, "preconditioner", A0.n) if preconditioner else None
+            if q0.A.is_diagonal and q1.A.is_diagonal:
+                run_dense(q0, q1, lb, ub, control)
+            else:
+                run_subspace(q0, q1, lb, ub, control, start, P)
+            return deliver(control, A0.n, x, direction, result)
+        except BaseException as error:
+            return status_of(error, result.message)
