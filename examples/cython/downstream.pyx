@@ -1,4 +1,4 @@
-# cython: language_level=3
+# cython: language_level=3, show_performance_hints=False
 """Calls every function of gtrs_ext.api without the GIL. Each wrapper returns the status first."""
 
 import numpy as np
@@ -167,7 +167,9 @@ def solve(Matrix A0 not None, const double[::1] b0, Matrix A1 not None, const do
     cdef gtrs_options options = options_of(changes)
     cdef const double* linear0 = A0.entries(b0)
     cdef const double* linear1 = A0.entries(b1)
-    cdef const double* start = NULL if x0 is None else A0.entries(x0)
+    cdef const double* start = NULL
+    if x0 is not None:
+        start = A0.entries(x0)
     cdef const gtrs_matrix* P = NULL if preconditioner is None else &preconditioner.view
     cdef double[:, ::1] out = np.empty((2, A0.view.n))
     cdef gtrs_result result
