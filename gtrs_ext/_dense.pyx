@@ -36,6 +36,7 @@ from gtrs_ext._dense_problem cimport (
     Problem,
     Run,
     Sum,
+    doubt,
     drop_negligible,
     evaluate,
     evaluate_precisely,
@@ -174,6 +175,8 @@ cdef void solve_from_centre(const Problem* p, Solve* solve, double* spare) noexc
     cdef Sum level
     copy(n, solve.found.x, centre)
     refine(p, &solve.frame.A1, p.q1.b, centre, spare)
+    if not p.diagonal:  # refinement leaves far less than a rounding error in place of a zero
+        drop_negligible(n, centre, doubt() * largest(n, centre))
     terms = evaluate(p, p.q1.A, p.q1.b, centre, b0, spare).terms + fabs(p.q1.c)
     level = evaluate_precisely(p, p.q1.A, p.q1.b, centre, b0)
     room = -side * excess(level, p.q1.c, bound_of(side, p.lb, p.ub))
