@@ -38,9 +38,7 @@ cdef enum:
 @cython.final
 cdef class Certifier:
     def __cinit__(self, Problem problem not None, Py_ssize_t step_limit):
-        self.problem, self.factor, self.step_limit = problem, Factor(problem.pencil), step_limit
-        # On an unbounded feasible set an error of a few eps in A can hide any loss, or none.
-        self.factor.strict = not (problem.pencil.A1.lowest > 0 and isfinite(problem.ub))
+        self.problem, self.factor, self.step_limit = problem, Factor(problem), step_limit
         self.vectors = Vectors(problem.space.n, 5)
         self.residual, self.direction = self.vectors.at(0), self.vectors.at(1)
         self.z = point_in(self.vectors, 2)
@@ -55,6 +53,11 @@ cdef class Certifier:
         self.moved, self.bound = False, -INFINITY
         cdef double floor = self.problem.pencil.floor(weights)
         cdef int finding = FACTORISE
+        if floor == 0:  # semidefinite, which suffices at a stationary point
+            self.measure(None)
+            if self.rho == 0 and self.value >= target:
+                self.bound = self.value
+                return BOUNDED
         if floor > MU_SHARE ** 4 * estimate and floor > 0:
             finding = self.with_known(self.preconditioner, floor, True)
         elif not self.factor.is_due():
@@ -156,7 +159,8 @@ cdef class Certifier:
 
     cdef int with_lanczos(self, double estimate) except -1:
         cdef Matrix P = self.preconditioner
-        cdef double scale = noise_scale(self.problem.pencil, self.weights, P), mu, theta, p
+        cdef double scale = noise_scale(self.problem.pencil, self.weights, P)
+        cdef double mu, theta, p, noise, least
         cdef int finding, verdict
         self.measure(None)
         if not self.rho <= 2 * MU_SHARE * estimate * (self.value - self.target):
@@ -173,17 +177,18 @@ cdef class Certifier:
         with nogil:
             run.start_random(self.weights)
             while True:
-                mu = max(mu, least_testable(max(scale, run.norm)))
+                noise = least_testable(max(scale, run.norm))
+                mu = max(mu, noise)
                 verdict = run.test(mu, p, run.steps + max(run.steps // 8, <Py_ssize_t>STRETCH))
                 if verdict == PROVED and mu >= least_testable(run.norm):
                     break
                 if verdict == EXPOSED:
-                    finding = self.converge(run, least_testable(max(scale, run.norm)))
+                    finding = self.converge(run, noise)
                     theta = run.ritz(False).value
                     if finding == FACTORISE:
                         break
-                    if theta < max(MU_SHARE * estimate if P is None else 0.0,
-                                   2 * least_testable(max(scale, run.norm))):
+                    least = max(MU_SHARE * estimate if P is None else 0.0, 2 * noise)
+                    if not (theta > least and mu > noise):
                         finding = CURVATURE
                         run.expand(self.direction)
                         break

@@ -16,26 +16,10 @@ from libc.stdint cimport int64_t
 from gtrs_ext._claims cimport (
     INFEASIBLE, ITERATION_LIMIT, STALLED, STOPPED, TIME_LIMIT, UNBOUNDED,
 )
+from gtrs_ext._clock cimport seconds
 from gtrs_ext._vectors cimport array_of
 
 cnp.import_array()
-
-
-cdef extern from * nogil:
-    """
-    #include <time.h>
-    static double gtrs_seconds(void) {
-        struct timespec now;
-    #ifdef CLOCK_MONOTONIC
-        clock_gettime(CLOCK_MONOTONIC, &now);
-    #else
-        timespec_get(&now, TIME_UTC);
-    #endif
-        return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
-    }
-    """
-    double seconds "gtrs_seconds"()
-
 
 cdef double SIGNAL_INTERVAL = 0.05  # seconds; taking the GIL can cost 5 ms in a busy program
 

@@ -1,9 +1,11 @@
 from gtrs_ext._matrix cimport Matrix
 from gtrs_ext._ordering cimport Ordering
 from gtrs_ext._pencil cimport Pencil, Weights
+from gtrs_ext._problem cimport Problem
 
 
 cdef class Factor(Matrix):
+    cdef Problem problem
     cdef Pencil pencil
     cdef Ordering ordering
     cdef double step_work  # of an iteration without the factor
@@ -21,6 +23,7 @@ cdef class Factor(Matrix):
 
     cdef int is_due(self) except -1 nogil
     cdef int review(self) except -1
+    cdef bint is_unused(self, Weights weights, Py_ssize_t i) noexcept nogil
     cdef void assemble(self, Weights weights, double shift) noexcept nogil
     cdef int decompose(self, Weights weights, double shift) except -1 nogil
     cdef int decompose_shifted(self, Weights weights) except -1 nogil

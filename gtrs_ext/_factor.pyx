@@ -10,7 +10,7 @@ as it will, which bounds the loss whichever of the two would have been faster.
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, isfinite, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemv, dsyrk, dtbsv, dtrsv
 from scipy.linalg.cython_lapack cimport dpbtrf, dpotrf
@@ -42,8 +42,11 @@ cdef double VANISHING = DBL_EPSILON ** 3
 cdef class Factor(Matrix):
     """As a Matrix, the inverse of what was last decomposed."""
 
-    def __init__(self, Pencil pencil not None):
-        self.pencil, self.n = pencil, pencil.space.n
+    def __init__(self, Problem problem not None):
+        cdef Pencil pencil = problem.pencil
+        self.problem, self.pencil, self.n = problem, pencil, pencil.space.n
+        # On an unbounded feasible set an error of a few eps in A can hide any loss.
+        self.strict = not (pencil.A1.lowest > 0 and isfinite(problem.ub))
         self.step_work = (pencil.work + VECTOR_WORK * self.n) / pencil.threads
         self.next_review = FIRST_REVIEW if pencil.explicit and self.n < INT_MAX else INFINITY
 
@@ -80,6 +83,14 @@ cdef class Factor(Matrix):
             self.ordering = None
         return 0
 
+    cdef bint is_unused(self, Weights weights, Py_ssize_t i) noexcept nogil:
+        """Whether a variable with zeros on both diagonals is absent from the whole combination."""
+        cdef const double* radius0 = self.pencil.A0.radius
+        cdef const double* radius1 = self.pencil.A1.radius
+        return not (
+            (weights.of0 and (self.problem.b0[i] or (radius0 != NULL and radius0[i])))
+            or (weights.of1 and (self.problem.b1[i] or (radius1 != NULL and radius1[i]))))
+
     cdef void assemble(self, Weights weights, double shift) noexcept nogil:
         """Scatter the lower triangle into B, C and E, each by columns."""
         cdef const Py_ssize_t* place = self.ordering.place
@@ -95,7 +106,9 @@ cdef class Factor(Matrix):
             # column[i] is entry (i, j)
             column = self.band + j * width if j < m else self.corner + (j - m) * d - m
             terms = self.pencil.diagonal_terms(weights, row)
-            column[j] = shift - self.strict * least_testable(terms) + (0 if terms else tiny)
+            column[j] = shift - self.strict * least_testable(terms)
+            if terms == 0 and self.is_unused(weights, row):
+                column[j] += tiny
             for which in range(2):
                 A = &self.pencil.A1.layout if which else &self.pencil.A0.layout
                 weight = weights.of1 if which else weights.of0

@@ -87,6 +87,8 @@ cdef int probe(Matrix A, str name) except -1:
     A.apply(u, Au, 1)
     A.apply(v, Av, 1)
     cdef double scale = max(largest(Au, A.n), largest(Av, A.n))
+    if scale == 0:
+        A.lowest = A.highest = 0
     if scale < 1e-300:  # 1 / scale could overflow
         return 0
     combine(space, 1 / scale, Au, 0, Au, Au)

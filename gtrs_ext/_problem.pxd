@@ -30,6 +30,7 @@ cdef class Problem:
     cdef int sharpen(self, Point* point) except -1 nogil
     cdef double violation(self, double q1) noexcept nogil
     cdef int is_feasible(self, Point* point) except -1 nogil
+    cdef int is_resolved(self, Point* point) except -1 nogil
     cdef int settle(self, Point* point, double gamma) except -1 nogil
     cdef double allowed_gap(self, Point* point) except -1 nogil
     cdef double lagrangian(self, Point* point, double gamma) except? -1 nogil

@@ -18,6 +18,8 @@ cdef enum:
 cdef double EVALUATION_ERROR = 2 * DBL_EPSILON
 # An error under this share of the allowed gap is not worth a product to measure.
 cdef double NEGLIGIBLE_SHARE = 1e-3
+# How many rounding levels q1 must be able to move by: one for the violation, one for its error.
+cdef double RESOLVED = 2
 
 
 cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept:
@@ -99,7 +101,26 @@ cdef class Problem:
             return False
         if not is_feasible(point.q1, self.lb, self.ub, point.terms1):
             self.sharpen(point)
-        return is_feasible(point.q1, self.lb, self.ub, point.terms1)
+        return is_feasible(point.q1, self.lb, self.ub, point.terms1) and self.is_resolved(point)
+
+    cdef int is_resolved(self, Point* point) except -1 nogil:
+        """Whether a truly feasible point is near. Far along a null vector of A1, rounding hides all.
+
+        Either q1 is inside its bounds by more than rounding, or it moves by more along g1.
+        """
+        cdef double margin = min(point.q1 - self.lb, self.ub - point.q1)
+        cdef double slope = dot(self.space, point.g1, point.g1), curvature = self.pencil.A1.norm
+        cdef double level = rounding_level(
+            point.terms1 + curvature * dot(self.space, point.x, point.x))
+        if margin > level or slope > RESOLVED * level * curvature:
+            return True
+        self.sharpen(point)
+        level = rounding_level(point.terms1)
+        if margin > level or (margin >= 0 and point.terms1 == fabs(self.q1.c)):
+            return True
+        self.pencil.apply(Weights(0, 1), point.g1, self.scratch.at(0))
+        curvature = fabs(dot(self.space, point.g1, self.scratch.at(0))) / slope
+        return slope > RESOLVED * level * max(curvature, DBL_EPSILON * self.pencil.A1.norm)
 
     cdef int settle(self, Point* point, double gamma) except -1 nogil:
         """Evaluate afresh, and move along g1 onto gamma's bound, or into the feasible set for 0.

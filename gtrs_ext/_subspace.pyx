@@ -25,7 +25,7 @@ from gtrs_ext._problem cimport Point, Problem, point_in
 from gtrs_ext._projection cimport Projection
 from gtrs_ext._scaling cimport scaled_problem
 from gtrs_ext._unbounded cimport claim_unbounded, projection_error
-from gtrs_ext._vectors cimport Vectors, array_of, entries, fill_random, vector_entries
+from gtrs_ext._vectors cimport Vectors, array_of, copy, entries, fill_random, vector_entries
 
 from gtrs_ext._control import Halt
 from gtrs_ext._exact import run_dense
@@ -325,10 +325,15 @@ cdef class Engine:
         if self.ball is not None:
             self.ball.write_point(self.point.x)
             self.has_point, self.gamma = True, self.ball.gamma()
+        seen, multiplier = self.control.x, self.control.multiplier
+        if self.control.watched:  # what the observer saw was judged by recurred products
+            self.control.x, self.control.fun, self.control.multiplier = None, INFINITY, NAN
         if self.has_point and self.problem.settle(&self.point, 0):
-            if self.control.watched and self.point.q0 <= self.control.fun + self.gap:
-                self.control.fun = INFINITY  # what the observer saw came from recurred products
             self.problem.offer(&self.point, self.gamma)
+        if self.control.watched and seen is not None:
+            copy(self.problem.space, entries(seen), self.point.x)
+            if self.problem.settle(&self.point, 0):
+                self.problem.offer(&self.point, multiplier)
         return 0
 
 

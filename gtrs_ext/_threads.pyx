@@ -4,6 +4,8 @@ import os
 
 from cython.parallel cimport prange
 
+from gtrs_ext._clock cimport seconds
+
 
 cdef extern from * nogil:
     """
@@ -26,14 +28,36 @@ cdef extern from * nogil:
     int release_pool "gtrs_release_pool"()
 
 
+# On a busy machine a region waits for a thread that has lost its core, which can take a hundred
+# times as long as the work. After such a wait the caller does all parts itself for a while.
+cdef double LONG_WAIT = 5e-4  # seconds: over the time to wake a thread, under a scheduler's slice
+cdef double LONGEST_PAUSE = 32  # times the wait; the pause doubles while the waits recur
+cdef double alone_until = 0, pause = 1  # hints for all threads, which may race harmlessly
+
+
+cdef void note_wait(double now, double wait) noexcept nogil:
+    global alone_until, pause
+    pause = min(2 * pause, LONGEST_PAUSE) if now - alone_until < 4 * wait else 1
+    alone_until = now + pause * wait
+
+
 cdef void share(Task task, void* job, int parts) noexcept nogil:
-    """Run task(job, part, parts) for every part, each on a thread of its own."""
+    """Run task(job, part, parts) for every part, as a rule each on a thread of its own."""
+    cdef double start = seconds() if parts > 1 else 0, now
+    cdef double first_done[1]
     cdef int part
-    if parts <= 1:
-        task(job, 0, 1)
+    if parts == 1 or start < alone_until:
+        for part in range(parts):
+            task(job, part, parts)
         return
     for part in prange(parts, num_threads=parts, schedule="static", chunksize=1):
         task(job, part, parts)
+        if part == 0:
+            first_done[0] = seconds()
+    now = seconds()
+    cdef double wait = now - start - parts * (first_done[0] - start)  # beyond doing it alone
+    if wait > LONG_WAIT:
+        note_wait(now, min(wait, 100 * LONG_WAIT))
 
 
 cdef int thread_count(int workers) noexcept nogil:

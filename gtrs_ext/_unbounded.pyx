@@ -44,6 +44,8 @@ cdef int claim_unbounded(Basis basis) except -1:
     """Conclude if the projection stays unbounded on fresh products. The iterate does not move."""
     cdef Problem problem = basis.problem
     cdef Projection projection = basis.projection
+    if problem.pencil.norm(Weights(1, 1)) == 0:  # no curvature to stand clear of rounding
+        return False
     basis.remultiply()
     if not projection.stays_unbounded(problem.lb, problem.ub,
                                       projection_error(problem, Weights(1, 0)),

@@ -8,6 +8,7 @@ from typing import Any
 
 from gtrs._input import Array, as_bounds, as_vector, require_memory
 from gtrs._matrices import as_square, holds_complex, prepare
+from gtrs._minimax import run_minimax
 from gtrs._options import Observer, new_control
 from gtrs._quadratic import Quadratic, paired_forms
 from gtrs._result import Result, result_of
@@ -153,8 +154,6 @@ def run(
     elif method == "subspace":
         method = run_subspace(form0, form1, lb, ub, control, x0, preconditioner)
     else:
-        from gtrs._minimax import run_minimax
-
         run_minimax(form0, form1, lb, ub, control, x0)
 
     result = result_of(control, method, is_complex)
