@@ -33,7 +33,7 @@ SUSPECT_GAMMA = 64
 # it only when the condition number of A(gamma) has grown by this factor.
 WORSENING = 256
 WARM_RESIDUAL = 1e-4  # |r|^2 / (|g0|^2 + |b0|^2) under which a start's own multiplier is believed
-UNDERFLOW = 1e-280  # an x with |x|^2 under this is taken as 0, since its terms would lose digits
+NEGLIGIBLE = 1e-140  # an entry of x under this is taken as 0, since its square could underflow
 
 OPTIMAL = "The gap between fun and a proved lower bound is closed."
 NO_SLATER_POINT = (
@@ -95,10 +95,10 @@ class Minimax:
             gap, allowed = self._check()
             if gap <= allowed and rounded.claim_optimal(self._multiplier(rounded), OPTIMAL):
                 return
-            residual, value = point.residual(self.gamma)[0], self._value(point)
+            (residual, _, slope), value = point.residual(self.gamma), self._value(point)
             if not math.isfinite(residual + value):
                 raise Stalled("The iteration overflowed.")
-            noise = self.spectrum.resolution((1.0, self.gamma)) * point.squared_length()
+            noise = self._unresolved(slope)
             if residual < least_residual / 4 or value < least_value - max(allowed, noise) / 4:
                 least_residual, least_value = min(residual, least_residual), min(value, least_value)
                 last_progress = control.nit
@@ -130,6 +130,12 @@ class Minimax:
                 if not self._widen(side):
                     return
 
+    def _unresolved(self, slope: float) -> float:
+        """What an eigenvalue at the resolution adds over the longer of |x| and |g1| / |A1|."""
+        norm1 = self.spectrum.norm1
+        square = max(self.point.squared_length(), slope / norm1 / norm1 if norm1 > 0 else 0.0)
+        return self.spectrum.resolution((1.0, self.gamma)) * square
+
     def _multiplier(self, point: Iterate) -> float:
         return point.multiplier(self.L, self.ends[-1], self.ends[1])
 
@@ -142,10 +148,8 @@ class Minimax:
         """Bound and round the scheme's x. Returns the rounded point's gap, and the allowed one."""
         problem, point, rounded = self.problem, self.point, self.rounded
         x = self.scheme.x
+        x[np.abs(x) < NEGLIGIBLE] = 0
         point.move_to(x)
-        if point.squared_length() < UNDERFLOW and x.any():
-            self.scheme.shift(-1.0, x)
-            point.move_to(x := 0 * x)
         self.gamma = gamma = self._multiplier(point)
         if not math.isfinite(point.q0 + point.q1 + gamma):
             self.gamma = self.ends[1]
