@@ -74,7 +74,6 @@ setup(
             "language_level": 3,
             "boundscheck": SANITIZE,
             "initializedcheck": SANITIZE,
-            "nonecheck": SANITIZE,
             "wraparound": False,
             "cdivision": True,
             "cpow": True,

@@ -16,6 +16,7 @@ cdef class Control:
     cdef readonly double failure_probability
     cdef readonly Py_ssize_t maxiter  # -1 for no limit
     cdef readonly int workers
+    cdef public double sufficient_residual  # a feasible iterate under it ends the run, unproved
     cdef object observer
     cdef bint watched
     cdef uint64_t random

@@ -12,6 +12,7 @@ class Control:
     failure_probability: float
     maxiter: int
     workers: int
+    sufficient_residual: float
     x_units: NDArray[np.float64] | None
     q0_unit: float
     q1_unit: float
@@ -29,6 +30,4 @@ class Control:
         workers: int = ...,
         unit: float = ...,
     ) -> None: ...
-    @property
-    def stalled(self) -> bool: ...
     def outcome(self) -> tuple[Any, float, float, float, int, str, int, int, Any, Any]: ...

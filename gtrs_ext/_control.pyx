@@ -13,9 +13,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t
 
-from gtrs_ext._claims cimport (
-    INFEASIBLE, ITERATION_LIMIT, STALLED, STOPPED, TIME_LIMIT, UNBOUNDED,
-)
+from gtrs_ext._claims cimport INFEASIBLE, ITERATION_LIMIT, STOPPED, TIME_LIMIT, UNBOUNDED
 from gtrs_ext._clock cimport seconds
 from gtrs_ext._vectors cimport array_of
 
@@ -74,6 +72,7 @@ cdef class Control:
         self.q0_unit *= q0_unit
         self.q1_unit *= q1_unit
         self.tolerance.atol /= q0_unit
+        self.sufficient_residual *= (1 if x_units is None else x_units.min()) / q0_unit
         self.fun /= q0_unit
         self.lower_bound /= q0_unit
         self.multiplier *= q1_unit / q0_unit
@@ -127,6 +126,9 @@ cdef class Control:
         if 0 <= self.maxiter <= self.nit and self.limited:
             with gil:
                 self.halt(ITERATION_LIMIT, "The iteration limit was reached.")
+        if record.residual < self.sufficient_residual and record.violation == 0 and self.limited:
+            with gil:
+                self.halt(STOPPED, "The residual is as small as was asked.")
         return 0
 
     cdef int open_history(self) except -1:
@@ -173,10 +175,6 @@ cdef class Control:
     cdef int halt(self, Status status, str message) except -1:
         self.conclude(status, message)
         raise Halt()
-
-    @property
-    def stalled(self):
-        return self.status == STALLED
 
     def outcome(self):
         """(x, fun, lower_bound, multiplier, status, message, nit, nmatvec, history, direction).

@@ -22,7 +22,8 @@ cdef class Factor(Matrix):
     cdef double* ordered
 
     cdef int is_due(self) except -1 nogil
-    cdef int review(self) except -1
+    cdef int hurry(self) except -1
+    cdef int review(self, double generosity) except -1
     cdef bint is_unused(self, Weights weights, Py_ssize_t i) noexcept nogil
     cdef void assemble(self, Weights weights, double shift) noexcept nogil
     cdef int decompose(self, Weights weights, double shift) except -1 nogil

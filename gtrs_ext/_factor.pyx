@@ -29,6 +29,7 @@ cdef double ASSEMBLY_WORK = 3  # for each entry that is scattered
 cdef double FACTORISATIONS = 2  # how many a solve typically needs
 cdef double FIRST_REVIEW = 12  # products, which cost a few times what an ordering does
 cdef double FORESIGHT = 8  # a review looks for factors that are due within this many times the work
+cdef double LAST_RESORT = 100  # times the work so far
 # The factor may hold this many entries, or as many as a few copies of the matrices.
 cdef double ALWAYS_AFFORDABLE = 2.0 ** 25
 cdef double COPIES = 2
@@ -54,11 +55,18 @@ cdef class Factor(Matrix):
         """Whether to factorise from now on."""
         if not self.worthwhile and self.pencil.products >= self.next_review:
             with gil:
-                self.review()
+                self.review(1)
         return self.worthwhile
 
-    cdef int review(self) except -1:
-        cdef double budget = self.pencil.products * self.step_work / FACTORISATIONS, n = self.n
+    cdef int hurry(self) except -1:
+        """Factorise, as a last resort, even at a cost far above that of the products so far."""
+        if not self.worthwhile and self.next_review < INFINITY:
+            self.review(LAST_RESORT)
+        return 0
+
+    cdef int review(self, double generosity) except -1:
+        cdef double budget = generosity * self.pencil.products * self.step_work / FACTORISATIONS
+        cdef double n = self.n
         cdef double room = max(ALWAYS_AFFORDABLE, COPIES * self.pencil.work)
         if self.ordering is None or self.cost > budget:
             self.ordering = bordered_band(self.pencil, <Py_ssize_t>min(

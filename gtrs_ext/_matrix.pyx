@@ -7,7 +7,7 @@ import numpy as np
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, NAN, fabs, isfinite
 from libc.string cimport memset
 
 from gtrs_ext._products cimport (
@@ -66,6 +66,10 @@ cdef class Matrix:
     @property
     def is_explicit(self):
         return self.layout.kind != OPAQUE
+
+    def least_diagonal(self):
+        """The least entry of the diagonal, or NaN if that is unknown."""
+        return array_of(self.diagonal, self.n).min() if self.diagonal != NULL else NAN
 
     def times(self, v, int workers=0):
         """A v for a contiguous float64 vector."""

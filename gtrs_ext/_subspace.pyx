@@ -7,7 +7,6 @@ or returns the direction that was missing, and the iteration goes on with that.
 """
 
 cimport cython
-from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from gtrs_ext._ball cimport BallSearch, is_ball
@@ -38,6 +37,8 @@ cdef double QUIET_SHARE = 1e-3
 cdef double INWARD_SHARE = 0.125
 # And the most that it may raise the least eigenvalue, relative to the matrix's terms.
 cdef double LARGEST_LIFT = 1e-4
+# Relative to the matrix's terms, a Rayleigh quotient that the message of a stall takes for 0.
+cdef double SEEMS_ZERO = 1e-8
 
 cdef enum:
     FRUITLESS_ATTEMPTS = 10  # failed certificates in a row, with no gain between, before a stall
@@ -50,10 +51,10 @@ PROVED_OPTIMAL = "The gap between a feasible point and a proved lower bound is c
 PROVED_INFEASIBLE = "No point satisfies the constraint: q1 is proved never to reach its bound."
 NO_FEASIBLE_POINT = ("No feasible point was found, and none could be ruled out: A1 seems singular, "
                      "or the bound seems to be the extreme value of q1.")
-SHARED_NULL_SPACE = ("No certificate was found: A0 and A1 seem to share a null vector, or to have "
-                     "a single semidefinite combination, so that no A0 + gamma A1 is definite.")
-SINGLE_MULTIPLIER = ("No certificate was found: the multipliers for which A0 + gamma A1 is "
-                     "semidefinite seem to be a single one, or none.")
+SHARED_NULL = ("No certificate was found: A0 and A1 seem to share a null vector, or to have a "
+               "single semidefinite combination, so that no A0 + gamma A1 is definite.")
+NOT_DEFINITE = ("No certificate was found: no A0 + gamma A1 near the multiplier is clearly "
+                "definite. There may be a single multiplier, or rtol may be too small.")
 UNRESOLVED = ("No certificate was found: the problem seems too ill-conditioned for the tolerance, "
               "or to have no finite multiplier. A larger rtol or a preconditioner may help.")
 
@@ -76,7 +77,6 @@ cdef class Engine:
     cdef double caution  # scales the move of gamma after failures
     cdef Py_ssize_t steps, next_tuning
     cdef double slope  # u'A1u when gamma was last moved
-    cdef bint turned  # it has been moved both ways
 
     def __cinit__(self, Problem problem not None):
         self.problem, self.control = problem, problem.control
@@ -112,6 +112,8 @@ cdef class Engine:
             fruitless += 1
             if bounded and fabs(best - merit) > self.gap:
                 fruitless, best, self.caution = 0, merit, 1
+            if fruitless == FRUITLESS_ATTEMPTS // 2 and not self.certifier.factor.strict:
+                self.certifier.factor.hurry()  # it resolves smaller eigenvalues than Lanczos
             if (fruitless >= FRUITLESS_ATTEMPTS or self.steps >= self.certifier.step_limit
                     or not isfinite(merit)):
                 break
@@ -261,7 +263,6 @@ cdef class Engine:
         if self.close_gap(gamma, theta) if weights.of0 else self.rule_out(weights, theta):
             return True
         if slope != 0:  # too short a move leaves A(gamma) singular, and too long a one loses much
-            self.turned |= slope * self.slope < 0
             too_short = self.finding == CURVATURE and slope * self.slope >= 0
             self.caution = min(2 * self.caution, 4.0) if too_short else self.caution / 4
             self.slope = slope
@@ -310,15 +311,14 @@ cdef class Engine:
         return self.finding == DESCENT or self.finding == CURVATURE
 
     cdef str diagnosis(self):
-        cdef double noise = sqrt(DBL_EPSILON)
-        if not self.projection.weights.of0:
+        cdef Weights weights = self.projection.weights
+        if not weights.of0:
             return NO_FEASIBLE_POINT
-        if (fabs(self.projection.form(0, self.projection.lowest))
-                <= noise * self.problem.pencil.norm(self.projection.weights)
-                and fabs(self.projection.form(1, self.projection.lowest))
-                <= noise * self.problem.pencil.A1.norm):
-            return SHARED_NULL_SPACE
-        return SINGLE_MULTIPLIER if self.turned else UNRESOLVED
+        if (self.projection.theta > SEEMS_ZERO * self.problem.pencil.norm(weights)
+                or not self.certifier.factor.strict):
+            return UNRESOLVED
+        cdef double slope = fabs(self.projection.form(1, self.projection.lowest))
+        return NOT_DEFINITE if slope > SEEMS_ZERO * self.problem.pencil.A1.norm else SHARED_NULL
 
     cdef int salvage(self) except -1:
         """After a halt, hand over the iterate if it can be made feasible."""

@@ -16,7 +16,8 @@ from judge import Problem, Terms, faults
 import gtrs
 
 COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "1500"))
-MUST_DECIDE = {"dense": True}  # the methods; the iterative ones may stop without a claim
+# The methods. The subspace engine hands what it cannot certify to the dense one.
+MUST_DECIDE = {"dense": True, "subspace": True, "minimax": False}
 
 
 def integers(rng: np.random.Generator, *shape: int) -> np.ndarray:

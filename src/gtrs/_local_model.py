@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gtrs._input import Array
 from gtrs._quadratic import Quadratic, named_quadratic, paired_forms
-from gtrs._result import Result, Status
+from gtrs._result import Result
 from gtrs._solve import run
 
 # The negative curvature that a solution may have lies between these shares of |H|. Under the first
@@ -18,9 +17,6 @@ from gtrs._solve import run
 CURVATURE_SHARES = (1e-12, 1e-6)
 # A direction that has most of the lowest curvature leaves a saddle about as fast as the best one.
 CURVATURE_RTOL = 0.1
-# A step is judged by the function itself and claims nothing, so its eigenvalue test may be brief.
-STEP_FAILURE_PROBABILITY = 0.5
-FIRST_BUDGET = 8  # iterations; fewer cost less than setting a solve up
 
 
 def length_of(v: Array) -> float:
@@ -57,39 +53,15 @@ class LocalModel:
         length = slope / curvature if slope < curvature * radius else radius
         return Step(length * unit, length * (slope - length * curvature / 2))
 
-    def residual(self, found: Result) -> float:
-        """|(H + lambda I) p + g| / |g|."""
-        error = self.doubled.gradient(found.x) / 2 + found.multiplier * found.x
-        return length_of(error) / length_of(self.g)
+    def step(self, radius: float, residual: float, maxiter: int | None) -> Step:
+        """A step with |(H + lambda I) p + g| < residual |g|.
 
-
-class Stepper:
-    """Solves a run's subproblems as far as a relative residual asks.
-
-    The function itself judges a step, so a proof of global optimality would be wasted, and on an
-    ill-conditioned Hessian it costs far more than the step. The solver therefore gets a budget of
-    iterations, doubled until the residual is met, and carried over to the next subproblem.
-    """
-
-    def __init__(self, maxiter: int | None) -> None:
-        self.limit = sys.maxsize if maxiter is None else maxiter
-        self.budget = min(FIRST_BUDGET, self.limit)
-
-    def step(self, model: LocalModel, radius: float, residual: float) -> Step:
-        while True:
-            found = model.minimise(
-                radius, rtol=0.0, maxiter=self.budget, failure_probability=STEP_FAILURE_PROBABILITY
-            )
-            if found.status != Status.ITERATION_LIMIT:
-                self.budget = min(self.budget, max(found.nit - 1, FIRST_BUDGET))
-                break
-            reached = math.inf if found.x is None else model.residual(found)
-            if reached <= residual / 4:  # fewer would have done
-                self.budget -= self.budget // 4
-            if reached <= residual or self.budget >= self.limit:
-                break
-            self.budget = min(2 * self.budget, self.limit)
-        return Step(found.x, -found.fun) if found.fun < 0 else model.cauchy_step(radius)
+        The function itself judges a step, so a proof of global optimality would be wasted, and on
+        an ill-conditioned Hessian it costs far more than the step.
+        """
+        enough = residual * length_of(self.g)
+        found = self.minimise(radius, rtol=0.0, maxiter=maxiter, sufficient_residual=enough)
+        return Step(found.x, -found.fun) if found.fun < 0 else self.cauchy_step(radius)
 
 
 class Curvature:

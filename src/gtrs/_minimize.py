@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._input import Array, as_double, as_real, as_vector, require_finite
-from gtrs._local_model import Curvature, LocalModel, Step, Stepper, length_of
+from gtrs._local_model import Curvature, LocalModel, Step, length_of
 from gtrs._options import as_count, as_nonnegative
 from gtrs._quadratic import Quadratic
 
@@ -264,7 +264,6 @@ def trust_region(
     limit = ITERATIONS_PER_VARIABLE * len(x) if maxiter is None else as_real(maxiter, "maxiter")
     if subproblem_maxiter is not None:
         subproblem_maxiter = as_count(subproblem_maxiter, "subproblem_maxiter")
-    stepper = Stepper(subproblem_maxiter)
     report = None if callback is None else _as_reporter(callback)
     function = _Function(fun, jac, hess, hessp, args, len(x))
     setup = _Setup(function, gtol, gtol / radius, workers, Quadratic.squared_norm())
@@ -289,7 +288,7 @@ def trust_region(
             step = point.curvature.step(point.gradient, radius)
         else:
             residual = _forcing(point.slope, last_slope, gtol) if inexact else TIGHTEST_RESIDUAL
-            step = stepper.step(point.model, radius, residual)
+            step = point.model.step(radius, residual, subproblem_maxiter)
         x, length = point.x + step.vector, length_of(step.vector)
         if np.array_equal(x, point.x):
             status = NO_PROGRESS

@@ -134,8 +134,12 @@ def run(
     verbose: bool = False,
     rng: Any = None,
     workers: Any = None,
+    sufficient_residual: float = 0.0,
 ) -> Result:
-    """`solve` with checked bounds. Values of q0 and q1 are reported, and atol read, times `unit`."""
+    """`solve` with checked bounds. Values of q0 and q1 are reported, and atol read, times `unit`.
+
+    An iterative engine stops, with no proof, once |A(gamma) x + b(gamma)| < `sufficient_residual`.
+    """
     form0, form1, is_complex = paired_forms(q0, q1)
     method = _engine(method, form0, form1)
     observer = None
@@ -144,6 +148,7 @@ def run(
     control = new_control(
         rtol, atol, failure_probability, maxiter, time_limit, observer, rng, workers, unit
     )
+    control.sufficient_residual = sufficient_residual
     if x0 is not None:
         x0 = _start(x0, form0.A.n // (1 + is_complex), is_complex)
     if preconditioner is not None:

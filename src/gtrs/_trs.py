@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from gtrs._input import as_real
-from gtrs._quadratic import Quadratic, named_quadratic
+from gtrs._quadratic import Quadratic, named_quadratic, paired_forms
 from gtrs._result import Result
 from gtrs._solve import run, solve
 
@@ -56,4 +56,6 @@ def solve_trs(
         norm = named_quadratic(M, None, ("M", "b"))
         if norm.n != model.n:
             raise ValueError(f"M must have shape {(model.n,) * 2} like H, not {(norm.n,) * 2}")
+        if paired_forms(norm, norm)[0].A.least_diagonal() < 0:
+            raise ValueError("M must be positive definite, but has a negative diagonal entry")
     return run(model, norm, ub if boundary else -math.inf, ub, 0.5, **options)

@@ -1,0 +1,54 @@
+# Every target sets up .venv first, and rebuilds the extensions if their sources changed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+SOURCES := setup.py $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*.h)
+ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
+
+.PHONY: demo test lint bench bench-quick sanitize packages clean
+
+demo: $(VENV)/built
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/built $(VENV)/tools
+	$(BIN)/pytest
+
+lint: $(VENV)/built $(VENV)/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint gtrs_ext/*.pyx gtrs_ext/*.pxd examples/cython/*.pyx
+	$(BIN)/mypy
+
+# ONLY is a pattern for the benchmarks' names. Results are saved under benchmarks/.asv.
+bench: $(VENV)/built $(VENV)/tools
+	$(ASV) run --python=same --show-stderr --set-commit-hash $$(git rev-parse HEAD) \
+		$(if $(ONLY),--bench '$(ONLY)')
+
+bench-quick: $(VENV)/built $(VENV)/tools
+	export GTRS_BENCH_QUICK=1 && $(ASV) run --python=same --show-stderr --quick
+
+# Builds a second copy under build/, so that the one in .venv stays as it is.
+sanitize: $(VENV)/built $(VENV)/tools
+	GTRS_SANITIZE=1 $(BIN)/python setup.py -q build --build-base build/sanitized \
+		--build-lib build/sanitized/lib
+	PYTHONPATH=$(abspath build/sanitized/lib) PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		$(BIN)/pytest --capture=sys
+
+packages: $(VENV)/tools
+	$(BIN)/python .ci/packages.py
+
+clean:
+	rm -rf build dist *.egg-info gtrs_ext/*.so $(VENV)/built
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/built: pyproject.toml $(SOURCES) | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install -q "setuptools>=77" "Cython>=3.1" "numpy>=2.0" "scipy>=1.13"
+	$(BIN)/pip install -q --no-build-isolation -e .
+	touch $@
+
+$(VENV)/tools: pyproject.toml | $(VENV)/built
+	$(BIN)/pip install -q --no-build-isolation -e ".[dev]"
+	touch $@
