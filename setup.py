@@ -40,14 +40,12 @@ class Build(build_ext):
         compiling, linking = [], []
         if self.compiler.compiler_type != "msvc":
             compiling = ["-O1", "-g", *SANITIZERS] if SANITIZE else ["-O3", "-g0"]
-            compiling += ["-fno-math-errno", "-fno-wrapv"]
+            compiling += ["-fno-math-errno", "-fno-wrapv", "-Wno-psabi"]
             linking = SANITIZERS if SANITIZE else []
         openmp = self.openmp_flags()
         for extension in self.extensions:
             threaded = extension.name == "gtrs_ext._threads"  # holds the only parallel region
             extension.extra_compile_args = compiling + (openmp[0] if threaded else [])
-            if extension.name == "gtrs_ext._products" and compiling:  # its docstring says why
-                extension.extra_compile_args.append("-fno-tree-vectorize")
             extension.extra_link_args = linking + (openmp[1] if threaded else [])
         super().build_extensions()
 

@@ -18,6 +18,7 @@ from scipy.linalg.cython_lapack cimport dpbtrf, dpotrf
 from gtrs_ext._claims cimport least_testable
 from gtrs_ext._ordering cimport bordered_band
 from gtrs_ext._products cimport Layout, column_of, row_start
+from gtrs_ext._threads cimport release_threads
 from gtrs_ext._vectors cimport entries, new_array
 
 # Costs are in stored entries of a sparse product.
@@ -37,6 +38,9 @@ cdef double COPIES = 2
 cdef double SHIFT_BRACKET = 16
 # Relative to the norm: the least shift, and the pivot of a variable that the matrix does not use.
 cdef double VANISHING = DBL_EPSILON ** 3
+
+cdef enum:
+    THREADED_ORDER = 64  # of a block, from which LAPACK may start threads of its own
 
 
 @cython.final
@@ -136,6 +140,8 @@ cdef class Factor(Matrix):
         self.ready = False
         self.pencil.control.poll()
         self.assemble(weights, shift)
+        if max(width, d) >= THREADED_ORDER:
+            release_threads()
         if m > 0:
             dpbtrf("L", &m, &width, self.band, &height, &info)
         if info == 0 and m > 0 and d > 0:

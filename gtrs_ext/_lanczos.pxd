@@ -18,8 +18,11 @@ cdef class Lanczos:
     cdef readonly Pencil pencil
     cdef Weights weights
     cdef Matrix preconditioner  # or None
-    cdef Vectors primal, dual
-    cdef Py_ssize_t kept
+    cdef Vectors dual
+    cdef list chunks  # of the start and the kept vectors, allocated as they are needed
+    cdef double** slots
+    cdef Py_ssize_t kept, allocated
+    cdef Py_ssize_t untuned_steps  # that were taken before the pencil changed its layout
     cdef readonly Py_ssize_t steps
     cdef readonly double norm  # the largest |alpha| + beta so far
     cdef double spread  # see `test`; 0 unless the start is random
@@ -39,6 +42,7 @@ cdef class Lanczos:
     cdef bint exhausted(self) noexcept nogil
     cdef int step(self) except -1 nogil
     cdef int grow(self) except -1
+    cdef int add_slots(self) except -1
     cdef int test(self, double mu, double p, Py_ssize_t limit) except -1 nogil
     cdef Ritz ritz(self, bint highest) noexcept nogil
     cdef int expand(self, double* out) except -1 nogil

@@ -8,6 +8,7 @@ j-th. With P, `dual_vector(j)` is the same times P^-1. Only the latest `kept` ve
 import numpy as np
 
 cimport cython
+cimport numpy as cnp
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dstevx
@@ -18,6 +19,7 @@ from gtrs_ext._vectors cimport (
     vector_entries,
 )
 
+cnp.import_array()
 
 cdef enum:
     # The table's columns: alpha, length, coefficients, then 11 for dstevx.
@@ -30,10 +32,22 @@ cdef class Lanczos:
 
     def __cinit__(self, Pencil pencil not None, Matrix preconditioner=None, Py_ssize_t kept=3):
         self.pencil, self.preconditioner, self.kept = pencil, preconditioner, max(kept, 3)
-        self.primal = Vectors(pencil.space.n, self.kept + 1)
+        self.chunks = [np.empty(self.kept + 1, np.intp)]
+        self.slots = <double**>cnp.PyArray_DATA(self.chunks[0])
+        self.add_slots()
         if preconditioner is not None:
             self.dual = Vectors(pencil.space.n, 3)
         self.grow()
+
+    cdef int add_slots(self) except -1:
+        """Fresh memory costs more than a product, so a short run must not ask for much."""
+        cdef Py_ssize_t count = min(max(self.allocated, 4), self.kept + 1 - self.allocated), j
+        cdef Vectors chunk = Vectors(self.pencil.space.n, count)
+        self.chunks.append(chunk)
+        for j in range(count):
+            self.slots[self.allocated + j] = chunk.at(j)
+        self.allocated += count
+        return 0
 
     cdef int grow(self) except -1:
         cdef Py_ssize_t capacity = max(64, 2 * self.capacity)
@@ -48,12 +62,12 @@ cdef class Lanczos:
 
     cdef double* start_vector(self) noexcept nogil:
         """Where the caller writes the (dual) vector to `start` from."""
-        return self.primal.at(0)
+        return self.slots[0]
 
     cdef double* vector(self, Py_ssize_t j) noexcept nogil:
         if j == 0 and self.preconditioner is None:
             return self.start_vector()
-        return self.primal.at(1 + j % self.kept)
+        return self.slots[1 + j % self.kept]
 
     cdef double* dual_vector(self, Py_ssize_t j) noexcept nogil:
         if self.preconditioner is None:
@@ -73,6 +87,7 @@ cdef class Lanczos:
 
     cdef int start(self, Weights weights) except -1 nogil:
         self.weights, self.steps, self.norm, self.spread = weights, 0, 0, 0
+        self.untuned_steps = 0
         return self.normalise(0, dot(self.pencil.space, self.start_vector(), self.start_vector()))
 
     cdef int start_random(self, Weights weights) except -1 nogil:
@@ -111,7 +126,12 @@ cdef class Lanczos:
         if self.steps + 2 > self.capacity:
             with gil:
                 self.grow()
+        if self.allocated <= min(self.steps + 2, self.kept):
+            with gil:
+                self.add_slots()
         self.recur(self.steps)
+        if self.pencil.fast0 is None:
+            self.untuned_steps = self.steps + 1
         self.norm = max(self.norm, fabs(self.alpha[self.steps]) + self.length[self.steps + 1])
         self.steps += 1
         return 0
@@ -175,8 +195,10 @@ cdef class Lanczos:
             if not self.length[j] > 0:  # only if a caller's product does not repeat itself
                 break
             combine(space, 1, out, self.coefficients[j] / self.length[j], self.vector(j), out)
-            if replay:
+            if replay:  # to the bit, or the vectors would drift from those of the coefficients
+                self.pencil.plain = j < self.untuned_steps
                 self.recur(j)
+                self.pencil.plain = False
         return 0
 
     def begin(self, double weight0, double weight1, start=None):

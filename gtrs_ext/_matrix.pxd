@@ -1,4 +1,5 @@
 from gtrs_ext._products cimport Layout
+from gtrs_ext._slices cimport Sliced
 
 
 cdef class Matrix:
@@ -18,10 +19,14 @@ cdef class Matrix:
 
 
 cdef class Explicit(Matrix):
-    cdef object data, indices, indptr, discs, slices
-    cdef Explicit sliced
+    cdef object data, indices, indptr, discs
+    cdef object identity  # stands for this matrix in another's cache, without keeping it alive
+    cdef Sliced sliced  # what layout.slices points to
+    cdef Explicit fastest  # these two are caches
+    cdef tuple merged
 
     cdef int hold(self, Py_ssize_t n, data, indices, indptr) except -1
+    cdef Sliced merged_with(self, Explicit other, int threads)
     cdef int measure(self) except -1
     cdef void summarise(self) noexcept nogil
     cdef double magnitude(self, const double* x) noexcept nogil

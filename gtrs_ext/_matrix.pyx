@@ -15,11 +15,14 @@ from gtrs_ext._products cimport (
     row_start, useful_threads,
 )
 from gtrs_ext._simd cimport cloned
-from gtrs_ext._slices cimport add_slices
+from gtrs_ext._slices cimport sliced, worth_merging
 from gtrs_ext._threads cimport thread_count
 from gtrs_ext._vectors cimport Vectors, array_of, entries, largest, new_array, vector_entries
 
 cnp.import_array()
+
+# The share of nonzeros from which dense storage is smaller, and its product faster.
+cdef double DENSE_SHARE = 2.0 / 3
 
 
 cdef class Matrix:
@@ -63,10 +66,6 @@ cdef class Matrix:
     def is_diagonal(self):
         return self.layout.kind == DIAGONAL
 
-    @property
-    def is_explicit(self):
-        return self.layout.kind != OPAQUE
-
     def least_diagonal(self):
         """The least entry of the diagonal, or NaN if that is unknown."""
         return array_of(self.diagonal, self.n).min() if self.diagonal != NULL else NAN
@@ -80,9 +79,6 @@ cdef class Matrix:
         with nogil:
             A.apply(source, target, useful_threads(A.work, thread_count(workers)))
         return out
-
-    def for_many_products(self, int workers=0):
-        return self.tuned(thread_count(workers))
 
     def toarray(self):
         out = np.empty((self.n, self.n))
@@ -216,14 +212,29 @@ cdef class Explicit(Matrix):
 
     cdef Matrix tuned(self, int threads):
         cdef Explicit twin
-        if self.sliced is None and self.layout.kind == CSR32:
+        if self.fastest is None and is_sparse(&self.layout):
             twin = Explicit()
-            twin.hold(self.n, self.data, self.indices, self.indptr)
+            if row_start(&self.layout, self.n) > DENSE_SHARE * self.n * self.n:
+                twin.hold(self.n, self.toarray(), None, None)
+            else:
+                twin.hold(self.n, self.data, self.indices, self.indptr)
+                twin.sliced = sliced(&self.layout, NULL, threads)
+                twin.layout.slices = NULL if twin.sliced is None else &twin.sliced.slices
             twin.discs, twin.diagonal, twin.radius = self.discs, self.diagonal, self.radius
             twin.lowest, twin.highest, twin.norm = self.lowest, self.highest, self.norm
-            twin.slices = add_slices(&twin.layout, threads)
-            self.sliced = twin
-        return self if self.sliced is None else self.sliced
+            self.fastest = twin
+        return self if self.fastest is None else self.fastest
+
+    cdef Sliced merged_with(self, Explicit other, int threads):
+        """Both matrices on one pattern, if that is faster than `tuned`. The latest is kept."""
+        if other.identity is None:
+            other.identity = object()
+        latest = self.merged
+        if latest is None or latest[0] is not other.identity:
+            if not worth_merging(&self.layout, &other.layout):
+                return None
+            self.merged = latest = other.identity, sliced(&self.layout, &other.layout, threads)
+        return latest[1]
 
     cdef Matrix rescaled(self, double factor, const double* units):
         cdef const Layout* A = &self.layout

@@ -9,6 +9,7 @@ from libc.string cimport memcpy
 
 from gtrs_ext._matrix cimport point_layout
 from gtrs_ext._products cimport Layout, multiply, product_work
+from gtrs_ext._slices cimport Sliced, sliced
 from gtrs_ext._vectors cimport (
     Space, Vectors, array_of, combine, dot, entries, fill_random, largest,
 )
@@ -112,6 +113,7 @@ cdef class Gram(Matrix):
     cdef tuple arguments
     cdef Layout forward, backward
     cdef double sign
+    cdef Sliced sliced_forward, sliced_backward
     cdef Vectors image  # M v; only a private copy has one
 
     def __init__(self, tuple M, tuple transpose, Py_ssize_t rows, diagonal, double sign):
@@ -127,6 +129,16 @@ cdef class Gram(Matrix):
     cdef Matrix private(self):
         cdef Gram twin = Gram(*self.arguments)
         twin.image = Vectors(self.forward.rows, 1)
+        return twin
+
+    cdef Matrix tuned(self, int threads):
+        cdef Gram twin = self.private()
+        twin.sliced_forward = sliced(&self.forward, NULL, threads)
+        twin.sliced_backward = sliced(&self.backward, NULL, threads)
+        if twin.sliced_forward is not None:
+            twin.forward.slices = &twin.sliced_forward.slices
+        if twin.sliced_backward is not None:
+            twin.backward.slices = &twin.sliced_backward.slices
         return twin
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:

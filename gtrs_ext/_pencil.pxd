@@ -1,5 +1,6 @@
 from gtrs_ext._control cimport Control
 from gtrs_ext._matrix cimport Matrix
+from gtrs_ext._slices cimport Sliced
 from gtrs_ext._vectors cimport Space, Vectors
 
 
@@ -20,10 +21,16 @@ cdef class Pencil:
     cdef double work  # of a pair of products, in stored entries
     cdef bint explicit
     cdef Py_ssize_t products
+    cdef bint plain  # do not use the following, which round differently from A0 and A1
+    cdef Matrix fast0, fast1  # None until `tune`
+    cdef Sliced merged  # or None
+    cdef Vectors summed  # the merged values at `summed_at`
+    cdef Weights summed_at
     cdef Vectors scratch
 
     cdef int count(self) except -1 nogil
     cdef int tune(self) except -1
+    cdef int sum_values(self, Weights weights) except -1
     cdef int pair(self, const double* v, double* out0, double* out1) except -1 nogil
     cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil
     cdef double norm(self, Weights weights) noexcept nogil

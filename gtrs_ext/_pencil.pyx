@@ -4,15 +4,16 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
+from gtrs_ext._matrix cimport Explicit
 from gtrs_ext._products cimport (
-    DIAGONAL, OPAQUE, multiply, multiply_pair, multiply_sum, useful_threads,
+    DIAGONAL, OPAQUE, Layout, Slices, multiply, multiply_merged, useful_threads,
 )
 from gtrs_ext._threads cimport thread_count
 from gtrs_ext._vectors cimport combine, entries, new_array, vector_entries
 
 
 cdef enum:
-    PRODUCTS_BEFORE_TUNING = 12  # slicing costs about what it saves on this many
+    PRODUCTS_BEFORE_TUNING = 20  # slicing costs about what it saves on this many
     ENTRIES_PER_THREAD = 2048  # of a vector pass; with fewer, the barrier costs more than the pass
 
 
@@ -35,43 +36,75 @@ cdef class Pencil:
         self.control.poll()
         self.control.nmatvec += 1
         self.products += 1
-        if self.products == PRODUCTS_BEFORE_TUNING:
+        if self.products == PRODUCTS_BEFORE_TUNING and self.fast0 is None:
             with gil:
                 self.tune()
         return 0
 
     cdef int tune(self) except -1:
-        self.A0, self.A1 = self.A0.tuned(self.threads), self.A1.tuned(self.threads)
+        """Change to the layouts that are fastest for many products."""
+        if self.fast0 is None:
+            if self.explicit:
+                self.merged = (<Explicit>self.A0).merged_with(<Explicit>self.A1, self.threads)
+            self.fast0, self.fast1 = self.A0, self.A1
+            if self.merged is None:
+                self.fast0, self.fast1 = self.A0.tuned(self.threads), self.A1.tuned(self.threads)
+        return 0
+
+    cdef int sum_values(self, Weights weights) except -1:
+        if self.summed is None:
+            self.summed = Vectors(self.merged.size, 1)
+        self.summed_at = weights
+        combine(Space(self.merged.size, self.threads), weights.of0, self.merged.slices.values,
+                weights.of1, self.merged.slices.other_values, self.summed.at(0))
         return 0
 
     cdef int pair(self, const double* v, double* out0, double* out1) except -1 nogil:
         """out0 = A0 v and out1 = A1 v."""
         self.count()
+        cdef bint tuned = self.fast0 is not None and not self.plain
+        cdef void* A0 = <void*>self.fast0 if tuned else <void*>self.A0
+        cdef void* A1 = <void*>self.fast1 if tuned else <void*>self.A1
         if self.explicit:
-            multiply_pair(&self.A0.layout, &self.A1.layout, v, out0, out1, self.threads)
+            multiply_merged(&self.merged.slices if tuned and self.merged is not None else NULL,
+                            1, &(<Matrix>A0).layout, 1, &(<Matrix>A1).layout, v, out0, out1,
+                            self.threads)
         else:
-            self.A0.apply(v, out0, self.threads)
-            self.A1.apply(v, out1, self.threads)
+            (<Matrix>A0).apply(v, out0, self.threads)
+            (<Matrix>A1).apply(v, out1, self.threads)
         return 0
 
     cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil:
-        """out = (weights.of0 A0 + weights.of1 A1) v. A matrix of weight 0 is not touched."""
+        """out = (weights.of0 A0 + weights.of1 A1) v. An operator of weight 0 is not called."""
         self.count()
+        cdef bint tuned = self.fast0 is not None and not self.plain
+        cdef void* A0 = <void*>self.fast0 if tuned else <void*>self.A0
+        cdef void* A1 = <void*>self.fast1 if tuned else <void*>self.A1
+        cdef const Layout* layout0 = &(<Matrix>A0).layout
+        cdef const Layout* layout1 = &(<Matrix>A1).layout
+        cdef Slices slices
+        cdef const Slices* merged = NULL
+        if tuned and self.merged is not None:
+            if (self.summed is None or weights.of0 != self.summed_at.of0
+                    or weights.of1 != self.summed_at.of1):
+                with gil:
+                    self.sum_values(weights)
+            slices, merged = self.merged.slices, &slices
+            slices.values = self.summed.at(0)
         if self.explicit:
-            if weights.of1 == 0:
-                multiply(weights.of0, &self.A0.layout, v, out, self.threads)
-            elif weights.of0 == 0:
-                multiply(weights.of1, &self.A1.layout, v, out, self.threads)
+            if merged or (weights.of0 and weights.of1):
+                multiply_merged(merged, weights.of0, layout0, weights.of1, layout1, v, out, out,
+                                self.threads)
             else:
-                multiply_sum(weights.of0, &self.A0.layout, weights.of1, &self.A1.layout, v, out,
-                             self.threads)
+                multiply(weights.of0 + weights.of1, layout0 if weights.of0 else layout1, v, out,
+                         self.threads)
             return 0
         cdef double* first = out if weights.of0 != 0 or weights.of1 == 0 else self.scratch.at(0)
         cdef double* second = self.scratch.at(0) if weights.of1 != 0 else out
         if first == out:
-            self.A0.apply(v, first, self.threads)
+            (<Matrix>A0).apply(v, first, self.threads)
         if second != out:
-            self.A1.apply(v, second, self.threads)
+            (<Matrix>A1).apply(v, second, self.threads)
         combine(self.space, weights.of0, first, weights.of1, second, out)
         return 0
 

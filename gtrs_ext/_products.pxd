@@ -13,18 +13,17 @@ cdef enum Kind:
     DENSE
     CSR32
     CSR64
-    SLICED
 
 cdef enum:
     WINDOW = 256  # rows that the sliced layout sorts by length among themselves
     SLICE = 2 * LANES  # rows that it multiplies side by side
-    LONG_ROW = 32  # from this length on a row fills the lanes by itself
 
 
 cdef struct Slices:  # see _slices.pyx
     const int64_t* start  # of each slice, in columns and values
     const int32_t* columns
     const double* values
+    const double* other_values  # of a second matrix on the same pattern, or NULL
     const uint8_t* order  # for each lane of each slice, its row within the window
     const int32_t* long_start  # of each window, in long_rows
     const int32_t* long_rows
@@ -37,7 +36,7 @@ cdef struct Layout:  # a matrix as the kernels read it; CSR and DENSE need not b
     const double* data
     const void* indices
     const void* indptr
-    Slices slices
+    const Slices* slices  # a faster form of CSR32, or NULL
 
 
 cdef inline bint is_sparse(const Layout* A) noexcept nogil:
@@ -71,3 +70,6 @@ cdef void multiply_pair(const Layout* A0, const Layout* A1, const double* v, dou
                         double* out1, int threads) noexcept nogil
 cdef void multiply_sum(double weight0, const Layout* A0, double weight1, const Layout* A1,
                        const double* v, double* out, int threads) noexcept nogil
+cdef void multiply_merged(const Slices* merged, double weight0, const Layout* A0, double weight1,
+                          const Layout* A1, const double* v, double* out0, double* out1,
+                          int threads) noexcept nogil

@@ -1,4 +1,13 @@
-from gtrs_ext._products cimport Layout
+from gtrs_ext._products cimport Layout, Slices
 
 
-cdef object add_slices(Layout* A, int threads)
+cdef class Sliced:
+    cdef Slices slices
+    cdef Py_ssize_t size  # of `values`
+    cdef list memory
+
+    cdef void* allocate(self, Py_ssize_t count, dtype) except NULL
+
+
+cdef Sliced sliced(const Layout* A, const Layout* other, int threads)
+cdef bint worth_merging(const Layout* A, const Layout* other) noexcept nogil

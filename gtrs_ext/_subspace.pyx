@@ -145,6 +145,8 @@ cdef class Engine:
 
     cdef int open_basis(self, list directions) except -1:
         """Start from x = 0, with these directions; or without any, with the two gradients."""
+        if not directions:  # many products lie ahead
+            self.problem.pencil.tune()
         self.basis = Basis(self.problem)
         self.basis.point, self.projection, self.has_point = &self.point, self.basis.projection, False
         self.basis.restart()

@@ -69,6 +69,11 @@ cdef int thread_count(int workers) noexcept nogil:
     return 1 if wanted == 1 else max(1, min(wanted, processors(), <int>MAX_THREADS))
 
 
+cdef void release_threads() noexcept nogil:
+    """End this thread's pool, which would spin on the cores that threaded LAPACK is about to use."""
+    release_pool()
+
+
 def threads(int workers):
     """`thread_count` for Python."""
     return thread_count(workers)

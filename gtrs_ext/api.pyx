@@ -156,6 +156,7 @@ cdef bint read_csr(const gtrs_matrix* A, Layout* out) noexcept nogil:
         return False
     out.kind, out.rows, out.columns = CSR32 if A.index_bits == 32 else CSR64, A.n, A.n
     out.data, out.indices, out.indptr = A.data, A.indices, A.indptr
+    out.slices = NULL
     return True
 
 

@@ -27,14 +27,17 @@ def prepared(S, wide=False):
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("n", [1, 7, 255, 256, 1000, 20011])
-def test_sparse_products_match_scipy_before_and_after_slicing(n, wide, workers):
+@pytest.mark.parametrize("overlap", [False, True])
+def test_sparse_products_match_scipy_before_and_after_slicing(n, wide, workers, overlap):
     rng = np.random.default_rng(n)
     S0, S1, v = ragged(rng, n, 6), ragged(rng, n, 40), rng.standard_normal(n)
+    if overlap:  # so that the patterns are merged
+        S0 = S0 + 2 * S1
+        S1 = S1 + ragged(rng, n, 6)
     pencil = Pencil(prepared(S0, wide), prepared(S1, wide), Control(workers=workers))
-    rounds = [(*pencil.both_times(v), pencil.times(1.0, -0.3, v)) for _ in range(10)]
-    for ours, theirs in zip(rounds[0], (S0 @ v, S1 @ v, (S0 - 0.3 * S1) @ v), strict=True):
-        assert_allclose(ours, theirs, atol=1e-11)
-    assert_array_equal(rounds[0], rounds[-1])
+    for gamma in np.linspace(-1, 1, 15):
+        assert_allclose(pencil.both_times(v), [S0 @ v, S1 @ v], atol=1e-11)
+        assert_allclose(pencil.times(2.0, gamma, v), 2 * S0 @ v + gamma * S1 @ v, atol=1e-11)
 
 
 @pytest.mark.parametrize("n", [1, 5, 33, 500])

@@ -19,9 +19,6 @@ from gtrs_ext._intake import LARGEST_ENTRY, from_csr, from_dense
 from gtrs_ext._matrix import Explicit, Matrix
 from gtrs_ext._operators import Gram, PythonOperator
 
-# The share of nonzeros from which dense storage is smaller, and its product faster.
-DENSE_SHARE = 2 / 3
-
 
 def as_matrix(A: Any, name: str) -> Any:
     """A finite 2-D array, a canonical CSR copy, or the caller's operator; of any shape."""
@@ -74,12 +71,7 @@ def plain_csr(A: Any) -> Explicit | None:
     if getattr(A, "format", None) not in ("csr", "csc") or not sp.issparse(A):
         return None
     n = A.shape[0]
-    if A.shape != (n, n):
-        return None
-    matrix = from_csr(n, A.data, A.indices, A.indptr)
-    if matrix is not None and matrix.work > DENSE_SHARE * n * n and not matrix.is_diagonal:
-        return from_dense(matrix.toarray())
-    return matrix
+    return from_csr(n, A.data, A.indices, A.indptr) if A.shape == (n, n) else None
 
 
 def _explicit(A: Any, name: str, is_complex: bool) -> Explicit:

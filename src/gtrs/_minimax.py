@@ -83,7 +83,7 @@ class Minimax:
         self.rounded.settle_from(self.scheme.x, 0)
         self.rounded.offer(math.nan)
         q0 = self.problem.q0
-        if q0.A.is_explicit and q0.A.norm == 0 and not q0.b.any():
+        if q0.A.norm == 0 and not q0.b.any():
             raise_bound(self.control, q0.c)
 
     def _iterate(self) -> None:
