@@ -10,10 +10,12 @@ import numpy as np
 cimport cython
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, NAN
+from libc.math cimport INFINITY, NAN, isfinite
 from libc.stdint cimport int64_t
 
-from gtrs_ext._claims cimport INFEASIBLE, ITERATION_LIMIT, STOPPED, TIME_LIMIT, UNBOUNDED
+from gtrs_ext._claims cimport (
+    INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED, STOPPED, TIME_LIMIT, UNBOUNDED,
+)
 from gtrs_ext._clock cimport seconds
 from gtrs_ext._vectors cimport array_of
 
@@ -165,6 +167,9 @@ cdef class Control:
         return self.failure_probability / (<double>self.proofs * (self.proofs + 1))
 
     cdef int conclude(self, Status status, str message) except -1:
+        if status == OPTIMAL and not isfinite(self.fun * self.q0_unit):
+            status, message = STALLED, "The optimal value overflows in the caller's units."
+            self.lower_bound = -INFINITY
         self.status, self.message, self.limited = status, message, False
         if status == INFEASIBLE:
             self.x, self.fun, self.lower_bound, self.multiplier = None, INFINITY, INFINITY, NAN

@@ -11,15 +11,12 @@ from libc.string cimport memcpy, memset
 
 from gtrs_ext._matrix cimport Explicit, Form, diagonal_matrix
 from gtrs_ext._products cimport CSR32, index_t
-from gtrs_ext._simd cimport prefetch
 from gtrs_ext._vectors cimport array_of, entries, largest, new_array
 
 cnp.import_array()
 
 cdef enum:
     TILE = 32  # rows and columns that are mirrored at a time, within the L1 cache
-    CACHED_ENTRIES = 1 << 17  # beyond this, mirror images are fetched AHEAD entries early
-    AHEAD = 24
 
 # Beyond this a sum of a few entries can overflow.
 cdef double HUGE_ENTRY = 1e300
@@ -121,7 +118,6 @@ cdef Finding scan_csr(const index_t* indptr, const index_t* indices, index_t* mi
     cdef Py_ssize_t n = matrix.n, stored = indptr[n], unmatched = 0
     cdef Py_ssize_t row, k = 0, end, column, previous, twin
     cdef double centre, radius
-    cdef bint scattered = stored > CACHED_ENTRIES
     cdef Finding finding = SYMMETRIC
     if indptr[0] != 0:
         return REFUSED
@@ -133,9 +129,6 @@ cdef Finding scan_csr(const index_t* indptr, const index_t* indices, index_t* mi
             column = indices[k]
             if column <= previous:
                 return REFUSED
-            if scattered and k + AHEAD < stored and <size_t>indices[k + AHEAD] < <size_t>row:
-                prefetch(data + mirror[indices[k + AHEAD]])
-                prefetch(indices + mirror[indices[k + AHEAD]])
             twin = mirror[column]
             if twin >= indptr[column + 1] or indices[twin] != row:
                 return REFUSED

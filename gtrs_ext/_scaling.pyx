@@ -7,7 +7,8 @@ Data is copied only if one of the two applies.
 
 import numpy as np
 
-from libc.math cimport fabs, frexp, isfinite, ldexp, log2
+from libc.float cimport DBL_MIN
+from libc.math cimport copysign, fabs, frexp, isfinite, ldexp, log2
 
 from gtrs_ext._products cimport DIAGONAL
 from gtrs_ext._vectors cimport entries, largest, new_array
@@ -64,13 +65,18 @@ cdef int as_exponent(double size) noexcept:
     return <int>min(max(size, -MAX_EXPONENT), MAX_EXPONENT) if isfinite(size) else 0
 
 
+cdef double level_in(double level, int size) noexcept:
+    """level / 2^size. What would underflow keeps its sign, which decides feasibility at 0."""
+    return copysign(max(fabs(ldexp(level, -size)), DBL_MIN), level) if level else 0
+
+
 cdef Form resized(Form q, int length, int size):
     """q(2^length x) / 2^size."""
     cdef int factor = min(max(2 * length - size, -MAX_EXPONENT), MAX_EXPONENT)
     A = q.A.rescaled(ldexp(1, factor), NULL)
     if factor != 2 * length - size and q.A.norm > 0:
         A = A.rescaled(ldexp(1, 2 * length - size - factor), NULL)
-    return Form(A, np.ldexp(q.b, length - size), ldexp(q.c, -size), ldexp(q.least, -size))
+    return Form(A, np.ldexp(q.b, length - size), level_in(q.c, size), ldexp(q.least, -size))
 
 
 cpdef Problem scaled_problem(Form q0, Form q1, double lb, double ub, Control control,
@@ -95,7 +101,7 @@ cpdef Problem scaled_problem(Form q0, Form q1, double lb, double ub, Control con
         size0 = size1 = 0
     else:
         q0, q1 = resized(q0, length, size0), resized(q1, length, size1)
-        lb, ub = ldexp(lb, -size1), ldexp(ub, -size1)
+        lb, ub = level_in(lb, size1), level_in(ub, size1)
         units = np.ldexp(np.ones(n) if units is None else units, length)
     control.change_units(units, ldexp(1, size0), ldexp(1, size1))
     control.raise_bound(q0.least)

@@ -45,6 +45,7 @@ cdef enum:
     ATTEMPTS = 200
     HAND_OVER_SIZE = 2000  # the dense engine decides any problem up to this size within seconds
     SHORTEST_STRETCH = 4  # iterations over which progress is judged
+    SEARCH_STEPS = 10  # for a feasible point: they find curvature far more cheaply than a proof does
     FIRST_TUNING = 8  # the iteration at which the diagonal preconditioner is first chosen
 
 PROVED_OPTIMAL = "The gap between a feasible point and a proved lower bound is closed."
@@ -163,15 +164,16 @@ cdef class Engine:
         """Step until a certificate is worth trying. False if the projection is unbounded."""
         cdef Py_ssize_t first = self.steps, stretch_end = self.steps + SHORTEST_STRETCH
         cdef double gain = 0
-        cdef bint factored
+        cdef bint factored, eager
         while self.projection.solve(self.problem.lb, self.problem.ub, 0) != UNBOUNDED:
             factored = self.certifier.factor.ready
             self.step(not factored and self.certifier.preconditioner is None)
             gain += self.projection.decrease
-            if (not self.basis.residual_square > READY_SHARE * self.gap * self.lifted_theta()
-                    or self.steps >= self.certifier.step_limit):
+            eager = self.projection.weights.of0 or self.steps >= SEARCH_STEPS
+            if self.steps >= self.certifier.step_limit or (eager and not (
+                    self.basis.residual_square > READY_SHARE * self.gap * self.lifted_theta())):
                 return True
-            if self.steps >= stretch_end:
+            if eager and self.steps >= stretch_end:
                 if not gain > QUIET_SHARE * self.gap:
                     return True
                 gain, stretch_end = 0, self.steps + max(self.steps // 8, SHORTEST_STRETCH)

@@ -29,15 +29,15 @@ cdef extern from * nogil:
 
 
 # On a busy machine a region waits for a thread that has lost its core, which can take a hundred
-# times as long as the work. After such a wait the caller does all parts itself for a while.
-cdef double LONG_WAIT = 5e-4  # seconds: over the time to wake a thread, under a scheduler's slice
+# times as long as the work. After repeated waits the caller does all parts itself for a while.
+cdef double LONG_WAIT = 1e-3  # seconds: over the time to wake a thread, under a scheduler's slice
 cdef double LONGEST_PAUSE = 32  # times the wait; the pause doubles while the waits recur
-cdef double alone_until = 0, pause = 1  # hints for all threads, which may race harmlessly
+cdef double alone_until = 0, pause = 0  # hints for all threads, which may race harmlessly
 
 
 cdef void note_wait(double now, double wait) noexcept nogil:
     global alone_until, pause
-    pause = min(2 * pause, LONGEST_PAUSE) if now - alone_until < 4 * wait else 1
+    pause = min(max(2 * pause, 1.0), LONGEST_PAUSE) if now - alone_until < 3 * wait else 0
     alone_until = now + pause * wait
 
 
@@ -57,7 +57,7 @@ cdef void share(Task task, void* job, int parts) noexcept nogil:
     now = seconds()
     cdef double wait = now - start - parts * (first_done[0] - start)  # beyond doing it alone
     if wait > LONG_WAIT:
-        note_wait(now, min(wait, 100 * LONG_WAIT))
+        note_wait(now, min(wait, 20 * LONG_WAIT))
 
 
 cdef int thread_count(int workers) noexcept nogil:
