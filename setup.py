@@ -1,4 +1,4 @@
-"""Builds every gtrs_ext/*.pyx. GTRS_SANITIZE=1 adds run-time checks; GTRS_OPENMP=0 drops threads."""
+"""Builds every gtrs_ext/*.pyx. GTRS_SANITIZE=1 adds bounds checks and the sanitizers."""
 
 import os
 import tempfile
@@ -23,7 +23,7 @@ class Build(build_ext):
     def openmp_flags(self):
         msvc = self.compiler.compiler_type == "msvc"
         choices = [(["/openmp"], [])] if msvc else OPENMP_CHOICES
-        for compiling, linking in choices if os.environ.get("GTRS_OPENMP") != "0" else []:
+        for compiling, linking in choices:
             with tempfile.TemporaryDirectory() as folder:
                 source = Path(folder, "probe.c")
                 source.write_text(OPENMP_PROBE)

@@ -1,0 +1,41 @@
+"""Timings as ratios to a baseline that runs in turn with them, which cancels most of the noise."""
+
+import os
+import statistics
+import time
+import tracemalloc
+
+QUICK = os.environ.get("GTRS_BENCH_QUICK") == "1"
+ROUNDS = 1 if QUICK else 7
+SHORTEST_TIMING = 0.001 if QUICK else 0.05  # seconds; a quicker call is repeated
+
+
+def seconds(call):
+    """The mean time of a call."""
+    count, start = 0, time.perf_counter()
+    while True:
+        call()
+        count, elapsed = count + 1, time.perf_counter() - start
+        if elapsed >= SHORTEST_TIMING:
+            return elapsed / count
+
+
+def ratio(call, baseline):
+    return statistics.median(seconds(call) / seconds(baseline) for _ in range(ROUNDS))
+
+
+def peak_bytes(call):
+    """The most that the call holds in NumPy arrays, which is where the iterative engines work."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def tracked(unit):
+    def label(function):
+        function.unit = unit
+        return function
+
+    return label
