@@ -36,7 +36,8 @@ cdef double LANCZOS_SHARE = 0.1
 
 cdef bint is_ball(Problem problem) noexcept:
     return (problem.pencil.A1.layout.kind == DIAGONAL and problem.pencil.A1.lowest > 0
-            and isfinite(problem.ub) and problem.pencil.A1.highest < 1e30 * problem.pencil.A1.lowest)
+            and isfinite(problem.ub)
+            and problem.pencil.A1.highest < 1e30 * problem.pencil.A1.lowest)
 
 
 @cython.final
@@ -101,7 +102,7 @@ cdef class BallSearch:
         return 0 < slope[0] < INFINITY
 
     cdef bint solve_tridiagonal(self) noexcept nogil:
-        """Newton's method on 1 / |y|, which climbs monotonically from any definite shift on the left.
+        """Newton's method on 1 / |y|, which climbs monotonically from a definite shift on the left.
 
         False if the root is too near the pole to resolve.
         """
@@ -153,7 +154,8 @@ cdef class BallSearch:
                 if self.run.preconditioner is None:
                     floor = self.problem.pencil.floor(Weights(1, self.gamma()))
                 self.converged = self.residual ** 2 <= FREE_SHARE * gap * floor
-                if not self.converged and self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature:
+                if (not self.converged
+                        and self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature):
                     self.curvature = self.run.ritz(False).value + self.shift
                     self.converged = self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature
             if self.problem.control.watched:

@@ -161,7 +161,8 @@ cdef class Basis:
         cdef Products parts[MAX_THREADS]
         cdef double* sums = <double*>&parts[0]
         cdef int part, i
-        job.length, job.stride, job.parts = (self.vectors.n + 7) // 8 * 8, self.vectors.stride, parts
+        job.length, job.stride = (self.vectors.n + 7) // 8 * 8, self.vectors.stride
+        job.parts = parts
         job.point[0], job.point[1], job.point[2] = self.point.x, self.point.g0, self.point.g1
         for i in range(3):
             job.columns[i] = self.column(i, 0)

@@ -47,7 +47,7 @@ cdef class Certifier:
     cdef int attempt(self, Point* x, Weights weights, double target, double estimate) except -1:
         """Try to prove min L >= target from a freshly evaluated x. Returns a Finding.
 
-        `estimate` is the least eigenvalue that is expected. Whatever the finding, `bound` is proved.
+        `estimate` is the expected least eigenvalue. Whatever the finding, `bound` is proved.
         """
         self.x, self.weights, self.target = x, weights, target
         self.moved, self.bound = False, -INFINITY

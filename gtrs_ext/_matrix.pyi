@@ -3,6 +3,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+DENSE_SHARE: float
+
 class Matrix:
     n: int
     norm: float

@@ -22,7 +22,7 @@ from gtrs_ext._vectors cimport Vectors, array_of, entries, largest, new_array, v
 cnp.import_array()
 
 # The share of nonzeros from which dense storage is smaller, and its product faster.
-cdef double DENSE_SHARE = 2.0 / 3
+DENSE_SHARE = 2.0 / 3
 
 
 cdef class Matrix:

@@ -57,8 +57,10 @@ cdef class Problem:
         """Everything about point.x, given A0 x and A1 x in place of g0 and g1."""
         cdef Space space = self.space
         cdef const double* x = point.x
-        point.terms0 = abs_dot(space, x, point.g0) + 2 * abs_dot(space, x, self.b0) + fabs(self.q0.c)
-        point.terms1 = abs_dot(space, x, point.g1) + 2 * abs_dot(space, x, self.b1) + fabs(self.q1.c)
+        point.terms0 = (abs_dot(space, x, point.g0) + 2 * abs_dot(space, x, self.b0)
+                        + fabs(self.q0.c))
+        point.terms1 = (abs_dot(space, x, point.g1) + 2 * abs_dot(space, x, self.b1)
+                        + fabs(self.q1.c))
         point.q0 = (combine_dot(space, 1, point.g0, 1, self.b0, point.g0, x)
                     + dot(space, x, self.b0) + self.q0.c)
         point.q1 = (combine_dot(space, 1, point.g1, 1, self.b1, point.g1, x)
@@ -96,7 +98,7 @@ cdef class Problem:
     cdef double violation(self, double q1) noexcept nogil:
         return max(self.lb - q1, q1 - self.ub, 0.0)
 
-    cdef int is_feasible(self, Point* point) except -1 nogil:
+    cdef int is_feasible(self, Point* point) except -1 nogil:  # no-cython-lint
         if not (isfinite(point.q0) and isfinite(point.q1)):
             return False
         if not is_feasible(point.q1, self.lb, self.ub, point.terms1):
@@ -104,7 +106,7 @@ cdef class Problem:
         return is_feasible(point.q1, self.lb, self.ub, point.terms1) and self.is_resolved(point)
 
     cdef int is_resolved(self, Point* point) except -1 nogil:
-        """Whether a truly feasible point is near. Far along a null vector of A1, rounding hides all.
+        """Whether a truly feasible point is near. Far along A1's null space, rounding hides all.
 
         Either q1 is inside its bounds by more than rounding, or it moves by more along g1.
         """
@@ -150,7 +152,7 @@ cdef class Problem:
             combine(self.space, 1, point.x, t, point.g1, point.x)
         return self.is_feasible(point)
 
-    cdef double allowed_gap(self, Point* point) except -1 nogil:
+    cdef double allowed_gap(self, Point* point) except -1 nogil:  # no-cython-lint
         """The gap that counts as closed at an evaluated point."""
         cdef double gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
         if not point.sharp and gap < 2 * rounding_level(

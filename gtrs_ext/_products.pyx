@@ -222,7 +222,8 @@ cdef void product_part(void* context, int part, int parts) noexcept nogil:
 
 cdef double product_work(const Layout* A) noexcept nogil:
     """The cost of a product, in stored entries of a sparse matrix."""
-    return row_start(A, A.rows) * (1 if is_sparse(A) else UNINDEXED_WORK) + <double>ROW_WORK * A.rows
+    return (row_start(A, A.rows) * (1 if is_sparse(A) else UNINDEXED_WORK)
+            + <double>ROW_WORK * A.rows)
 
 
 cdef int useful_threads(double work, int threads) noexcept nogil:

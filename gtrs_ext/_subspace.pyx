@@ -45,7 +45,7 @@ cdef enum:
     ATTEMPTS = 200
     HAND_OVER_SIZE = 2000  # the dense engine decides any problem up to this size within seconds
     SHORTEST_STRETCH = 4  # iterations over which progress is judged
-    SEARCH_STEPS = 10  # for a feasible point: they find curvature far more cheaply than a proof does
+    SEARCH_STEPS = 10  # for a feasible point: they find curvature far more cheaply than a proof
     FIRST_TUNING = 8  # the iteration at which the diagonal preconditioner is first chosen
 
 PROVED_OPTIMAL = "The gap between a feasible point and a proved lower bound is closed."
@@ -149,7 +149,8 @@ cdef class Engine:
         if not directions:  # many products lie ahead
             self.problem.pencil.tune()
         self.basis = Basis(self.problem)
-        self.basis.point, self.projection, self.has_point = &self.point, self.basis.projection, False
+        self.basis.point, self.projection = &self.point, self.basis.projection
+        self.has_point = False
         self.basis.restart()
         self.has_point = True
         for direction in directions or (self.problem.q0.b, self.problem.q1.b):
@@ -240,7 +241,8 @@ cdef class Engine:
         if weights.of0 and s != 0:
             if weights.of1 == 0:
                 slack = fabs(self.projection.q[1] - bound_of(s, self.problem.lb, self.problem.ub))
-            along = max(along * along, self.basis.g1_square / self.problem.space.n) + slack * fabs(s)
+            along = max(along * along, self.basis.g1_square / self.problem.space.n)
+            along += slack * fabs(s)
             lift = LARGEST_LIFT * scale
             if INWARD_SHARE * self.gap * s * s < lift * along:
                 lift = INWARD_SHARE * self.gap * s * s / along

@@ -70,7 +70,7 @@ cdef int thread_count(int workers) noexcept nogil:
 
 
 cdef void release_threads() noexcept nogil:
-    """End this thread's pool, which would spin on the cores that threaded LAPACK is about to use."""
+    """End this thread's pool, which would spin on the cores that threaded LAPACK needs next."""
     release_pool()
 
 

@@ -73,7 +73,9 @@ class Trouble(Exception):
 
 def failing_after(A, calls, failure):
     count = iter(range(10**9))
-    return LinearOperator(A.shape, lambda v: A @ v if next(count) < calls else failure(v), dtype=float)
+    return LinearOperator(
+        A.shape, lambda v: A @ v if next(count) < calls else failure(v), dtype=float
+    )
 
 
 def throw(_):

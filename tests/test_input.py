@@ -94,7 +94,9 @@ def test_scalars_make_a_problem_in_one_variable():
      (1e150, 1e150, 1e150), (2.0**60, 1, 1), (1, 2.0**-39, 2.0**39)],
 )  # fmt: skip
 def test_extreme_sizes_change_nothing_but_the_units(method, form, size0, size1, unit):
-    problem = planted(ring_laplacian(40).toarray() + np.eye(40), np.diag(np.resize([1, -1.0], 40)), 2)
+    problem = planted(
+        ring_laplacian(40).toarray() + np.eye(40), np.diag(np.resize([1, -1.0], 40)), 2
+    )
     q0, q1 = (
         gtrs.Quadratic(form(size / unit / unit * M), size / unit * b, size * c)
         for size, (M, b, c) in zip((size0, size1), problem[:2], strict=True)

@@ -165,7 +165,9 @@ def test_it_agrees_with_the_dense_engine(seed):
     rng, n = np.random.default_rng(seed), 70
     spectra = [np.linspace(0.1, 1, n), np.linspace(-1, 1, n), -np.linspace(0.1, 1, n), np.zeros(n)]
     A1 = with_spectrum(rng, spectra[seed % 4])
-    S = with_spectrum(rng, np.r_[np.full(2, [0.3, 1e-6, 0, -0.3, 1][seed % 5]), 0.1 + rng.random(n - 2)])
+    S = with_spectrum(
+        rng, np.r_[np.full(2, [0.3, 1e-6, 0, -0.3, 1][seed % 5]), 0.1 + rng.random(n - 2)]
+    )
     gamma = rng.choice([-2.0, 0.0, 2.0])
     b1, x = rng.standard_normal((2, n))
     q0 = gtrs.Quadratic(S - gamma * A1, -S @ x - gamma * b1 if seed % 2 else x)

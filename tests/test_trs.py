@@ -26,7 +26,11 @@ def test_the_answer_meets_the_conditions_of_more_and_sorensen(form, dtype, n, no
     rng = np.random.default_rng(n)
     B, C, g = draw(rng, dtype, n, n), draw(rng, dtype, n, n), draw(rng, dtype, n)
     H = B + B.conj().T - 3 * np.eye(n)
-    M = {"ball": np.eye(n), "diagonal": np.diag(1 + rng.random(n)), "full": C @ C.conj().T / n + np.eye(n)}[norm]
+    M = {
+        "ball": np.eye(n),
+        "diagonal": np.diag(1 + rng.random(n)),
+        "full": C @ C.conj().T / n + np.eye(n),
+    }[norm]
     result = gtrs.solve_trs(form(H), g, 2.0, M=None if norm == "ball" else form(M), rtol=1e-12)
     x, shifted = result.x, H + result.multiplier * M
     assert result.success
@@ -54,7 +58,9 @@ def test_an_infinite_radius_gives_the_newton_step():
 
 
 def test_a_zero_gradient_with_an_unused_variable_is_certified():
-    H = sp.block_diag([sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(2999, 2999)), [[0]]])
+    H = sp.block_diag(
+        [sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(2999, 2999)), [[0]]]
+    )
     result = gtrs.solve_trs(H, np.zeros(3000), 1e3)
     assert (result.status, result.fun, result.lower_bound) == ("optimal", 0, 0)
 

@@ -8,7 +8,6 @@ import time
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._input import (
@@ -18,6 +17,7 @@ from gtrs._input import (
     as_numbers,
     as_real,
     as_vector,
+    is_sparse,
     require_memory,
     triangle_error,
 )
@@ -134,7 +134,7 @@ def _stack(value: Any, name: str, axes: int) -> Array:
 
 
 def _matrices(A: Any, name: str) -> Array:
-    if isinstance(A, LinearOperator) or sp.issparse(A):
+    if isinstance(A, LinearOperator) or is_sparse(A):
         A = as_square(A, name)
         _require_small(A.shape[0])
         A = exported(prepare(A, name, holds_complex(A)), False, holds_complex(A))
@@ -151,7 +151,7 @@ def _matrices(A: Any, name: str) -> Array:
 
 
 def _vectors(b: Any, name: str, n: int | None) -> Array:
-    array = as_vector(b, name, n) if sp.issparse(b) else np.atleast_1d(_stack(b, name, 1))
+    array = as_vector(b, name, n) if is_sparse(b) else np.atleast_1d(_stack(b, name, 1))
     if n not in (None, 1) and array.shape[-2:] == (n, 1):  # columns
         return _stack(array[..., 0], name, 1)
     if array.shape[-1] != (n or array.shape[-1]) or array.shape[-1] == 0:

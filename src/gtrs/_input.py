@@ -6,6 +6,7 @@ import functools
 import math
 import numbers
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from numpy.typing import NDArray
 from gtrs_ext._intake import LARGEST_ENTRY, largest_entry
 
 Array = NDArray[Any]  # contiguous float64, or complex128 where a function says so
+
+# Declared a plain predicate: SciPy's stubs narrow its argument to a class without attributes.
+is_sparse: Callable[[object], bool] = sp.issparse
 
 
 @functools.cache
@@ -38,7 +42,7 @@ def as_numbers(value: Any, name: str) -> Array:
     """An array of real or complex numbers, of any numeric type. It may be the caller's own."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill them, as with {name}.filled(0).")
-    if sp.issparse(value):
+    if is_sparse(value):
         raise TypeError(f"{name} must be dense, not a sparse {type(value).__name__}")
     try:
         array = np.asarray(value)
@@ -80,7 +84,7 @@ def require_finite(array: Array, name: str) -> None:
 
 def as_vector(value: Any, name: str, n: int | None) -> Array:
     """A finite float64 or complex128 vector, of length n if that is given."""
-    if type(value) is not np.ndarray and sp.issparse(value):
+    if type(value) is not np.ndarray and is_sparse(value):
         from gtrs._sparse_input import as_csr
 
         if math.prod(value.shape) != max(value.shape):

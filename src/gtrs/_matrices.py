@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from gtrs._input import Array, as_double, require_finite, require_memory, triangle_error
+from gtrs._input import Array, as_double, is_sparse, require_finite, require_memory, triangle_error
 from gtrs._sparse_input import BYTES_PER_ROW, as_csr
 from gtrs_ext._intake import LARGEST_ENTRY, from_csr, from_dense
 from gtrs_ext._matrix import Explicit, Matrix
@@ -24,7 +24,7 @@ def as_matrix(A: Any, name: str) -> Any:
     """A finite 2-D array, a canonical CSR copy, or the caller's operator; of any shape."""
     if isinstance(A, LinearOperator):
         require_memory(BYTES_PER_ROW * max(A.shape), f"{name}, of shape {A.shape},")
-    elif sp.issparse(A):
+    elif is_sparse(A):
         return as_csr(A, name)
     else:
         A = as_double(A, name)
@@ -51,14 +51,14 @@ def holds_complex(A: Any) -> bool:
 def embedded(A: Any) -> Any:
     """The real matrix that acts on interleaved vectors as the explicit A does on complex ones."""
     turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-    if sp.issparse(A):
+    if is_sparse(A):
         real = sp.kron(A.real, np.eye(2), "csr") + sp.kron(A.imag, turn, "csr")
         return as_csr(real, "the real form of the matrix")
     return np.kron(A.real, np.eye(2)) + np.kron(A.imag, turn)
 
 
 def _refuse_triangle(A: Any, name: str) -> None:
-    if sp.issparse(A):
+    if is_sparse(A):
         upper, lower = sp.triu(A, 1).nnz > 0, sp.tril(A, -1).nnz > 0
     else:
         upper, lower = bool(np.triu(A, 1).any()), bool(np.tril(A, -1).any())
@@ -68,20 +68,20 @@ def _refuse_triangle(A: Any, name: str) -> None:
 
 def plain_csr(A: Any) -> Explicit | None:
     """The kernels' form of sparse input that needs no conversion. A symmetric CSC is its CSR."""
-    if getattr(A, "format", None) not in ("csr", "csc") or not sp.issparse(A):
+    if getattr(A, "format", None) not in ("csr", "csc") or not is_sparse(A):
         return None
     n = A.shape[0]
     return from_csr(n, A.data, A.indices, A.indptr) if A.shape == (n, n) else None
 
 
 def _explicit(A: Any, name: str, is_complex: bool) -> Explicit:
-    build = plain_csr if sp.issparse(A) else from_dense
+    build = plain_csr if is_sparse(A) else from_dense
     matrix = None if is_complex else build(A)
     if matrix is None:
         _refuse_triangle(A, name)
         A = embedded(A) if is_complex else A
         A = A / 2 + A.T / 2
-        matrix = build(as_csr(A, name) if sp.issparse(A) else np.ascontiguousarray(A))
+        matrix = build(as_csr(A, name) if is_sparse(A) else np.ascontiguousarray(A))
     if matrix is None:
         raise ValueError(f"{name} has a row whose entries add up to over {LARGEST_ENTRY:g}")
     return matrix
@@ -140,7 +140,7 @@ def prepare_gram(M: Any, sign: float, is_complex: bool) -> Matrix:
     with np.errstate(over="ignore"):
         diagonal = np.ascontiguousarray(sign * (M * M).sum(axis=0))
     require_finite(diagonal, "M'M")
-    if sp.issparse(M):
+    if is_sparse(M):
         forward_arrays, backward_arrays = ((S.data, S.indices, S.indptr) for S in (M, M.T.tocsr()))
     else:
         forward_arrays, backward_arrays = (M, None, None), (M.T.copy(), None, None)
@@ -157,7 +157,7 @@ def exported(matrix: Matrix, sparse: bool, is_complex: bool) -> Any:
                 return matvec(v.real) + 1j * matvec(v.imag)
             return matrix.times(np.ascontiguousarray(v.ravel(), dtype).view(float)).view(dtype)
 
-        return LinearOperator((n, n), matvec=matvec, rmatvec=matvec, dtype=dtype)  # type: ignore[call-overload]
+        return LinearOperator((n, n), matvec=matvec, rmatvec=matvec, dtype=dtype)
     A: Any
     if not sparse:
         A = matrix.toarray()

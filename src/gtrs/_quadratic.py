@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from gtrs._input import Array, as_finite, as_vector, require_finite
+from gtrs._input import Array, as_finite, as_vector, is_sparse, require_finite
 from gtrs._matrices import (
     as_matrix,
     as_square,
@@ -127,14 +127,16 @@ class Quadratic:
                 b = -sign * (M.conj().T @ y)
             else:
                 try:
-                    b = -sign * checked_product(M.rmatvec, "M.rmatvec", n, holds_complex(M))(y.copy())
+                    b = -sign * checked_product(M.rmatvec, "M.rmatvec", n, holds_complex(M))(
+                        y.copy()
+                    )
                 except NotImplementedError:
                     raise TypeError("M is an operator without rmatvec, which M'M needs") from None
             require_finite(b, "M'y")
             c = as_finite(sign * np.vdot(y, y).real, "|y|^2")
             is_dense = isinstance(M, np.ndarray)
             if (is_dense and n * n <= max(M.size, FORMED_GRAM_ENTRIES)) or (
-                sp.issparse(M) and np.diff(M.indptr).max() <= 1  # then M'M is diagonal
+                is_sparse(M) and np.diff(M.indptr).max() <= 1  # then M'M is diagonal
             ):
                 return self._define(sign * (M.conj().T @ M), b, c, is_complex, ("M'M", "M'y"))
         M = M.copy() if is_dense else M
@@ -188,7 +190,7 @@ class Quadratic:
         A = self._cached().get("A")
         if A is None:
             A = self._cached()["A"] = self._matrix()
-            for array in (A.data, A.indices, A.indptr) if sp.issparse(A) else (A,):
+            for array in (A.data, A.indices, A.indptr) if is_sparse(A) else (A,):
                 if isinstance(array, np.ndarray):
                     array.flags.writeable = False
         return A
@@ -220,7 +222,7 @@ class Quadratic:
     def gradient(self, x: Any) -> Array:
         """``2 (Ax + b)``."""
         _, _, half_gradient, is_complex = self._at(x)
-        return 2 * half_gradient.view(complex if is_complex else float)
+        return np.asarray(2 * half_gradient).view(complex if is_complex else float)
 
     def __neg__(self) -> Quadratic:
         negated, source = Quadratic(None), self._source
@@ -258,7 +260,7 @@ class Quadratic:
 
 def _packed(A: Any) -> Any:
     """Without SciPy's sparse classes, whose pickles are SciPy's to change."""
-    return (A.data.copy(), A.indices.copy(), A.indptr.copy(), A.shape) if sp.issparse(A) else A
+    return (A.data.copy(), A.indices.copy(), A.indptr.copy(), A.shape) if is_sparse(A) else A
 
 
 def _unpacked(A: Any) -> Any:

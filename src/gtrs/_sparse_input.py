@@ -27,7 +27,7 @@ def _check_compressed(indptr: Any, indices: Any, stored: int, major: int, minor:
 
 def _checked_copy(A: Any, name: str) -> Any:
     """A copy in doubles, with two dimensions, built by constructors that check what we do not."""
-    shape = A.shape if len(A.shape) == 2 else (1, *A.shape)
+    shape = A.shape if len(A.shape) == 2 else (1, A.shape[0])
     if A.format == "lil":
         if not len(A.rows) == len(A.data) == shape[0] or [*map(len, A.rows)] != [*map(len, A.data)]:
             raise ValueError("its rows and data differ in length")

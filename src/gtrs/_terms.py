@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._input import Array
-from gtrs._matrices import DENSE_SHARE
 from gtrs._quadratic import FORMED_GRAM_ENTRIES, Quadratic
+from gtrs_ext._matrix import DENSE_SHARE
 
 # Two coefficients count as equal within this share: a few roundings of a scalar factor.
 SAME = 8 * sys.float_info.epsilon
