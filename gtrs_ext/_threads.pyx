@@ -44,18 +44,20 @@ cdef void note_wait(double now, double wait) noexcept nogil:
 cdef void share(Task task, void* job, int parts) noexcept nogil:
     """Run task(job, part, parts) for every part, as a rule each on a thread of its own."""
     cdef double start = seconds() if parts > 1 else 0, now
-    cdef double first_done[1]
+    cdef double first_work[1]
     cdef int part
     if parts == 1 or start < alone_until:
         for part in range(parts):
             task(job, part, parts)
         return
     for part in prange(parts, num_threads=parts, schedule="static", chunksize=1):
+        if part == 0:
+            first_work[0] = -seconds()
         task(job, part, parts)
         if part == 0:
-            first_done[0] = seconds()
+            first_work[0] += seconds()
     now = seconds()
-    cdef double wait = now - start - parts * (first_done[0] - start)  # beyond doing it alone
+    cdef double wait = now - start - parts * first_work[0]  # beyond doing it alone
     if wait > LONG_WAIT:
         note_wait(now, min(wait, 20 * LONG_WAIT))
 
