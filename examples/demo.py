@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 
 import gtrs
-from gtrs_ext._threads import threads  # private, and only for the report
 
 rng = np.random.default_rng(0)
 n, gamma = 56_000, 2.0
@@ -42,7 +41,7 @@ seconds = time.perf_counter() - began
 print(f"{n:,} variables and {A0.nnz + A1.nnz:,} nonzeros; both functions are nonconvex\n")
 print(r)
 print(f"\nplanted optimum {optimum}, with the multiplier {gamma}")
-print(f"solved and certified in {seconds:.3f} s on {threads(0)} thread(s), preparation included")
+print(f"solved and certified in {seconds:.3f} s, preparation included")
 assert r.success
 assert abs(r.fun - optimum) <= 1e-9 * abs(optimum)
 assert np.linalg.norm(r.x - truth) <= 1e-3 * np.linalg.norm(truth)

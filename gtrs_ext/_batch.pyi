@@ -6,7 +6,6 @@ from gtrs_ext._control import Control
 
 class Batch:
     size: int
-    threads: int
     def __init__(
         self, inputs: tuple[NDArray[Any], ...], shape: tuple[int, ...], n: int, control: Control
     ) -> None: ...

@@ -6,9 +6,12 @@ from libc.math cimport NAN
 import numpy as np
 
 from gtrs_ext._claims cimport INVALID, default_tolerance
-from gtrs_ext._control cimport Control
+from gtrs_ext._control cimport Control, is_interrupted
 from gtrs_ext._dense cimport (
     DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+)
+from gtrs_ext._dense_input cimport (
+    BOTH_OR_NEITHER, UPPER_ALONE, Triangles, has_finite_terms, symmetrise,
 )
 from gtrs_ext._linalg cimport SMALL_ORDER, fill
 from gtrs_ext._threads cimport MAX_THREADS, share, thread_count
@@ -43,34 +46,6 @@ cdef struct Job:
     DenseAnswer* answers
 
 
-cdef bint all_finite(Py_ssize_t count, const double* v) noexcept nogil:
-    cdef bint finite = True
-    cdef Py_ssize_t i
-    for i in range(count):
-        finite &= v[i] * 0 == 0
-    return finite
-
-
-cdef int symmetrise(Py_ssize_t n, Terms* q, double* room) noexcept nogil:
-    """Point q.A at its symmetric part. Returns 1 for a lone upper triangle, 0 a lower, else -1."""
-    cdef const double* A = q.A
-    cdef bint symmetric = True, has_lower = False, has_upper = False
-    cdef Py_ssize_t i, j
-    for i in range(n):
-        for j in range(i):
-            symmetric &= A[i * n + j] == A[j * n + i]
-    if symmetric:
-        return -1
-    for i in range(n):
-        room[i * n + i] = A[i * n + i]
-        for j in range(i):
-            has_lower |= A[i * n + j] != 0
-            has_upper |= A[j * n + i] != 0
-            room[i * n + j] = room[j * n + i] = A[i * n + j] / 2 + A[j * n + i] / 2
-    q.A = room
-    return -1 if has_lower == has_upper else has_upper
-
-
 cdef DenseProblem locate(const Job* job, Py_ssize_t member) noexcept nogil:
     cdef const char* at[INPUTS]
     cdef DenseProblem problem
@@ -96,18 +71,19 @@ cdef void solve_member(const Job* job, Lane* lane, Py_ssize_t member) noexcept n
     cdef DenseAnswer* answer = job.answers + member
     cdef bint valid = problem.lb <= problem.ub
     cdef Terms* q
-    cdef int k, triangle
+    cdef Triangles filled
+    cdef int k
     for k in range(2):
         q = &problem.q1 if k else &problem.q0
-        valid = valid and all_finite(n * n, q.A) and all_finite(n, q.b) and all_finite(1, &q.c)
-        triangle = symmetrise(n, q, lane.matrices + k * n * n) if valid else -1
-        if triangle >= 0 and lane.triangle < 0:
-            lane.triangle = 4 * member + 2 * k + triangle
+        valid = valid and has_finite_terms(n, q)
+        filled = symmetrise(n, q, lane.matrices + k * n * n) if valid else BOTH_OR_NEITHER
+        if filled != BOTH_OR_NEITHER and lane.triangle < 0:
+            lane.triangle = 4 * member + 2 * k + (filled == UPPER_ALONE)
     if valid and lane.triangle < 0:
         solve_dense(lane.workspace, &problem, &job.options, job.x + member * n,
                     job.direction + member * n, answer)
     else:
-        answer[0] = DenseAnswer(INVALID, "the data is not finite", False, False, NAN, NAN, NAN, 0)
+        answer[0] = DenseAnswer(INVALID, "The data is not finite.", False, False, NAN, NAN, NAN, 0)
     if not answer.has_point:
         fill(n, NAN, job.x + member * n)
 
@@ -122,10 +98,6 @@ cdef void solve_part(void* shared, int part, int parts) noexcept nogil:
         first += parts * STRETCH
 
 
-cdef bint interrupted(void* control) noexcept nogil:
-    return (<Control>control).interrupted()
-
-
 cdef class Batch:
     """Eight float64 arrays whose leading axes are broadcast to `shape`, the others contiguous."""
 
@@ -133,7 +105,7 @@ cdef class Batch:
     cdef Control control
     cdef object inputs, matrices, answers, x, direction
     cdef readonly Py_ssize_t size
-    cdef readonly int threads
+    cdef int threads
 
     def __init__(self, tuple inputs, tuple shape, Py_ssize_t n, Control control not None):
         cdef Job* job = &self.job
@@ -157,7 +129,7 @@ cdef class Batch:
         job.options.tolerance, job.options.certify = default_tolerance(), True
         job.options.interrupted, job.options.context = NULL, <void*>control
         if self.threads == 1:
-            job.options.interrupted = interrupted
+            job.options.interrupted = is_interrupted
         self.matrices = np.empty((self.threads, 2 * n * n + STRETCH))
         for k in range(self.threads):
             job.lanes[k] = Lane(new_workspace(n, False),

@@ -24,6 +24,10 @@ cdef inline Tolerance default_tolerance() noexcept nogil:
     return Tolerance(1e-9, 0.0)
 
 
+cdef inline double default_failure_probability() noexcept nogil:
+    return 1e-6
+
+
 cdef inline double rounding_level(double terms) noexcept nogil:
     """The error allowed in a value of q whose terms, |x|'|A||x| + 2|b|'|x| + |c|, add up so.
 

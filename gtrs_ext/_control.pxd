@@ -10,12 +10,25 @@ cdef struct Record:  # a row of the history, in the engine's units until it is s
     double residual  # |A(gamma) x + b(gamma)|, in the engine's units throughout
 
 
+cdef inline uint64_t default_seed() noexcept nogil:
+    return 0x67747273
+
+
+cdef inline Py_ssize_t step_limit(Py_ssize_t n) noexcept nogil:
+    """Ends a Krylov run that cannot converge. Rounding may make one need several times n steps."""
+    return 1000 + 20 * n
+
+
+# `Control.interrupted`, as the dense engine's callback.
+cdef bint is_interrupted(void* control) noexcept nogil
+
+
 cdef class Control:
     # What the caller asked for.
     cdef Tolerance tolerance  # in the engine's units
-    cdef readonly double failure_probability
+    cdef double failure_probability
     cdef readonly Py_ssize_t maxiter  # -1 for no limit
-    cdef readonly int workers
+    cdef int workers
     cdef public double sufficient_residual  # a feasible iterate under it ends the run, unproved
     cdef object observer
     cdef bint watched
@@ -39,6 +52,7 @@ cdef class Control:
     cdef Record latest
 
     cdef int change_units(self, x_units, double q0_unit, double q1_unit) except -1
+    cpdef object in_engine_units(self, x)
     cdef int poll(self) except -1 nogil
     cdef bint interrupted(self) noexcept nogil
     cdef int end_iteration(self, Record record) except -1 nogil
@@ -47,6 +61,7 @@ cdef class Control:
     cdef double spend_probability(self) noexcept nogil
     cdef int conclude(self, Status status, str message) except -1
     cdef int halt(self, Status status, str message) except -1
+    cdef int halt_at_iteration_limit(self) except -1
     cdef int check_signals(self) except -1
     cdef int observe(self) except -1
     cdef int open_history(self) except -1

@@ -1,25 +1,28 @@
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self, final
 
 import numpy as np
 from numpy.typing import NDArray
 
+DEFAULT_RTOL: float
+DEFAULT_ATOL: float
+DEFAULT_PROBABILITY: float
+DEFAULT_SEED: int
 HISTORY_DTYPE: np.dtype[np.void]
 
 class Halt(Exception): ...
 
+@final
 class Control:
-    failure_probability: float
     maxiter: int
-    workers: int
     sufficient_residual: float
     x_units: NDArray[np.float64] | None
     q0_unit: float
     q1_unit: float
     nit: int
     nmatvec: int
-    def __init__(
-        self,
+    def __new__(
+        cls,
         rtol: float = ...,
         atol: float = ...,
         failure_probability: float = ...,
@@ -29,5 +32,6 @@ class Control:
         seed: int = ...,
         workers: int = ...,
         unit: float = ...,
-    ) -> None: ...
+    ) -> Self: ...
+    def in_engine_units(self, x: NDArray[np.float64] | None) -> NDArray[np.float64] | None: ...
     def outcome(self) -> tuple[Any, float, float, float, int, str, int, int, Any, Any]: ...

@@ -15,6 +15,7 @@ from libc.stdint cimport int64_t
 
 from gtrs_ext._claims cimport (
     INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED, STOPPED, TIME_LIMIT, UNBOUNDED,
+    default_failure_probability, default_tolerance,
 )
 from gtrs_ext._clock cimport seconds
 from gtrs_ext._vectors cimport array_of
@@ -39,6 +40,10 @@ cdef struct Row:
 
 HISTORY_DTYPE = np.dtype([("nit", "i8"), ("nmatvec", "i8"), ("fun", "f8"), ("lower_bound", "f8"),
                           ("multiplier", "f8"), ("violation", "f8"), ("residual", "f8")])
+DEFAULT_RTOL, DEFAULT_ATOL = default_tolerance().rtol, default_tolerance().atol
+DEFAULT_PROBABILITY = default_failure_probability()
+DEFAULT_SEED = default_seed()
+
 cdef object empty = np.empty
 
 
@@ -46,13 +51,18 @@ class Halt(Exception):
     """The run must end now. Its Control holds the status."""
 
 
+cdef bint is_interrupted(void* control) noexcept nogil:
+    return (<Control>control).interrupted()
+
+
 @cython.final
 cdef class Control:
     """One solve's options and state. `observer(control)` is called after every iteration."""
 
-    def __cinit__(self, double rtol=1e-9, double atol=0.0, double failure_probability=1e-6,
+    def __cinit__(self, double rtol=DEFAULT_RTOL, double atol=DEFAULT_ATOL,
+                  double failure_probability=DEFAULT_PROBABILITY,
                   Py_ssize_t maxiter=-1, double time_limit=INFINITY, observer=None,
-                  uint64_t seed=0, int workers=0, double unit=1):
+                  uint64_t seed=DEFAULT_SEED, int workers=0, double unit=1):
         """The caller's q0 and q1 are `unit` times the ones that the engine will be given."""
         cdef double now = seconds()
         self.tolerance = Tolerance(rtol, atol / unit)
@@ -79,6 +89,10 @@ cdef class Control:
         self.lower_bound /= q0_unit
         self.multiplier *= q1_unit / q0_unit
         return 0
+
+    cpdef object in_engine_units(self, x):
+        """A point of the caller's, or None."""
+        return x if x is None or self.x_units is None else x / self.x_units
 
     cdef int poll(self) except -1 nogil:
         """Answer Ctrl-C and the time limit."""
@@ -127,7 +141,7 @@ cdef class Control:
                 self.observe()
         if 0 <= self.maxiter <= self.nit and self.limited:
             with gil:
-                self.halt(ITERATION_LIMIT, "The iteration limit was reached.")
+                self.halt_at_iteration_limit()
         if record.residual < self.sufficient_residual and record.violation == 0 and self.limited:
             with gil:
                 self.halt(STOPPED, "The residual is as small as was asked.")
@@ -180,6 +194,9 @@ cdef class Control:
     cdef int halt(self, Status status, str message) except -1:
         self.conclude(status, message)
         raise Halt()
+
+    cdef int halt_at_iteration_limit(self) except -1:
+        return self.halt(ITERATION_LIMIT, "The iteration limit was reached.")
 
     def outcome(self):
         """(x, fun, lower_bound, multiplier, status, message, nit, nmatvec, history, direction).

@@ -146,13 +146,13 @@ cdef bint settle(const Problem* p, const Problem* posed, const double* centre, O
         return False
     answer.status, answer.has_direction = UNBOUNDED if outcome == FALLING else OPTIMAL, has_ray
     if outcome == FALLING:
-        answer.message = "q0 is unbounded below on the feasible set"
+        answer.message = "q0 is unbounded below on the feasible set."
     elif outcome == NOT_ATTAINED:
-        answer.message = "the infimum is not attained; x is a feasible point close to it"
+        answer.message = "The infimum is not attained; x is a feasible point close to it."
     elif outcome == ELIMINATED:
-        answer.message = "x is a global minimiser, found by eliminating the constraint"
+        answer.message = "x is a global minimiser, found by eliminating the constraint."
     else:
-        answer.message = "x is a global minimiser"
+        answer.message = "x is a global minimiser."
     return True
 
 
@@ -185,8 +185,9 @@ cdef void solve_from_centre(const Problem* p, Solve* solve, double* spare) noexc
             drop_negligible(n, centre, largest(n, centre))
         if is_infeasible(p, side, centre, spare):
             solve.answer.status, solve.answer.lower_bound = INFEASIBLE, INFINITY
-            solve.answer.message = ("q1 exceeds ub everywhere" if side > 0 else
-                                    "q1 is under lb everywhere")
+            solve.answer.message = (
+                "No point satisfies the constraint: q1 exceeds ub everywhere." if side > 0 else
+                "No point satisfies the constraint: q1 is under lb everywhere.")
         return
 
     evaluate(p, p.q0.A, p.q0.b, centre, b0, spare)
@@ -233,7 +234,7 @@ cdef void report(const DenseProblem* given, const Units* units, double* x, doubl
     answer.lower_bound = min(answer.lower_bound, answer.fun)
     answer.multiplier = shifted(answer.multiplier, units.objective - units.constraint)
     if not (isfinite(answer.fun) and isfinite(largest(n, x))):
-        answer[0] = without_claim(STALLED, "the answer overflows double precision")
+        answer[0] = without_claim(STALLED, "The answer overflows double precision.")
 
 
 cdef void attempt(const DenseProblem* given, Stage stage, Run* run, double* x, double* direction,
@@ -250,8 +251,8 @@ cdef void attempt(const DenseProblem* given, Stage stage, Run* run, double* x, d
         p.loose_gap = LOOSE_GAP * min(1.0, shifted(coefficient, -units.objective))
     solve.found = Finding(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
     solve.direction, solve.best, solve.answer = direction, x, answer
-    answer[0] = without_claim(STALLED, "rounding errors hide the answer: the problem is too close "
-                              "to a degenerate one")
+    answer[0] = without_claim(STALLED, "Rounding errors hide the answer: the problem is too close "
+                              "to a degenerate one.")
     solve_scaled(&p, stage, &solve, spare)
     report(given, &units, x, direction, answer)
 
@@ -282,5 +283,5 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
             break
         earlier = answer[0]
     if run.stopped:
-        answer[0] = without_claim(STOPPED, "interrupted")
+        answer[0] = without_claim(STOPPED, "The solve was interrupted.")
     answer.nit = run.steps

@@ -27,8 +27,8 @@ from gtrs_ext._dense_problem cimport (
     evaluate_precisely,
     excess,
     interrupted,
-    nearest_root,
     noise,
+    step_to_gain,
     take,
 )
 from gtrs_ext._linalg cimport add_multiple, cholesky, cholesky_solve, copy, dot, largest, rescale
@@ -212,7 +212,7 @@ cdef void polish(const Problem* p, Point* at, double gamma_hat, double* spare) n
 cdef bint step_along(const Problem* p, Point* at, double* w, double* spare) noexcept nogil:
     cdef double step
     rescale(p.n, 1 / largest(p.n, w), w, w)
-    step = nearest_root(curvature(p, p.q1.A, w, spare).value, dot(p.n, at.g1, w),
+    step = step_to_gain(curvature(p, p.q1.A, w, spare).value, dot(p.n, at.g1, w),
                         -violation(p, at, at.gamma))
     if not isfinite(step):
         return False

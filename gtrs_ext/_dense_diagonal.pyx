@@ -18,8 +18,8 @@ from gtrs_ext._dense_problem cimport (
     accumulate,
     clip,
     interrupted,
-    nearest_root,
     noise,
+    step_to_gain,
     take,
 )
 from gtrs_ext._dense_secular cimport Origin, find_root, move_origin, open_poles, slopes_at
@@ -87,12 +87,12 @@ cdef double reach(Py_ssize_t n, const double* a1, const double* b1, const double
         depth = side * outward
     elif steepest >= 0 or linear >= 0:
         i = steepest if steepest >= 0 else linear
-        y[i] = nearest_root(a1[i], b1[i], change)
+        y[i] = step_to_gain(a1[i], b1[i], change)
         return 0
     else:
         depth, side = -side * inward, -side
     if depth * change < 0 and fabs(change) < inward or depth * change > 0:
-        fraction, change = nearest_root(depth, -depth, change), 0
+        fraction, change = step_to_gain(depth, -depth, change), 0
     else:
         fraction, change = 1, change + depth
     for i in range(n):

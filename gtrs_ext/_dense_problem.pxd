@@ -134,7 +134,7 @@ cdef inline double excess(Sum value, double c, double bound) noexcept nogil:
     return value.high + value.low
 
 
-cdef inline double nearest_root(double a, double b, double change) noexcept nogil:
+cdef inline double step_to_gain(double a, double b, double change) noexcept nogil:
     """The t nearest to 0 with a t^2 + 2 b t = change; NaN or infinite if there is none."""
     cdef double h = sqrt(fabs(a)) * sqrt(fabs(change))
     cdef double top = max(h, fabs(b))

@@ -18,8 +18,8 @@ from gtrs_ext._dense_problem cimport (
     drop_negligible,
     evaluate,
     interrupted,
-    nearest_root,
     noise,
+    step_to_gain,
     take,
 )
 from gtrs_ext._linalg cimport add_multiple, combine, coordinates, copy, dot, fill, largest, rescale
@@ -119,7 +119,7 @@ cdef bint find_ruling(const Problem* p, const Frame* frame, const Ray* ray, doub
             second = first
         elif u[first] != 0:
             s, t = u[second], -u[first]
-        step = nearest_root(s * s * a1[first] + t * t * a1[second],
+        step = step_to_gain(s * s * a1[first] + t * t * a1[second],
                             s * (a1[first] * y[first] + b1[first])
                             + t * (a1[second] * y[second] + b1[second]), change)
         y[first] += step * s

@@ -6,16 +6,14 @@ A run that meets a limit ends in Halt, after which `read` gives the pair that it
 cimport cython
 from libc.math cimport INFINITY, NAN, frexp, isfinite, ldexp, sqrt
 
-from gtrs_ext._claims cimport ITERATION_LIMIT, least_testable, rounding_level
+from gtrs_ext._claims cimport least_testable, rounding_level
+from gtrs_ext._control cimport step_limit
 from gtrs_ext._lanczos cimport EXPOSED, PROVED, UNDECIDED, Ritz
-from gtrs_ext._pencil cimport Pencil, Weights, at_gamma
+from gtrs_ext._pencil cimport Pencil, Weights
 from gtrs_ext._vectors cimport combine, dot
 
 
 cdef enum:
-    # Without reorthogonalisation a run may need several times n steps. These end one that cannot.
-    BASE_STEPS = 1000
-    STEPS_PER_VARIABLE = 20
     STRETCH = 4  # the least number of steps between two looks at the Ritz pair
     LEAST_EXPONENT = -1000  # of a unit whose inverse is finite
 
@@ -23,7 +21,7 @@ cdef enum:
 @cython.final
 cdef class Eigenpair:
     def __cinit__(self, Pencil pencil not None, double gamma):
-        cdef double norm = pencil.norm(at_gamma(gamma))
+        cdef double norm = pencil.norm(Weights(1, gamma))
         cdef int exponent
         if not isfinite(norm):
             raise ValueError("gamma A1 overflows")
@@ -32,7 +30,7 @@ cdef class Eigenpair:
         self.run, self.control = Lanczos(pencil), pencil.control
         self.limit = self.control.maxiter
         if self.limit < 0:
-            self.limit = BASE_STEPS + STEPS_PER_VARIABLE * pencil.space.n
+            self.limit = step_limit(pencil.space.n)
         self.value, self.residual = NAN, INFINITY
         self.run.start_random(Weights(1 / self.unit, gamma / self.unit))
 
@@ -71,14 +69,14 @@ cdef class Eigenpair:
                 self.read(highest, vector)
             if self.residual <= goal or self.run.exhausted():
                 return 0
-        return self.control.halt(ITERATION_LIMIT, "The iteration limit was reached.")
+        return self.control.halt_at_iteration_limit()
 
     cdef int decide(self, double mu) except -1:
         cdef int verdict
         with nogil:
             verdict = self.run.test(mu, self.control.failure_probability, self.limit)
         if verdict == UNDECIDED:
-            self.control.halt(ITERATION_LIMIT, "The iteration limit was reached.")
+            self.control.halt_at_iteration_limit()
         return verdict
 
     cdef int compare(self, double mu) except -1:

@@ -3,7 +3,7 @@
 from libc.math cimport NAN
 
 from gtrs_ext._claims cimport STALLED, STOPPED
-from gtrs_ext._control cimport Control, Record
+from gtrs_ext._control cimport Control, Record, is_interrupted
 from gtrs_ext._dense cimport (
     DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
 )
@@ -16,10 +16,6 @@ from gtrs_ext._control import Halt
 
 cdef enum:
     BRIEF_ENTRIES = 400  # a solve on fewer is over before another thread could use the GIL
-
-
-cdef bint interrupted(void* control) noexcept nogil:
-    return (<Control>control).interrupted()
 
 
 cdef object describe(Form q, bint diagonal, Terms* terms):
@@ -43,7 +39,7 @@ def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control 
         raise ValueError("q0 and q1 differ in size")
     control.limited = options.certify = True
     options.tolerance = control.tolerance
-    options.interrupted, options.context = interrupted, <void*>control
+    options.interrupted, options.context = is_interrupted, <void*>control
     problem.n, problem.lb, problem.ub = n, lb, ub
     problem.diagonal = q0.A.layout.kind == DIAGONAL and q1.A.layout.kind == DIAGONAL
     _held0 = describe(q0, problem.diagonal, &problem.q0)

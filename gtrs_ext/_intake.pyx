@@ -1,7 +1,7 @@
 """Copies a caller's arrays into an Explicit matrix, and checks the copy in the same passes.
 
-A function here returns None for input that is not in the plain form that it expects. `gtrs._input`
-then converts that input, or explains what is wrong with it.
+A function here returns None for input that is not in the plain form that it expects. The Python
+layer then converts that input, or explains what is wrong with it.
 """
 
 cimport numpy as cnp
@@ -28,7 +28,7 @@ cdef inline bint is_plain(object array, int ndim) noexcept:
             and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE and cnp.PyArray_ISCARRAY_RO(array))
 
 
-cdef bint symmetrise(const double* source, Explicit matrix) noexcept nogil:
+cdef bint copy_symmetric_part(const double* source, Explicit matrix) noexcept nogil:
     """Write the symmetric part and its discs. False if the source holds a single triangle."""
     cdef Py_ssize_t n = matrix.n, top = 0, left, i, j
     cdef double* A = <double*>matrix.layout.data
@@ -77,7 +77,7 @@ cpdef Explicit from_dense(A):
     cdef Explicit matrix = Explicit()
     cdef const double* source = entries(A)
     matrix.hold(shape[0], cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0), None, None)
-    return finished(matrix) if symmetrise(source, matrix) else None
+    return finished(matrix) if copy_symmetric_part(source, matrix) else None
 
 
 def from_diagonal(diagonal):

@@ -110,8 +110,8 @@ cdef class Iterate:
                 and not self.underflows()):
             self.problem.offer(&self.point, gamma)
 
-    def claim_optimal(self, double gamma, str message):
-        return bool(self.problem.claim_optimal(&self.point, gamma, message))
+    def claim_optimal(self, double gamma):
+        return bool(self.problem.claim_optimal(&self.point, gamma))
 
 
 def roots(double a, double half_b, double c):

@@ -15,7 +15,7 @@ cdef struct Ritz:
 
 
 cdef class Lanczos:
-    cdef readonly Pencil pencil
+    cdef Pencil pencil
     cdef Weights weights
     cdef Matrix preconditioner  # or None
     cdef Vectors dual

@@ -1,16 +1,18 @@
+from typing import Self, final
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gtrs_ext._matrix import Matrix
 from gtrs_ext._pencil import Pencil
 
+@final
 class Lanczos:
-    pencil: Pencil
     steps: int
     norm: float
-    def __init__(
-        self, pencil: Pencil, preconditioner: Matrix | None = ..., kept: int = ...
-    ) -> None: ...
+    def __new__(
+        cls, pencil: Pencil, preconditioner: Matrix | None = ..., kept: int = ...
+    ) -> Self: ...
     def begin(
         self, weight0: float, weight1: float, start: NDArray[np.float64] | None = ...
     ) -> None: ...

@@ -1,4 +1,7 @@
 # Dense linear algebra on row-major arrays. A basis is stored a vector a row.
+#
+# These kernels are inlined for short vectors, and take the length first. Their namesakes in
+# _vectors.pxd are for long ones: those are threaded, compensate their sums, and propagate NaN.
 
 from libc.float cimport DBL_MAX_EXP, DBL_MIN_EXP
 from libc.math cimport fabs, frexp, ldexp
@@ -20,7 +23,7 @@ cdef void cholesky_solve(Py_ssize_t n, Py_ssize_t k, const double* L, double* v)
 cdef void invert_factor(Py_ssize_t n, double* L) noexcept nogil
 
 # Overwrites the symmetric M with its eigenvectors, a row each, for ascending `values`. False if
-# the iteration fails. `work` holds eigh_work(n) doubles, which is 2n up to SMALL_ORDER.
+# the iteration fails. `work` holds 2n doubles up to SMALL_ORDER, and 2n^2 + 12n + 4 beyond.
 cdef bint eigh(Py_ssize_t n, double* M, double* values, double* work) noexcept nogil
 
 # C = AB for A of m by k and B of k by n.
@@ -34,10 +37,6 @@ cdef void project(Py_ssize_t k, Py_ssize_t n, const double* W, const double* A, 
 # first vectors span them up to `noise`. Returns that rank. `work` holds 8 (m + n) doubles.
 cdef Py_ssize_t complete_basis(Py_ssize_t m, Py_ssize_t n, double* V, double noise,
                                double* work) noexcept nogil
-
-
-cdef inline Py_ssize_t eigh_work(Py_ssize_t n) noexcept nogil:
-    return 2 * n if n <= SMALL_ORDER else 2 * n * n + 12 * n + 4
 
 
 cdef inline double dot(Py_ssize_t n, const double* u, const double* v) noexcept nogil:

@@ -5,7 +5,7 @@ from gtrs_ext._slices cimport Sliced
 cdef class Matrix:
     cdef readonly Py_ssize_t n
     cdef readonly double norm  # at least |A| if explicit, else an estimate
-    cdef readonly double work  # of a product, in stored entries
+    cdef double work  # of a product, in stored entries
     cdef double lowest, highest  # proved bounds on the eigenvalues, or infinite
     cdef const double* diagonal  # NULL if unknown
     cdef const double* radius  # of Gershgorin's discs; NULL unless DENSE or sparse
@@ -36,7 +36,7 @@ cdef class Form:
     cdef readonly Matrix A
     cdef readonly object b
     cdef readonly double c
-    cdef readonly double least  # a value that q is known never to fall under, or -inf
+    cdef double least  # a value that q is known never to fall under, or -inf
 
 
 cdef Explicit diagonal_matrix(object diagonal)

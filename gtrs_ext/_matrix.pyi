@@ -1,4 +1,4 @@
-from typing import Any
+from typing import Any, Self, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,6 @@ DENSE_SHARE: float
 class Matrix:
     n: int
     norm: float
-    work: float
     @property
     def is_diagonal(self) -> bool: ...
     def least_diagonal(self) -> float: ...
@@ -18,11 +17,11 @@ class Matrix:
 class Explicit(Matrix):
     def arrays(self) -> tuple[NDArray[Any], ...]: ...
 
+@final
 class Form:
     A: Matrix
     b: NDArray[np.float64]
     c: float
-    least: float
-    def __init__(
-        self, A: Matrix, b: NDArray[np.float64] | None, c: float, least: float = ...
-    ) -> None: ...
+    def __new__(
+        cls, A: Matrix, b: NDArray[np.float64] | None, c: float, least: float = ...
+    ) -> Self: ...

@@ -87,6 +87,7 @@ cdef class Matrix:
 
 
 @cython.final
+@cython.internal
 cdef class Scaled(Matrix):
     """factor D A D for a matrix whose entries cannot be rewritten."""
 

@@ -9,13 +9,12 @@ from libc.math cimport sqrt
 from libc.string cimport memset
 
 from gtrs_ext._control cimport Record
-from gtrs_ext._mapping cimport Interval, Slopes, best_gamma, gradient_mapping
+from gtrs_ext._mapping cimport Interval, Slopes, best_gamma
 from gtrs_ext._problem cimport Problem
 from gtrs_ext._simd cimport cloned
 from gtrs_ext._threads cimport MAX_THREADS, Task, share
 from gtrs_ext._vectors cimport (
-    BLOCK, Vectors, add_dot, array_of, combine, copy, entries, new_array, part_start,
-    vector_entries,
+    BLOCK, Vectors, add_dot, array_of, combine, copy, part_start, vector_entries,
 )
 
 
@@ -162,12 +161,3 @@ cdef class Nesterov:
     @property
     def x(self):
         return array_of(self.job.x, self.job.n)
-
-
-def mapped(y, g0, g1, double q1, double L, double gamma_minus, double gamma_plus):
-    """(x, gamma) of `gradient_mapping`, for contiguous float64 vectors."""
-    cdef Py_ssize_t n = len(y)
-    x = new_array(n)
-    gamma = gradient_mapping(n, vector_entries(y, n), vector_entries(g0, n), vector_entries(g1, n),
-                             q1, L, gamma_minus, gamma_plus, entries(x))
-    return x, gamma

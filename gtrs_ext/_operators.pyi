@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from gtrs_ext._matrix import Matrix
 
 class ProductError(ValueError): ...
 
+@final
 class PythonOperator(Matrix):
     def __init__(
         self,
@@ -17,6 +18,7 @@ class PythonOperator(Matrix):
         sign: float = ...,
     ) -> None: ...
 
+@final
 class Gram(Matrix):
     def __init__(
         self,

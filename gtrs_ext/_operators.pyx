@@ -57,6 +57,7 @@ cdef class PythonOperator(Matrix):
 
 
 @cython.final
+@cython.internal
 cdef class COperator(Matrix):
     cdef ProductFunction product
     cdef void* context

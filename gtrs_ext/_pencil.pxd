@@ -9,10 +9,6 @@ cdef struct Weights:  # of A0 and A1, or of q0 and q1
     double of1
 
 
-cdef inline Weights at_gamma(double gamma) noexcept nogil:
-    return Weights(1, gamma)
-
-
 cdef class Pencil:
     cdef readonly Matrix A0, A1
     cdef readonly Control control

@@ -1,14 +1,17 @@
+from typing import Self, final
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gtrs_ext._control import Control
 from gtrs_ext._matrix import Matrix
 
+@final
 class Pencil:
     A0: Matrix
     A1: Matrix
     control: Control
-    def __init__(self, A0: Matrix, A1: Matrix, control: Control) -> None: ...
+    def __new__(cls, A0: Matrix, A1: Matrix, control: Control) -> Self: ...
     def times(
         self, weight0: float, weight1: float, v: NDArray[np.float64]
     ) -> NDArray[np.float64]: ...

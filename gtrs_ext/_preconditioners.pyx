@@ -42,6 +42,7 @@ cdef Matrix jacobi(Pencil pencil, Weights weights):
 
 
 @cython.final
+@cython.internal
 cdef class Padded(Matrix):
     """factor P + lowest I."""
 

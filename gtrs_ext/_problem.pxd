@@ -35,7 +35,7 @@ cdef class Problem:
     cdef double allowed_gap(self, Point* point) except -1 nogil
     cdef double lagrangian(self, Point* point, double gamma) except? -1 nogil
     cdef int offer(self, const Point* point, double gamma) except -1
-    cdef int claim_optimal(self, Point* point, double gamma, str message) except -1
+    cdef int claim_optimal(self, Point* point, double gamma) except -1
 
 
 cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept

@@ -1,7 +1,10 @@
+from typing import Self, final
+
 from gtrs_ext._control import Control
 from gtrs_ext._matrix import Form
 from gtrs_ext._pencil import Pencil
 
+@final
 class Problem:
     q0: Form
     q1: Form
@@ -9,4 +12,4 @@ class Problem:
     ub: float
     pencil: Pencil
     control: Control
-    def __init__(self, q0: Form, q1: Form, lb: float, ub: float, control: Control) -> None: ...
+    def __new__(cls, q0: Form, q1: Form, lb: float, ub: float, control: Control) -> Self: ...

@@ -176,7 +176,7 @@ cdef class Problem:
     cdef int offer(self, const Point* point, double gamma) except -1:
         return self.control.offer(point.x, self.space.n, point.q0, gamma)
 
-    cdef int claim_optimal(self, Point* point, double gamma, str message) except -1:
+    cdef int claim_optimal(self, Point* point, double gamma) except -1:
         """Conclude if this freshly evaluated point is feasible and closes the gap. Else 0.
 
         A point that undercuts the bound owes its value to the violation that rounding allows.
@@ -186,5 +186,6 @@ cdef class Problem:
             return False
         self.control.fun = INFINITY
         self.offer(point, gamma)
-        self.control.conclude(OPTIMAL, message)
+        self.control.conclude(
+            OPTIMAL, "The gap between a feasible point and a proved lower bound is closed.")
         return True

@@ -15,7 +15,7 @@ from gtrs_ext._certificate cimport CURVATURE, DESCENT, NO_VERDICT, Certifier
 from gtrs_ext._claims cimport (
     INFEASIBLE, STALLED, UNBOUNDED, allowed_gap, bound_of, least_testable,
 )
-from gtrs_ext._control cimport Control, Record
+from gtrs_ext._control cimport Control, Record, step_limit
 from gtrs_ext._linalg cimport dot as short_dot
 from gtrs_ext._matrix cimport Form, Matrix
 from gtrs_ext._pencil cimport Weights
@@ -48,7 +48,6 @@ cdef enum:
     SEARCH_STEPS = 10  # for a feasible point: they find curvature far more cheaply than a proof
     FIRST_TUNING = 8  # the iteration at which the diagonal preconditioner is first chosen
 
-PROVED_OPTIMAL = "The gap between a feasible point and a proved lower bound is closed."
 PROVED_INFEASIBLE = "No point satisfies the constraint: q1 is proved never to reach its bound."
 NO_FEASIBLE_POINT = ("No feasible point was found, and none could be ruled out: A1 seems singular, "
                      "or the bound seems to be the extreme value of q1.")
@@ -81,7 +80,7 @@ cdef class Engine:
 
     def __cinit__(self, Problem problem not None):
         self.problem, self.control = problem, problem.control
-        self.certifier = Certifier(problem, 1000 + 20 * problem.space.n)
+        self.certifier = Certifier(problem, step_limit(problem.space.n))
         self.vectors = Vectors(problem.space.n, 3)
         self.point = point_in(self.vectors, 0)
         self.caution, self.next_tuning = 1, FIRST_TUNING
@@ -297,7 +296,7 @@ cdef class Engine:
             self.finding = self.certifier.attempt(&self.point, Weights(1, gamma),
                                                   self.point.q0 - 0.99 * self.gap, theta)
             self.control.raise_bound(self.certifier.bound)
-        return self.problem.claim_optimal(&self.point, self.gamma, PROVED_OPTIMAL)
+        return self.problem.claim_optimal(&self.point, self.gamma)
 
     cdef int rule_out(self, Weights weights, double theta) except -1:
         """Try to prove that q1 stays on the far side of a bound."""
@@ -353,9 +352,8 @@ def run_subspace(Form q0 not None, Form q1 not None, double lb, double ub, Contr
     cdef Engine engine = Engine(problem)
     if x0 is not None:
         vector_entries(x0, problem.space.n)
-        x0 = x0 if control.x_units is None else x0 / control.x_units
     try:
-        engine.run(x0, preconditioner)
+        engine.run(control.in_engine_units(x0), preconditioner)
     except Halt:
         if control.limited:  # it came out of a caller's function
             raise

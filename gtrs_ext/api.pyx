@@ -7,12 +7,12 @@ from libc.math cimport INFINITY, NAN, isfinite
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, strlen
 
-from gtrs_ext._batch cimport all_finite, symmetrise
-from gtrs_ext._claims cimport Tolerance, default_tolerance
-from gtrs_ext._control cimport Control
+from gtrs_ext._claims cimport Tolerance, default_failure_probability, default_tolerance
+from gtrs_ext._control cimport Control, default_seed
 from gtrs_ext._dense cimport (
     DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
 )
+from gtrs_ext._dense_input cimport BOTH_OR_NEITHER, has_finite_terms, symmetrise
 from gtrs_ext._eigenpair cimport Eigenpair
 from gtrs_ext._lanczos cimport EXPOSED, PROVED
 from gtrs_ext._mapping cimport gradient_mapping
@@ -70,7 +70,8 @@ cdef gtrs_matrix gtrs_operator(Py_ssize_t n, gtrs_product product, void* context
 
 
 cdef gtrs_options gtrs_default_options() noexcept nogil:
-    return gtrs_options(default_tolerance().rtol, default_tolerance().atol, 1e-6, INFINITY, 0, 0, 0)
+    return gtrs_options(default_tolerance().rtol, default_tolerance().atol,
+                        default_failure_probability(), INFINITY, 0, default_seed(), 0)
 
 
 cdef bint read_options(const gtrs_options* given, gtrs_options* out) noexcept nogil:
@@ -136,12 +137,12 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
         return say(result.message, GTRS_INVALID, BAD_OPTIONS)
     if not are_bounds(lb, ub):
         return say(result.message, GTRS_INVALID, BAD_BOUNDS)
-    if not (all_finite(n * n, A0) and all_finite(n, b0) and isfinite(c0)):
+    if not has_finite_terms(n, &problem.q0):
         return say(result.message, GTRS_INVALID, "A0, b0 or c0 is not finite")
-    if not (all_finite(n * n, A1) and all_finite(n, b1) and isfinite(c1)):
+    if not has_finite_terms(n, &problem.q1):
         return say(result.message, GTRS_INVALID, "A1, b1 or c1 is not finite")
-    if (symmetrise(n, &problem.q0, own.matrices) >= 0
-            or symmetrise(n, &problem.q1, own.matrices + n * n) >= 0):
+    if (symmetrise(n, &problem.q0, own.matrices) != BOTH_OR_NEITHER
+            or symmetrise(n, &problem.q1, own.matrices + n * n) != BOTH_OR_NEITHER):
         return say(result.message, GTRS_INVALID, "A0 or A1 holds only one triangle: fill in both")
     cdef DenseOptions settings = DenseOptions(Tolerance(asked.rtol, asked.atol), True, NULL, NULL)
     solve_dense(own.engine, &problem, &settings, x, direction, &answer)
@@ -216,9 +217,9 @@ cdef int status_of(error, char* message) except -1:
     """What has no code of its own, as from a signal's handler, goes back to the interpreter."""
     if isinstance(error, ProductError):
         return say(message, GTRS_PRODUCT_FAILED,
-                   "a product function returned nonzero, or a result that is not finite")
+                   "A product function returned nonzero, or a result that is not finite.")
     if isinstance(error, MemoryError):
-        return say(message, GTRS_NO_MEMORY, "out of memory")
+        return say(message, GTRS_NO_MEMORY, "Memory ran out.")
     if isinstance(error, ValueError):
         return say(message, GTRS_INVALID, str(error).encode("ascii", "replace"))
     Py_INCREF(error)

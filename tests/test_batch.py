@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from problems import as_operator
 
 import gtrs
 
@@ -87,7 +87,7 @@ MATRIX_FORMS: dict[str, Callable[[np.ndarray], Any]] = {
     "masked": np.ma.masked_array,
     "frame": pd.DataFrame,
     "sparse": sp.coo_array,
-    "operator": lambda A: LinearOperator(A.shape, matvec=A.dot, dtype=float),
+    "operator": as_operator,
 }
 VECTOR_FORMS: dict[str, Callable[[np.ndarray], Any]] = {
     "series": pd.Series,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
-from pencils import as_operator, planted, ring_laplacian
+from problems import as_operator, planted, ring_laplacian
 
 import gtrs
 

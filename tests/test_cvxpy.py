@@ -236,4 +236,4 @@ def test_a_parameter_needs_a_value():
 def test_without_cvxpy_the_import_names_the_extra():
     code = "import sys; sys.modules['cvxpy'] = None; import gtrs.cvxpy"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "ImportError: gtrs.cvxpy needs CVXPY: pip install 'gtrs[cvxpy]'" in done.stderr
+    assert "ImportError: gtrs.cvxpy needs CVXPY: pip install cvxpy" in done.stderr

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -79,6 +80,31 @@ def test_products_and_the_mapping_refuse_bad_arguments(api):
         assert api.products(A, 1, other, ZEROS)[0] == "invalid"
     for numbers in ((1, 0, 1, 2), (1, 1, 2, 1), (np.nan, 1, 1, 2), (1, 1, 1, np.inf)):
         assert api.gradient_mapping(ZEROS, ZEROS, ZEROS, *numbers)[0] == "invalid"
+
+
+@pytest.mark.parametrize("slope", [1.0, 1e-9, 0.0])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_gradient_mapping_minimises_the_larger_of_two_models(api, seed, slope):
+    rng = np.random.default_rng(seed)
+    y, g0, g1 = rng.standard_normal((3, 21)) * np.array([[1], [1], [slope]])
+    q1, L, ends = 10 * rng.standard_normal(), 2.0, (0.25, 1.0)
+
+    def models(x):
+        return np.array(
+            [g * q1 + 2 * (g0 + g * g1) @ (x - y) + L * (x - y) @ (x - y) for g in ends]
+        )
+
+    best = scipy.optimize.minimize(
+        lambda z: z[-1],
+        np.r_[y, 100.0],
+        constraints={"type": "ineq", "fun": lambda z: z[-1] - models(z[:-1])},
+        tol=1e-12,
+    )
+    status, x, gamma = api.gradient_mapping(y, g0, g1, q1, L, *ends)
+    assert status == "ok"
+    assert ends[0] <= gamma <= ends[1]
+    assert models(x).max() <= models(best.x[:-1]).max() + 1e-12
+    assert_allclose(x, best.x[:-1], atol=1e-4)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])

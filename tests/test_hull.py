@@ -6,15 +6,16 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from pencils import (
+from problems import (
     as_operator,
     definite_pencil,
-    one_thread,  # noqa: F401
     ring_laplacian,
 )
 
 import gtrs
 from gtrs import Quadratic
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 INF = math.inf
 EMPTY = (INF, -INF)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from pencils import as_operator, planted, ring_laplacian
+from problems import as_operator, planted, ring_laplacian
 from scipy.sparse.linalg import LinearOperator
 
 import gtrs

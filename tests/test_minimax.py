@@ -7,11 +7,10 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from pencils import (
+from problems import (
     as_operator,
     definite_pencil,
     lowest,
-    one_thread,  # noqa: F401
     planted,
     random_symmetric,
     ring_laplacian,
@@ -20,6 +19,8 @@ from pencils import (
 
 import gtrs
 from gtrs import Quadratic
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 INF = math.inf
 APPROXIMATIONS = (gtrs.approx_convex, gtrs.approx_gtrs)

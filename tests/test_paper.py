@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from pencils import (
+from problems import (
     as_operator,
     definite_pencil,
     lowest,
-    one_thread,  # noqa: F401
     random_symmetric,
     with_spectrum,
 )
 
 import gtrs
 from gtrs import Quadratic, paper
-from gtrs_ext._nesterov import mapped
+
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 SEEDS = range(6)
 
@@ -149,27 +149,3 @@ def test_what_cannot_be_had_is_an_error():
         paper.approx_gamma_minus(*q, 1, 3, 2, 0)
     with pytest.raises(ValueError, match="p must"):
         paper.check_xi(*q, 1, 3, 1.5)
-
-
-@pytest.mark.parametrize("slope", [1.0, 1e-9, 0.0])
-@pytest.mark.parametrize("seed", range(8))
-def test_the_gradient_mapping_minimises_the_larger_of_two_models(seed, slope):
-    rng = np.random.default_rng(seed)
-    y, g0, g1 = rng.standard_normal((3, 21)) * np.array([[1], [1], [slope]])
-    q1, L, ends = 10 * rng.standard_normal(), 2.0, (0.25, 1.0)
-
-    def models(x):
-        return np.array(
-            [g * q1 + 2 * (g0 + g * g1) @ (x - y) + L * (x - y) @ (x - y) for g in ends]
-        )
-
-    best = scipy.optimize.minimize(
-        lambda z: z[-1],
-        np.r_[y, 100.0],
-        constraints={"type": "ineq", "fun": lambda z: z[-1] - models(z[:-1])},
-        tol=1e-12,
-    )
-    x, gamma = mapped(y, g0, g1, q1, L, *ends)
-    assert ends[0] <= gamma <= ends[1]
-    assert models(x).max() <= models(best.x[:-1]).max() + 1e-12
-    np.testing.assert_allclose(x, best.x[:-1], atol=1e-4)

@@ -90,4 +90,4 @@ def test_matplotlib_is_needed_only_to_draw():
         "gtrs.plot.convergence(gtrs.solve_trs([[1]], [1], 1))"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "ImportError: gtrs.plot needs Matplotlib: pip install 'gtrs[plot]'" in done.stderr
+    assert "ImportError: gtrs.plot needs Matplotlib: pip install matplotlib" in done.stderr

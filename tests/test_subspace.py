@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from pencils import as_operator, planted, random_symmetric, ring_laplacian, with_spectrum
+from problems import as_operator, planted, random_symmetric, ring_laplacian, with_spectrum
 from scipy.sparse.linalg import LinearOperator, splu
 
 import gtrs

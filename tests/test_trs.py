@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from pencils import ring_laplacian
+from problems import ring_laplacian
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import gtrs

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._given import Given, Units, as_positive, stalls_as_errors
+from gtrs._given import Given, Units, stalls_as_errors
 from gtrs._input import Array
 from gtrs._minimax import Minimax
-from gtrs._options import as_probability, new_control
+from gtrs._options import as_positive, as_probability, new_control
 from gtrs._quadratic import Quadratic, paired_forms
 from gtrs._regularity import approach_end, estimate_zeta
 from gtrs._result import Result, result_of
 from gtrs._spectrum import Spectrum, Stalled
 from gtrs._stored import read_state, write_state
+from gtrs_ext._control import DEFAULT_PROBABILITY
 from gtrs_ext._iterate import squared_norm, stall
 from gtrs_ext._problem import Problem
 from gtrs_ext._scaling import scaled_problem
@@ -103,7 +104,7 @@ def approx_convex(
     q1: Quadratic,
     *,
     eps: float,
-    p: float = 1e-6,
+    p: float = DEFAULT_PROBABILITY,
     xi: float | None = None,
     zeta: float | None = None,
     gamma_hat: float | None = None,
@@ -142,7 +143,7 @@ def approx_gtrs(
     q1: Quadratic,
     *,
     eps: float,
-    p: float = 1e-6,
+    p: float = DEFAULT_PROBABILITY,
     xi: float | None = None,
     zeta: float | None = None,
     gamma_hat: float | None = None,

@@ -7,21 +7,13 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from gtrs._input import as_real
-from gtrs._options import as_nonnegative
+from gtrs._options import as_nonnegative, as_positive
 from gtrs._regularity import LARGEST_GAMMA, find_gamma_hat, well_conditioned_gamma
 from gtrs._spectrum import OutsideAssumptions, Spectrum, Stalled
 from gtrs_ext._control import Control
 
 # The share of a given xi, or for zeta of the proved one, that is not checked: exact values pass.
 BENEFIT = 1 / 32
-
-
-def as_positive(value: Any, name: str, finite: bool = True) -> float:
-    number = as_real(value, name)
-    if not number > 0 or (finite and number == math.inf):
-        raise ValueError(f"{name} must be {'finite and ' * finite}positive, not {number}")
-    return number
 
 
 @contextlib.contextmanager

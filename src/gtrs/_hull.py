@@ -9,11 +9,11 @@ import numpy as np
 
 from gtrs._given import Units, stalls_as_errors
 from gtrs._hull_ends import find_ends
-from gtrs._input import Array, as_finite, as_vector
-from gtrs._matrices import holds_complex
+from gtrs._input import Array, as_finite
 from gtrs._options import new_control
 from gtrs._quadratic import Quadratic, paired_forms
 from gtrs._spectrum import matrices_alone
+from gtrs._vector_input import as_point
 from gtrs_ext._iterate import Iterate, curvatures, roots
 from gtrs_ext._problem import Problem
 
@@ -60,11 +60,8 @@ class _ConvexHull:
         return Problem(*self._forms, -math.inf, 0.0, new_control())
 
     def _point(self, x: Any) -> Iterate:
-        x = as_vector(x, "x", self._forms[0].A.n // (1 + self._is_complex))
-        if holds_complex(x) and not self._is_complex:
-            raise ValueError("x is complex, but the problem is real")
         point = Iterate(self._problem())
-        point.move_to(x.astype(complex).view(float) if self._is_complex else x)
+        point.move_to(as_point(x, "x", self._forms[0].A.n, self._is_complex))
         if not math.isfinite(point.q0 + point.q1):
             raise ValueError("x is too large: q0(x) or q1(x) overflows")
         return point

@@ -1,4 +1,4 @@
-"""Turns numbers, vectors and arrays as people hold them into plain ones, or says what is wrong."""
+"""Turns numbers and arrays as people hold them into plain ones, or says what is wrong."""
 
 from __future__ import annotations
 
@@ -74,29 +74,16 @@ def as_double(value: Any, name: str) -> Array:
         return np.array(array, dtype=dtype, order="C")
 
 
+def holds_complex(A: Any) -> bool:
+    return A is not None and A.dtype is not None and A.dtype.kind == "c"
+
+
 def require_finite(array: Array, name: str) -> None:
     size = largest_entry(array.reshape(-1).view(float))
     if not math.isfinite(size):
         raise ValueError(f"{name} must be finite, but holds {'NaN' if math.isnan(size) else 'inf'}")
     if size >= LARGEST_ENTRY:
         raise ValueError(f"{name} holds {size:g}, but entries must be under {LARGEST_ENTRY:g}")
-
-
-def as_vector(value: Any, name: str, n: int | None) -> Array:
-    """A finite float64 or complex128 vector, of length n if that is given."""
-    if type(value) is not np.ndarray and is_sparse(value):
-        from gtrs._sparse_input import as_csr
-
-        if math.prod(value.shape) != max(value.shape):
-            raise ValueError(f"{name} must be a vector, but has shape {value.shape}")
-        value = as_csr(value, name).toarray()
-    array = as_double(value, name)
-    if array.ndim > 2 or array.size != max(array.shape, default=1) or array.size == 0:
-        raise ValueError(f"{name} must be a vector with entries, but has shape {array.shape}")
-    if n is not None and array.size != n:
-        raise ValueError(f"{name} must have length {n}, but has shape {array.shape}")
-    require_finite(array, name)
-    return array.reshape(-1)
 
 
 def as_real(value: Any, name: str) -> float:

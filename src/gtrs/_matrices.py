@@ -13,7 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from gtrs._input import Array, as_double, is_sparse, require_finite, require_memory, triangle_error
+from gtrs._input import (
+    Array,
+    as_double,
+    holds_complex,
+    is_sparse,
+    require_finite,
+    require_memory,
+    triangle_error,
+)
 from gtrs._sparse_input import BYTES_PER_ROW, as_csr
 from gtrs_ext._intake import LARGEST_ENTRY, from_csr, from_dense
 from gtrs_ext._matrix import Explicit, Matrix
@@ -42,10 +50,6 @@ def as_square(A: Any, name: str) -> Any:
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"{name} must be square, but has shape {A.shape}")
     return A
-
-
-def holds_complex(A: Any) -> bool:
-    return A is not None and A.dtype is not None and A.dtype.kind == "c"
 
 
 def embedded(A: Any) -> Any:

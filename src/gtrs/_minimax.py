@@ -35,7 +35,6 @@ WORSENING = 256
 WARM_RESIDUAL = 1e-4  # |r|^2 / (|g0|^2 + |b0|^2) under which a start's own multiplier is believed
 NEGLIGIBLE = 1e-140  # an entry of x under this is taken as 0, since its square could underflow
 
-OPTIMAL = "The gap between fun and a proved lower bound is closed."
 NO_SLATER_POINT = (
     "The multiplier grows without limit. The paper assumes a strictly feasible point (Slater's "
     "condition), and the problem seems to be infeasible or to have none."
@@ -93,7 +92,7 @@ class Minimax:
         least_residual = least_value = math.inf
         while True:
             gap, allowed = self._check()
-            if gap <= allowed and rounded.claim_optimal(self._multiplier(rounded), OPTIMAL):
+            if gap <= allowed and rounded.claim_optimal(self._multiplier(rounded)):
                 return
             (residual, _, slope), value = point.residual(self.gamma), self._value(point)
             if not math.isfinite(residual + value):
@@ -238,9 +237,7 @@ def run_minimax(
     form0: Form, form1: Form, lb: float, ub: float, control: Control, x0: Array | None
 ) -> None:
     problem = scaled_problem(form0, form1, lb, ub, control)
-    if x0 is not None and control.x_units is not None:
-        x0 = x0 / control.x_units
-    run = Minimax(problem, x0)
+    run = Minimax(problem, control.in_engine_units(x0))
     try:
         run.solve(lambda spectrum: well_conditioned_gamma(spectrum, *run.allowed))
     except Stalled as reason:

@@ -18,10 +18,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from gtrs._input import Array, as_double, as_real, as_vector, require_finite
+from gtrs._input import Array, as_double, as_real, require_finite
 from gtrs._local_model import Curvature, LocalModel, Step, length_of
-from gtrs._options import as_count, as_nonnegative
+from gtrs._options import as_count, as_nonnegative, check_callback
 from gtrs._quadratic import Quadratic
+from gtrs._vector_input import as_vector
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -160,8 +161,7 @@ def _agreement(point: _Point, trial: _Point, step: Step, eta: float) -> float:
 
 def _as_reporter(callback: Any) -> Callable[[OptimizeResult], object]:
     """SciPy hands the state to a lone parameter named intermediate_result, else x alone."""
-    if not callable(callback):
-        raise TypeError(f"callback must be callable or None, not {type(callback).__name__}")
+    check_callback(callback)
     try:
         names = list(inspect.signature(callback).parameters)
     except ValueError:  # a built-in without a signature

@@ -12,9 +12,7 @@ import numpy as np
 
 from gtrs._input import as_real
 from gtrs._result import Result, result_of
-from gtrs_ext._control import Control
-
-DEFAULT_SEED = 0x67747273
+from gtrs_ext._control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, DEFAULT_SEED, Control
 
 
 def as_count(value: Any, name: str) -> int:
@@ -39,6 +37,13 @@ def as_nonnegative(value: Any, name: str) -> float:
     return number
 
 
+def as_positive(value: Any, name: str, finite: bool = True) -> float:
+    number = as_real(value, name)
+    if not number > 0 or (finite and number == math.inf):
+        raise ValueError(f"{name} must be {'finite and ' * finite}positive, not {number}")
+    return number
+
+
 def as_probability(value: Any, name: str) -> float:
     number = as_real(value, name)
     if not 0 < number < 1:
@@ -55,6 +60,11 @@ def as_seed(rng: Any) -> int:
         raise type(error)(f"rng must be None, a seed or a Generator: {error}") from None
 
 
+def check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable or None, not {type(callback).__name__}")
+
+
 class Observer:
     """Shows a run's progress to the caller's callback, and prints it if `verbose`."""
 
@@ -62,8 +72,7 @@ class Observer:
     FORMATS = ("7d", "9d", "21.13e", "21.13e", "14.6e", "11.1e", "10.1e")
 
     def __init__(self, callback: Any, verbose: bool, method: str, is_complex: bool) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable or None, not {type(callback).__name__}")
+        check_callback(callback)
         self.callback: Callable[[Result], object] | None = callback
         self.verbose, self.method, self.is_complex = verbose, method, is_complex
         self.printed = -1  # the iteration in the table's last row
@@ -88,9 +97,9 @@ class Observer:
 
 
 def new_control(
-    rtol: Any = 1e-9,
-    atol: Any = 0.0,
-    failure_probability: Any = 1e-6,
+    rtol: Any = DEFAULT_RTOL,
+    atol: Any = DEFAULT_ATOL,
+    failure_probability: Any = DEFAULT_PROBABILITY,
     maxiter: Any = None,
     time_limit: Any = None,
     observer: Observer | None = None,

@@ -30,7 +30,7 @@ def _axes(ax: Axes | None) -> Axes:
     try:
         import matplotlib.pyplot as plt
     except ModuleNotFoundError as error:
-        raise ImportError("gtrs.plot needs Matplotlib: pip install 'gtrs[plot]'") from error
+        raise ImportError("gtrs.plot needs Matplotlib: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]
 
 

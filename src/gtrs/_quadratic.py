@@ -9,18 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from gtrs._input import Array, as_finite, as_vector, is_sparse, require_finite
+from gtrs._input import Array, as_finite, holds_complex, is_sparse, require_finite
 from gtrs._matrices import (
     as_matrix,
     as_square,
     checked_product,
     exported,
-    holds_complex,
     plain_csr,
     prepare,
     prepare_gram,
 )
 from gtrs._stored import read_state, write_state
+from gtrs._vector_input import as_vector
 from gtrs_ext._intake import from_diagonal, plain_form
 from gtrs_ext._matrix import Form
 

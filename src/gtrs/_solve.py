@@ -6,12 +6,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gtrs._input import Array, as_bounds, as_vector, require_memory
-from gtrs._matrices import as_square, holds_complex, prepare
+from gtrs._input import as_bounds, holds_complex, require_memory
+from gtrs._matrices import as_square, prepare
 from gtrs._minimax import run_minimax
 from gtrs._options import Observer, new_control
 from gtrs._quadratic import Quadratic, paired_forms
 from gtrs._result import Result, result_of
+from gtrs._vector_input import as_point
+from gtrs_ext._control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL
 from gtrs_ext._exact import run_dense
 from gtrs_ext._matrix import Form, Matrix
 from gtrs_ext._subspace import run_subspace
@@ -30,9 +32,9 @@ def solve(
     lb: float | None = -math.inf,
     ub: float | None = 0.0,
     method: str = "auto",
-    rtol: float = 1e-9,
-    atol: float = 0.0,
-    failure_probability: float = 1e-6,
+    rtol: float = DEFAULT_RTOL,
+    atol: float = DEFAULT_ATOL,
+    failure_probability: float = DEFAULT_PROBABILITY,
     x0: Any = None,
     preconditioner: Any = None,
     maxiter: int | None = None,
@@ -85,13 +87,6 @@ def solve(
     )  # fmt: skip
 
 
-def _start(x0: Any, n: int, is_complex: bool) -> Array:
-    start = as_vector(x0, "x0", n)
-    if holds_complex(start) and not is_complex:
-        raise ValueError("x0 is complex, but the problem is real")
-    return start.astype(complex).view(float) if is_complex else start
-
-
 def _preconditioner(P: Any, n: int, is_complex: bool) -> Matrix:
     P = as_square(P, "preconditioner")
     if P.shape[0] != n:
@@ -123,9 +118,9 @@ def run(
     ub: float,
     unit: float,
     method: str = "auto",
-    rtol: Any = 1e-9,
-    atol: Any = 0.0,
-    failure_probability: Any = 1e-6,
+    rtol: Any = DEFAULT_RTOL,
+    atol: Any = DEFAULT_ATOL,
+    failure_probability: Any = DEFAULT_PROBABILITY,
     x0: Any = None,
     preconditioner: Any = None,
     maxiter: Any = None,
@@ -150,7 +145,7 @@ def run(
     )
     control.sufficient_residual = sufficient_residual
     if x0 is not None:
-        x0 = _start(x0, form0.A.n // (1 + is_complex), is_complex)
+        x0 = as_point(x0, "x0", form0.A.n, is_complex)
     if preconditioner is not None:
         preconditioner = _preconditioner(preconditioner, form0.A.n // (1 + is_complex), is_complex)
 

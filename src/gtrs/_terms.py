@@ -47,7 +47,7 @@ class Product(NamedTuple):
         work = np.diff(L.indptr)[pairs.row].astype(float) @ np.diff(R.indptr)[pairs.col]
         if min(work, n * n) > max(FILL * (L.nnz + W.nnz + R.nnz), FORMED_GRAM_ENTRIES):
             return None
-        return _packed(L).T @ (_packed(W) @ _packed(R))
+        return _dense_if_full(L).T @ (_dense_if_full(W) @ _dense_if_full(R))
 
     def times(self, v: Array) -> Any:
         """The symmetric part of L'WR, times v."""
@@ -58,7 +58,7 @@ class Product(NamedTuple):
         return (L.T @ (W @ (R @ v)) + R.T @ (W.T @ (L @ v))) / 2
 
 
-def _packed(A: Any) -> Any:
+def _dense_if_full(A: Any) -> Any:
     return A.toarray() if A.nnz > DENSE_SHARE * A.shape[0] * A.shape[1] else A
 
 

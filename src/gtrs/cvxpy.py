@@ -16,7 +16,7 @@ try:
 except ModuleNotFoundError as _error:
     if _error.name != "cvxpy":
         raise
-    raise ImportError("gtrs.cvxpy needs CVXPY: pip install 'gtrs[cvxpy]'") from _error
+    raise ImportError("gtrs.cvxpy needs CVXPY: pip install cvxpy") from _error
 
 from cvxpy.problems.problem import SolverStats as _SolverStats
 from cvxpy.reductions.solution import Solution as _Solution

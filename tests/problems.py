@@ -1,4 +1,4 @@
-"""Problems for the paper's algorithms, with answers that come from their construction."""
+"""Matrices and problems that the tests share, with answers that come from their construction."""
 
 from __future__ import annotations
 
@@ -6,20 +6,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
-from threadpoolctl import threadpool_limits
 
 import gtrs
-
-
-@pytest.fixture(autouse=True, scope="module")
-def one_thread() -> Any:
-    """On a busy machine, waiting threads make these small problems a hundred times slower."""
-    with threadpool_limits(1):
-        yield
 
 
 def random_symmetric(rng: np.random.Generator, n: int) -> np.ndarray:

@@ -1,0 +1,35 @@
+"""A public name is a promise for good, so none may appear by accident."""
+
+import pytest
+
+import gtrs
+import gtrs.cvxpy
+
+Q0 = gtrs.Quadratic([[1, 2], [2, 1]], [1, -2])
+Q1 = gtrs.Quadratic([[0, -1], [-1, 0]], [0, 1], 0.5)
+PROMISED = {
+    "gtrs": (
+        lambda: gtrs,
+        "Quadratic Result Status approx_convex approx_gtrs convex_hull cvxpy get_include paper "
+        "plot solve solve_batch solve_trs trust_region",
+    ),
+    "paper": (
+        lambda: gtrs.paper,
+        "approx_eig approx_gamma_minus approx_gamma_plus approx_xi approx_zeta check_xi regularity",
+    ),
+    "plot": (lambda: gtrs.plot, "convergence problem"),
+    "cvxpy": (lambda: gtrs.cvxpy, ""),
+    "quadratic": (lambda: Q0, "A b c gradient n squared_norm"),
+    "result": (
+        lambda: gtrs.solve(Q0, Q1),
+        "direction fun history lower_bound message method multiplier nit nmatvec status success x",
+    ),
+    "hull": (lambda: gtrs.convex_hull(Q0, Q1), "contains decompose gamma_minus gamma_plus"),
+    "convex": (lambda: gtrs.approx_convex(Q0, Q1, eps=1e-6), "gamma_minus gamma_plus value x"),
+}
+
+
+@pytest.mark.parametrize("owner", PROMISED)
+def test_only_the_promised_names_are_public(owner):
+    make, names = PROMISED[owner]
+    assert [name for name in dir(make()) if not name.startswith("_")] == names.split()
