@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
 SOURCES := setup.py $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*.h)
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 

@@ -37,4 +37,5 @@ cdef class Certifier:
     cdef int with_known(self, Matrix P, double mu, bint euclidean) except -1
     cdef int with_factor(self) except -1
     cdef int with_lanczos(self, double estimate) except -1
+    cdef int find_curvature(self, Weights weights, Py_ssize_t limit) except -1
     cdef int converge(self, Lanczos run, double noise) except -1 nogil

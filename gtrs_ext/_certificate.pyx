@@ -201,6 +201,18 @@ cdef class Certifier:
                     break
         return self.with_known(P, mu, False) if verdict == PROVED else finding
 
+    cdef int find_curvature(self, Weights weights, Py_ssize_t limit) except -1:
+        """CURVATURE, with a direction in which the combination is negative; else NO_VERDICT."""
+        cdef Lanczos run = Lanczos(self.problem.pencil)
+        cdef double noise = least_testable(self.problem.pencil.norm(weights))
+        with nogil:
+            run.start_random(weights)
+            if run.test(-noise, 0.5, limit) != EXPOSED:
+                return NO_VERDICT
+            run.ritz(False)
+            run.expand(self.direction)
+        return CURVATURE
+
     cdef int converge(self, Lanczos run, double noise) except -1 nogil:
         """Step until the lowest Ritz value has settled, and leave its coefficients in the run."""
         cdef double theta = INFINITY, before

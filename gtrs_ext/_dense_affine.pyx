@@ -24,18 +24,24 @@ from gtrs_ext._dense_problem cimport (
 from gtrs_ext._dense_spectrum cimport Spectrum, null_part, restrict, subtract_solution
 from gtrs_ext._linalg cimport complete_basis, copy, dot, fill, largest, rescale
 
+# Magnifies what counts as negligible, to 1/16 of the least slope that proves unboundedness.
+cdef double ILL_CONDITIONED = 2.0 ** 14
+
 
 cdef Outcome falls_if_flat(const Problem* p, double weight0, double weight1, Finding* found,
                            double* spare) noexcept nogil:
     cdef double* v = found.first
     cdef Value along0, along1
+    cdef int magnified
     rescale(p.n, 1 / largest(p.n, v), v, v)
-    drop_negligible(p.n, v, 1)
     fill(p.n, 0, found.second)
-    along0, along1 = curvature(p, p.q0.A, v, spare), curvature(p, p.q1.A, v, spare)
-    if (weight0 * along0.value + weight1 * along1.value
-            <= 2 * noise(p) * (fabs(weight0) * along0.terms + fabs(weight1) * along1.terms)):
-        return FALLING
+    # Beside a small eigenvalue, a null vector has larger errors in place of its zeros.
+    for magnified in range(2):
+        drop_negligible(p.n, v, ILL_CONDITIONED if magnified else 1)
+        along0, along1 = curvature(p, p.q0.A, v, spare), curvature(p, p.q1.A, v, spare)
+        if (weight0 * along0.value + weight1 * along1.value
+                <= 2 * noise(p) * (fabs(weight0) * along0.terms + fabs(weight1) * along1.terms)):
+            return FALLING
     return UNDECIDED
 
 

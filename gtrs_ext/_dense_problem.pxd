@@ -7,6 +7,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport NAN, copysign, fabs, isinf, sqrt
 
 from gtrs_ext._dense_types cimport DenseOptions, Terms
+from gtrs_ext._sums cimport Sum, accumulate
 
 
 cdef enum:
@@ -55,11 +56,6 @@ cdef struct Finding:
 cdef struct Value:
     double value  # x'Ax + 2b'x, without c
     double terms  # |x|'|A||x| + 2|b|'|x|
-
-
-cdef struct Sum:  # high + low, in twice the working precision
-    double high
-    double low
 
 
 # gradient = Ax + b and sizes = |A||x| + |b|. With a NULL b, that is the quadratic form alone.
@@ -115,14 +111,6 @@ cdef inline double clip(double value, double lower, double upper) noexcept nogil
 
 cdef inline double unless_noise(double value, double level) noexcept nogil:
     return value if fabs(value) > level else 0.0
-
-
-cdef inline void accumulate(Sum* total, double term) noexcept nogil:
-    """Knuth's error-free sum."""
-    cdef double high = total.high + term
-    cdef double part = high - total.high
-    total.low += (total.high - (high - part)) + (term - part)
-    total.high = high
 
 
 cdef inline double excess(Sum value, double c, double bound) noexcept nogil:

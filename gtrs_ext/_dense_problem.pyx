@@ -1,8 +1,9 @@
 """Values of a dense or diagonal quadratic, with the size of their terms."""
 
-from libc.math cimport NAN, fabs, fma
+from libc.math cimport NAN, fabs
 
 from gtrs_ext._simd cimport LANES, cloned, inlined, lanes, load, splat, total
+from gtrs_ext._sums cimport accumulate_product
 
 # Relative to a vector's scale, entries under this are what rounding leaves in place of zeros.
 cdef double NEGLIGIBLE = 2.0 ** -42
@@ -68,12 +69,6 @@ cdef Value evaluate(const Problem* p, const double* A, const double* b, const do
 cdef Value curvature(const Problem* p, const double* A, const double* v,
                      double* spare) noexcept nogil:
     return evaluate(p, A, NULL, v, spare, spare + p.n)
-
-
-cdef inline void accumulate_product(Sum* running, double a, double b) noexcept nogil:
-    cdef double rounded = a * b
-    accumulate(running, rounded)
-    running.low += fma(a, b, -rounded)
 
 
 cdef Sum evaluate_precisely(const Problem* p, const double* A, const double* b, const double* x,

@@ -4,7 +4,7 @@ from gtrs_ext._slices cimport Sliced
 
 cdef class Matrix:
     cdef readonly Py_ssize_t n
-    cdef readonly double norm  # at least |A| if explicit, else an estimate
+    cdef readonly double norm  # at least |A| if explicit, else an estimate that a Pencil raises
     cdef double work  # of a product, in stored entries
     cdef double lowest, highest  # proved bounds on the eigenvalues, or infinite
     cdef const double* diagonal  # NULL if unknown
@@ -30,6 +30,7 @@ cdef class Explicit(Matrix):
     cdef int measure(self) except -1
     cdef void summarise(self) noexcept nogil
     cdef double magnitude(self, const double* x) noexcept nogil
+    cdef double precise_value(self, const double* x, const double* b, double c) noexcept nogil
 
 
 cdef class Form:

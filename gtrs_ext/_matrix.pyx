@@ -16,6 +16,7 @@ from gtrs_ext._products cimport (
 )
 from gtrs_ext._simd cimport cloned
 from gtrs_ext._slices cimport sliced, worth_merging
+from gtrs_ext._sums cimport Sum, accumulate_product
 from gtrs_ext._threads cimport thread_count
 from gtrs_ext._vectors cimport Vectors, array_of, entries, largest, new_array, vector_entries
 
@@ -38,7 +39,7 @@ cdef class Matrix:
         return 0
 
     cdef Matrix private(self):
-        """The same matrix for the use of one thread: only that one may be applied."""
+        """The same matrix for one solve, with its own scratch and its own estimate of the norm."""
         return self
 
     cdef Matrix tuned(self, int threads):
@@ -99,9 +100,9 @@ cdef class Scaled(Matrix):
     cdef Scaled of(Matrix inner, double factor, const double* units):
         cdef Scaled self = Scaled()
         cdef Py_ssize_t i
-        cdef double unit, top = largest(units, inner.n) if units != NULL else 1
+        cdef double unit, least = array_of(units, inner.n).min() if units != NULL else 1
         self.inner, self.factor, self.vectors = inner.private(), factor, Vectors(inner.n, 3)
-        self.n, self.work, self.norm = inner.n, inner.work, factor * top * top * inner.norm
+        self.n, self.work, self.norm = inner.n, inner.work, factor * least * least * inner.norm
         self.lowest = 0 if inner.lowest >= 0 else -INFINITY
         self.highest = 0 if inner.highest <= 0 else INFINITY
         for i in range(self.n):
@@ -210,6 +211,19 @@ cdef class Explicit(Matrix):
                 inner += fabs(A.data[k] * x[column_of(A, row, k)])
             result += inner * fabs(x[row])
         return result
+
+    cdef double precise_value(self, const double* x, const double* b, double c) noexcept nogil:
+        """x'Ax + 2b'x + c, summed in twice the working precision."""
+        cdef const Layout* A = &self.layout
+        cdef Sum inner, value = Sum(c, 0)
+        cdef Py_ssize_t row, k
+        for row in range(self.n):
+            inner = Sum(2 * b[row], 0)
+            for k in range(row_start(A, row), row_start(A, row + 1)):
+                accumulate_product(&inner, A.data[k], x[column_of(A, row, k)])
+            accumulate_product(&value, x[row], inner.high)
+            value.low += x[row] * inner.low
+        return value.high + value.low
 
     cdef Matrix tuned(self, int threads):
         cdef Explicit twin

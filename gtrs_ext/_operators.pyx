@@ -45,6 +45,12 @@ cdef class PythonOperator(Matrix):
         declare_sign(self, sign)
         probe(self, name)
 
+    cdef Matrix private(self):
+        cdef PythonOperator twin = PythonOperator.__new__(PythonOperator)
+        twin.n, twin.product, twin.name, twin.work = self.n, self.product, self.name, self.work
+        twin.norm, twin.lowest, twin.highest = self.norm, self.lowest, self.highest
+        return twin
+
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         with gil:
             result = self.product(array_of(v, self.n))

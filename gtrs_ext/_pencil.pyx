@@ -2,19 +2,24 @@
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, sqrt
 
 from gtrs_ext._matrix cimport Explicit
 from gtrs_ext._products cimport (
     DIAGONAL, OPAQUE, Layout, Slices, multiply, multiply_merged, useful_threads,
 )
 from gtrs_ext._threads cimport thread_count
-from gtrs_ext._vectors cimport combine, entries, new_array, vector_entries
+from gtrs_ext._vectors cimport combine, dot, entries, new_array, vector_entries
 
 
 cdef enum:
     PRODUCTS_BEFORE_TUNING = 20  # slicing costs about what it saves on this many
     ENTRIES_PER_THREAD = 2048  # of a vector pass; with fewer, the barrier costs more than the pass
+
+
+cdef inline void raise_norm(Matrix A, double stretch) noexcept nogil:
+    if A.layout.kind == OPAQUE and A.norm < stretch < INFINITY:
+        A.norm = stretch
 
 
 @cython.final
@@ -61,6 +66,7 @@ cdef class Pencil:
 
     cdef int pair(self, const double* v, double* out0, double* out1) except -1 nogil:
         """out0 = A0 v and out1 = A1 v."""
+        cdef double square
         self.count()
         cdef bint tuned = self.fast0 is not None and not self.plain
         cdef void* A0 = <void*>self.fast0 if tuned else <void*>self.A0
@@ -72,6 +78,10 @@ cdef class Pencil:
         else:
             (<Matrix>A0).apply(v, out0, self.threads)
             (<Matrix>A1).apply(v, out1, self.threads)
+            # Random probes miss a few large eigenvalues, but the iteration's own vectors do not.
+            square = dot(self.space, v, v)
+            raise_norm(self.A0, sqrt(dot(self.space, out0, out0) / square))
+            raise_norm(self.A1, sqrt(dot(self.space, out1, out1) / square))
         return 0
 
     cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil:

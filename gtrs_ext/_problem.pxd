@@ -12,6 +12,7 @@ cdef struct Point:
     double q1
     double terms0  # at most |x|'|A0||x| + 2|b0|'|x| + |c0|
     double terms1
+    double noise1  # the error in q1 is relative to this: terms1, or less after `Problem.refine`
     bint sharp  # the terms are not just lower estimates
 
 
@@ -28,6 +29,7 @@ cdef class Problem:
     cdef int evaluate(self, Point* point) except -1 nogil
     cdef void appraise(self, Point* point) noexcept nogil
     cdef int sharpen(self, Point* point) except -1 nogil
+    cdef int refine(self, Point* point, double gamma) except -1 nogil
     cdef double violation(self, double q1) noexcept nogil
     cdef int is_feasible(self, Point* point) except -1 nogil
     cdef int is_resolved(self, Point* point) except -1 nogil

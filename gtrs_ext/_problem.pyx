@@ -16,8 +16,8 @@ cdef enum:
 
 # The error of a computed q(x), relative to its terms: its long sums are compensated.
 cdef double EVALUATION_ERROR = 2 * DBL_EPSILON
-# An error under this share of the allowed gap is not worth a product to measure.
-cdef double NEGLIGIBLE_SHARE = 1e-3
+# A rounding level under this share of the allowed gap is not worth a product to measure.
+cdef double NEGLIGIBLE_SHARE = 0.05
 # How many rounding levels q1 must be able to move by: one for the violation, one for its error.
 cdef double RESOLVED = 2
 
@@ -25,7 +25,7 @@ cdef double RESOLVED = 2
 cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept:
     """A point whose x, g0 and g1 are three consecutive vectors, all still to be filled."""
     return Point(vectors.at(first), vectors.at(first + 1), vectors.at(first + 2),
-                 NAN, NAN, 0, 0, False)
+                 NAN, NAN, 0, 0, 0, False)
 
 
 cdef double nearest_root(double a, double half_b, double c) noexcept nogil:
@@ -65,12 +65,13 @@ cdef class Problem:
                     + dot(space, x, self.b0) + self.q0.c)
         point.q1 = (combine_dot(space, 1, point.g1, 1, self.b1, point.g1, x)
                     + dot(space, x, self.b1) + self.q1.c)
-        point.sharp = False
+        point.noise1, point.sharp = point.terms1, False
 
     cdef int sharpen(self, Point* point) except -1 nogil:
         """Replace |x|'|Ax| in the terms by |x|'|A||x|, at about the cost of a product.
 
-        For an operator, by |x|'|A(s x)| with random s in [-1, 1], which is no larger.
+        For an operator, by |x|'|A(s x)| with random s near +-1, which is no larger. Signs alone
+        would often leave a cancellation among a few large entries intact.
         """
         if point.sharp:
             return 0
@@ -82,7 +83,7 @@ cdef class Problem:
         if not self.pencil.explicit:
             fill_random(space, &self.control.random, shaken)
             for i in range(space.n):
-                shaken[i] = copysign(x[i], shaken[i])
+                shaken[i] = x[i] * (copysign(1, shaken[i]) - shaken[i] / 4)
             self.pencil.pair(shaken, self.scratch.at(1), self.scratch.at(2))
             square0 = abs_dot(space, x, self.scratch.at(1))
             square1 = abs_dot(space, x, self.scratch.at(2))
@@ -92,7 +93,28 @@ cdef class Problem:
             square1 = (<Explicit>self.pencil.A1).magnitude(x)
         point.terms0 = max(point.terms0, square0 + 2 * abs_dot(space, x, self.b0) + fabs(self.q0.c))
         point.terms1 = max(point.terms1, square1 + 2 * abs_dot(space, x, self.b1) + fabs(self.q1.c))
-        point.sharp = True
+        point.noise1, point.sharp = point.terms1, True
+        return 0
+
+    cdef int refine(self, Point* point, double gamma) except -1 nogil:
+        """Where gamma makes the rounding in q1 matter, measure it, and reduce it if that can be."""
+        cdef const double* x = point.x
+        cdef double gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
+        cdef double linear, square
+        if not point.sharp and rounding_level(self.pencil.norm(Weights(1, gamma)) * dot(
+                self.space, x, x) + fabs(gamma) * point.terms1) > NEGLIGIBLE_SHARE * gap:
+            self.sharpen(point)
+            gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
+        if not fabs(gamma) * rounding_level(point.noise1) > gap:
+            return 0
+        if self.pencil.A1.layout.kind != OPAQUE:  # x itself is still rounded
+            point.q1 = (<Explicit>self.pencil.A1).precise_value(x, self.b1, self.q1.c)
+            point.noise1 = (abs_dot(self.space, x, point.g1) + fabs(point.q1)
+                            + DBL_EPSILON * self.space.n * point.terms1)
+        elif self.q1.least == 0:  # x'(M'(Mx)) errs by |Mx| times the error in Mx
+            linear = 2 * abs_dot(self.space, x, self.b1) + fabs(self.q1.c)
+            square = abs_dot(self.space, x, point.g1) + linear
+            point.noise1 = min(point.noise1, square + 2 * sqrt(square * point.terms1))
         return 0
 
     cdef double violation(self, double q1) noexcept nogil:
@@ -108,17 +130,20 @@ cdef class Problem:
     cdef int is_resolved(self, Point* point) except -1 nogil:
         """Whether a truly feasible point is near. Far along A1's null space, rounding hides all.
 
-        Either q1 is inside its bounds by more than rounding, or it moves by more along g1.
+        Either q1 is inside its bounds by more than the rounding at x, there or at the origin; or it
+        moves by more along g1.
         """
         cdef double margin = min(point.q1 - self.lb, self.ub - point.q1)
+        cdef double room = max(margin, min(self.q1.c - self.lb, self.ub - self.q1.c))
         cdef double slope = dot(self.space, point.g1, point.g1), curvature = self.pencil.A1.norm
         cdef double level = rounding_level(
             point.terms1 + curvature * dot(self.space, point.x, point.x))
-        if margin > level or slope > RESOLVED * level * curvature:
+        if room > level or slope > RESOLVED * level * curvature:
             return True
         self.sharpen(point)
-        level = rounding_level(point.terms1)
-        if margin > level or (margin >= 0 and point.terms1 == fabs(self.q1.c)):
+        if self.pencil.A1.layout.kind != OPAQUE:  # an operator's terms are only estimated
+            level = rounding_level(point.noise1)
+        if room > level or (margin >= 0 and point.terms1 == fabs(self.q1.c)):
             return True
         self.pencil.apply(Weights(0, 1), point.g1, self.scratch.at(0))
         curvature = fabs(dot(self.space, point.g1, self.scratch.at(0))) / slope
@@ -134,15 +159,16 @@ cdef class Problem:
         cdef int attempt
         for attempt in range(SETTLING_STEPS):
             self.evaluate(point)
+            self.refine(point, gamma)
             target = bound_of(gamma, self.lb, self.ub)
             if gamma == 0:
                 target = min(max(point.q1, self.lb), self.ub)
             miss = point.q1 - target
-            if not fabs(miss) > rounding_level(point.terms1) / 4 or attempt == SETTLING_STEPS - 1:
+            if not fabs(miss) > rounding_level(point.noise1) / 4 or attempt == SETTLING_STEPS - 1:
                 break
             if attempt > 0:  # what is left may be the rounding of terms that cancel
                 self.sharpen(point)
-                if fabs(miss) <= rounding_level(point.terms1) / 4:
+                if fabs(miss) <= rounding_level(point.noise1) / 4:
                     break
             self.pencil.apply(Weights(0, 1), point.g1, curved)
             t = nearest_root(dot(self.space, point.g1, curved),
@@ -166,12 +192,9 @@ cdef class Problem:
         cdef double bound = bound_of(gamma, self.lb, self.ub)
         if not isfinite(bound):
             return -INFINITY
-        if not point.sharp and EVALUATION_ERROR * self.pencil.norm(Weights(1, gamma)) * dot(
-                self.space, point.x, point.x) > NEGLIGIBLE_SHARE * allowed_gap(
-                    self.control.tolerance, point.q0, self.q0.c, point.terms0):
-            self.sharpen(point)
+        self.refine(point, gamma)
         return (point.q0 + gamma * (point.q1 - bound)
-                - EVALUATION_ERROR * (point.terms0 + fabs(gamma) * point.terms1))
+                - EVALUATION_ERROR * (point.terms0 + fabs(gamma) * point.noise1))
 
     cdef int offer(self, const Point* point, double gamma) except -1:
         return self.control.offer(point.x, self.space.n, point.q0, gamma)

@@ -36,6 +36,6 @@ cdef class Projection:
     cdef Status solve(self, double lb, double ub, double shift0) noexcept nogil
     cdef bint stays_unbounded(self, double lb, double ub, double shift0,
                               double shift1) noexcept nogil
-    cdef void find_lowest(self) noexcept nogil
+    cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil
     cdef void take_step(self) noexcept nogil
     cdef Turn compress(self) noexcept nogil

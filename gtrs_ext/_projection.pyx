@@ -5,7 +5,7 @@ coefficients appear here; `_basis` holds the long vectors.
 """
 
 cimport cython
-from libc.math cimport INFINITY, copysign, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, copysign, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
 from gtrs_ext._claims cimport INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, default_tolerance
@@ -101,6 +101,8 @@ cdef class Projection:
     cdef Status solve(self, double lb, double ub, double shift0) noexcept nogil:
         """Set the step and the weights: towards the optimum, or else towards feasibility."""
         cdef DenseAnswer answer = self.minimise(Weights(1, 0), shift0, 0, lb, ub)
+        cdef double trace = 0
+        cdef int j
         if answer.status == UNBOUNDED:
             return UNBOUNDED
         if answer.status == INFEASIBLE:
@@ -108,11 +110,14 @@ cdef class Projection:
             self.minimise(self.weights, 0, 0, -INFINITY, INFINITY)
         elif answer.has_point and isfinite(answer.multiplier):
             self.weights = Weights(1, answer.multiplier)
-        else:  # the subspace only touches the feasible set, and g1 leads into it
-            self.weights = Weights(0, 1 if self.form(1, self.step) >= 0 and isfinite(ub) else -1)
+        else:  # the subspace only touches the feasible set, at an extreme of q1
+            for j in range(self.size):
+                trace += self.H[1][j][j]
+            self.weights = Weights(0, 1 if trace >= 0 and isfinite(ub) else -1)
         self.decrease = (self.weights.of0 * self.form(0, self.step)
                          + self.weights.of1 * self.form(1, self.step))
-        self.find_lowest()
+        memcpy(self.previous, self.lowest, sizeof(self.lowest))
+        self.theta = self.least_eigenvalue(self.weights, self.lowest)
         return OPTIMAL if self.weights.of0 else INFEASIBLE
 
     cdef bint stays_unbounded(self, double lb, double ub, double shift0,
@@ -130,19 +135,20 @@ cdef class Projection:
             return False
         return self.minimise(objective, shift0, 0, lb, ub).status == UNBOUNDED
 
-    cdef void find_lowest(self) noexcept nogil:
+    cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil:
+        """Of the projected combination, with its eigenvector unless NULL; or NaN."""
         cdef int k = self.size, i, j
         cdef double M[ROOM * ROOM]
         cdef double values[ROOM]
         cdef double work[2 * ROOM]
         for i in range(k):
             for j in range(k):
-                M[i * k + j] = (self.weights.of0 * self.H[0][i][j]
-                                + self.weights.of1 * self.H[1][i][j])
-        if k > 0 and isfinite(dot(k * k, M, M)) and eigh(k, M, values, work):
-            memcpy(self.previous, self.lowest, sizeof(self.lowest))
-            memcpy(self.lowest, M, k * sizeof(double))
-            self.theta = values[0]
+                M[i * k + j] = weights.of0 * self.H[0][i][j] + weights.of1 * self.H[1][i][j]
+        if not (k > 0 and isfinite(dot(k * k, M, M)) and eigh(k, M, values, work)):
+            return NAN
+        if vector != NULL:
+            memcpy(vector, M, k * sizeof(double))
+        return values[0]
 
     cdef void take_step(self) noexcept nogil:
         cdef int i

@@ -10,8 +10,9 @@ import numpy as np
 from libc.float cimport DBL_MIN
 from libc.math cimport copysign, fabs, frexp, isfinite, ldexp, log2
 
+from gtrs_ext._operators cimport probe
 from gtrs_ext._products cimport DIAGONAL
-from gtrs_ext._vectors cimport entries, largest, new_array
+from gtrs_ext._vectors cimport array_of, entries, largest, new_array
 
 
 cdef enum:
@@ -22,16 +23,28 @@ cdef enum:
 cdef double UNEVEN = 256
 
 
-cdef object variable_units(Form q0, Form q1):
+cdef bint is_positive_diagonal(Matrix A) noexcept:
+    return A is not None and A.layout.kind == DIAGONAL and A.lowest > 0
+
+
+cdef object variable_units(Form q0, Form q1, Matrix preconditioner):
     """Units in which max(|A0_ii| / max |A0_jj|, |A1_ii| / max |A1_jj|) is about 1; or None.
 
-    The diagonals suffice, since they dominate every definite combination.
+    The diagonals suffice, since they dominate every definite combination. Beside an operator, a
+    diagonal preconditioner or the axes of an ellipsoid stand in for them.
     """
     cdef const double* d0 = q0.A.diagonal
     cdef const double* d1 = q1.A.diagonal
     cdef Py_ssize_t n = q0.A.n, i
-    if d0 == NULL or d1 == NULL or (q1.A.layout.kind == DIAGONAL and q1.A.norm > 0
-                                    and q1.A.lowest == q1.A.highest):
+    if d0 == NULL or d1 == NULL:
+        if is_positive_diagonal(preconditioner):
+            inverse = preconditioner.lowest / array_of(preconditioner.diagonal, n)
+            d0 = d1 = entries(inverse)
+        elif is_positive_diagonal(q1.A):
+            d0 = d1
+        else:
+            return None
+    elif q1.A.layout.kind == DIAGONAL and q1.A.lowest == q1.A.highest != 0:
         return None
     cdef double top0 = largest(d0, n), top1 = largest(d1, n), size, least = 1
     cdef double weight0 = 1 / top0 if top0 > 1e-300 else 0
@@ -51,7 +64,10 @@ cdef object variable_units(Form q0, Form q1):
 
 
 cdef Form in_units(Form q, units):
-    return Form(q.A.rescaled(1, entries(units)), q.b * units, q.c, q.least)
+    cdef Matrix A = q.A.rescaled(1, entries(units))
+    if A.diagonal == NULL:  # nothing else tells its new norm
+        probe(A, "A")
+    return Form(A, q.b * units, q.c, q.least)
 
 
 cdef double natural_length(double square, double linear, double constant) noexcept:
@@ -80,10 +96,10 @@ cdef Form resized(Form q, int length, int size):
 
 
 cpdef Problem scaled_problem(Form q0, Form q1, double lb, double ub, Control control,
-                             bint equilibrate=True):
+                             bint equilibrate=True, Matrix preconditioner=None):
     """The problem in safe units, which `control` learns so as to report in the caller's."""
     cdef Py_ssize_t n = q0.A.n
-    units = variable_units(q0, q1) if equilibrate else None
+    units = variable_units(q0, q1, preconditioner) if equilibrate else None
     if units is not None:
         q0, q1 = in_units(q0, units), in_units(q1, units)
 

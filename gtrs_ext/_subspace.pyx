@@ -54,9 +54,12 @@ NO_FEASIBLE_POINT = ("No feasible point was found, and none could be ruled out: 
 SHARED_NULL = ("No certificate was found: A0 and A1 seem to share a null vector, or to have a "
                "single semidefinite combination, so that no A0 + gamma A1 is definite.")
 NOT_DEFINITE = ("No certificate was found: no A0 + gamma A1 near the multiplier is clearly "
-                "definite. There may be a single multiplier, or rtol may be too small.")
+                "definite. There may be a single multiplier, or rtol and atol may be too small.")
+TOO_SLOW = ("The gap is still open after many times more iterations than variables: the problem is "
+            "very ill-conditioned. A preconditioner may help, and a maxiter lets it go on.")
 UNRESOLVED = ("No certificate was found: the problem seems too ill-conditioned for the tolerance, "
-              "or to have no finite multiplier. A larger rtol or a preconditioner may help.")
+              "or to have no finite multiplier. A larger rtol or atol, or a preconditioner, "
+              "may help.")
 
 
 @cython.final
@@ -87,6 +90,8 @@ cdef class Engine:
 
     cdef int run(self, x0, Matrix preconditioner) except -1:
         cdef list directions = [] if x0 is None else [x0]
+        if self.problem.ub < self.problem.q1.least:
+            return self.control.conclude(INFEASIBLE, PROVED_INFEASIBLE)
         if preconditioner is not None:
             self.own_preconditioner = True
             self.certifier.preconditioner = vetted(preconditioner, self.problem.pencil)
@@ -114,8 +119,7 @@ cdef class Engine:
                 fruitless, best, self.caution = 0, merit, 1
             if fruitless == FRUITLESS_ATTEMPTS // 2 and not self.certifier.factor.strict:
                 self.certifier.factor.hurry()  # it resolves smaller eigenvalues than Lanczos
-            if (fruitless >= FRUITLESS_ATTEMPTS or self.steps >= self.certifier.step_limit
-                    or not isfinite(merit)):
+            if fruitless >= FRUITLESS_ATTEMPTS or self.is_spent() or not isfinite(merit):
                 break
         return self.control.halt(STALLED, self.diagnosis())
 
@@ -153,7 +157,7 @@ cdef class Engine:
         self.basis.restart()
         self.has_point = True
         for direction in directions or (self.problem.q0.b, self.problem.q1.b):
-            self.basis.insert(entries(direction))
+            self.basis.insert(vector_entries(direction, self.problem.space.n))
         if self.projection.size == 0:
             fill_random(self.problem.space, &self.control.random, self.certifier.direction)
             self.basis.insert(self.certifier.direction)
@@ -165,12 +169,12 @@ cdef class Engine:
         cdef Py_ssize_t first = self.steps, stretch_end = self.steps + SHORTEST_STRETCH
         cdef double gain = 0
         cdef bint factored, eager
-        while self.projection.solve(self.problem.lb, self.problem.ub, 0) != UNBOUNDED:
+        while self.projection.solve(self.problem.lb, self.problem.ub, self.damping()) != UNBOUNDED:
             factored = self.certifier.factor.ready
             self.step(not factored and self.certifier.preconditioner is None)
             gain += self.projection.decrease
             eager = self.projection.weights.of0 or self.steps >= SEARCH_STEPS
-            if self.steps >= self.certifier.step_limit or (eager and not (
+            if self.is_spent() or (eager and not (
                     self.basis.residual_square > READY_SHARE * self.gap * self.lifted_theta())):
                 return True
             if eager and self.steps >= stretch_end:
@@ -191,6 +195,15 @@ cdef class Engine:
             if not self.basis.admit():
                 return True
         return False
+
+    cdef double damping(self) noexcept nogil:
+        """For |Mx - y|^2, keeps x from following rounding errors along the null space of M.
+
+        Far out there the rounding level of q0 would close the gap to its known bound of 0.
+        """
+        if not isfinite(self.problem.q0.least):
+            return 0
+        return projection_error(self.problem, Weights(1, 0))
 
     cdef int step(self, bint measure_guest) except -1 nogil:
         """Take the projection's step, update the allowed gap, and count an iteration."""
@@ -255,13 +268,23 @@ cdef class Engine:
         cdef double noise = least_testable(self.problem.pencil.norm(self.projection.weights)) / 4
         return self.projection.theta if self.projection.theta > noise else 0
 
+    cdef double inward_move(self, double lift, double slope) noexcept nogil:
+        """The change in gamma for this lift, shortened while it overshoots a narrow Gamma."""
+        cdef Weights weights = self.projection.weights
+        cdef double noise = least_testable(self.problem.pencil.norm(weights))
+        while self.projection.least_eigenvalue(Weights(1, weights.of1 + lift / slope), NULL) < (
+                self.projection.theta + lift / 2 - noise) and lift > noise:
+            lift /= 4
+        return lift / slope
+
     cdef int certify(self) except -1:
         """Try to conclude. If that fails, prepare the basis to go on."""
         cdef Weights weights = self.projection.weights
-        cdef double theta = self.lifted_theta(), gamma = weights.of1, slope = 0
+        cdef double theta = self.lifted_theta(), gamma = weights.of1, slope = 0, move
         if theta > self.trusted_theta():
             slope = self.projection.form(1, self.projection.lowest)
-            gamma += (theta - self.trusted_theta()) / slope
+            move = self.inward_move(theta - self.trusted_theta(), slope)
+            gamma, theta = gamma + move, self.trusted_theta() + move * slope
         if not isfinite(gamma * bound_of(gamma, self.problem.lb, self.problem.ub)):
             gamma = weights.of1 / 2  # no multiplier has the other sign
         self.tune()
@@ -305,6 +328,8 @@ cdef class Engine:
             self.problem.evaluate(&self.point)
         if self.problem.is_feasible(&self.point):
             self.problem.offer(&self.point, NAN)
+            # At the apex of a cone g1 is 0, and only curvature of the other sign leads inside.
+            self.finding = self.certifier.find_curvature(weights, 4 * (SEARCH_STEPS + self.steps))
             return False
         self.finding = self.certifier.attempt(&self.point, weights, self.gap / 16, theta)
         if self.certifier.bound > 0 and self.control.x is None:
@@ -312,11 +337,16 @@ cdef class Engine:
             return True
         return False
 
+    cdef bint is_spent(self) noexcept nogil:
+        return self.control.maxiter < 0 and self.steps >= self.certifier.step_limit
+
     cdef bint has_direction(self) noexcept nogil:
         return self.finding == DESCENT or self.finding == CURVATURE
 
     cdef str diagnosis(self):
         cdef Weights weights = self.projection.weights
+        if self.is_spent():
+            return TOO_SLOW
         if not weights.of0:
             return NO_FEASIBLE_POINT
         if (self.projection.theta > SEEMS_ZERO * self.problem.pencil.norm(weights)
@@ -346,12 +376,13 @@ def run_subspace(Form q0 not None, Form q1 not None, double lb, double ub, Contr
                  x0=None, Matrix preconditioner=None, bint hand_over=True):
     """Conclude `control`, and return the name of the engine that did.
 
-    If `hand_over`, the dense engine takes a problem that stalls and is small enough.
+    The dense engine takes a problem that stalls and is small enough, unless a test forbids it.
     """
-    cdef Problem problem = scaled_problem(q0, q1, lb, ub, control, preconditioner is None)
+    cdef Problem problem = scaled_problem(q0, q1, lb, ub, control, True, preconditioner)
+    if preconditioner is not None and control.x_units is not None:
+        inverse_units = control.x_units.min() / control.x_units
+        preconditioner = preconditioner.rescaled(1, entries(inverse_units))
     cdef Engine engine = Engine(problem)
-    if x0 is not None:
-        vector_entries(x0, problem.space.n)
     try:
         engine.run(control.in_engine_units(x0), preconditioner)
     except Halt:

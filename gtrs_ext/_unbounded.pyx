@@ -46,6 +46,8 @@ cdef int claim_unbounded(Basis basis) except -1:
     cdef Projection projection = basis.projection
     if problem.pencil.norm(Weights(1, 1)) == 0:  # no curvature to stand clear of rounding
         return False
+    if problem.control.lower_bound > -INFINITY:
+        return False
     basis.remultiply()
     if not projection.stays_unbounded(problem.lb, problem.ub,
                                       projection_error(problem, Weights(1, 0)),

@@ -39,7 +39,7 @@ cdef struct gtrs_options:  # as in gtrs.solve; a NULL pointer stands for the def
     double atol
     double failure_probability
     double time_limit  # in seconds, or infinite
-    Py_ssize_t maxiter  # 0 for no limit
+    Py_ssize_t maxiter  # 0 for the default
     uint64_t seed
     int workers  # 0 for OpenMP's default
 

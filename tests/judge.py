@@ -190,7 +190,7 @@ def faults(problem: Problem, result: Any, rtol: float = 1e-9) -> Iterator[str]:
         if not problem.lb - ROUNDING * size <= level <= problem.ub + ROUNDING * size:
             yield f"x is infeasible: q1(x) = {float(level)}"
         value, size = bilinear(problem.H0, x, x)
-        rounding = ROUNDING * size
+        rounding = ROUNDING * size + np.finfo(float).tiny  # a smaller value underflows
         if not abs(value - Fraction(result.fun)) <= rounding:
             yield f"fun = {result.fun}, but q0(x) = {float(value)}"
     elif status in ("optimal", "unbounded"):

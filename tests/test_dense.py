@@ -228,3 +228,13 @@ def test_a_large_diagonal_problem_heeds_the_time_limit() -> None:
     start = time.perf_counter()
     assert gtrs.solve(q0, q1, lb=0.0, time_limit=0.0).status == "time_limit"
     assert time.perf_counter() - start < 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_descent_along_an_unused_variable_is_found_beside_small_eigenvalues(seed: int) -> None:
+    rng, n = np.random.default_rng(seed), 90
+    B = np.linalg.qr(rng.standard_normal((n, n)))[0] * np.logspace(-2.5, 0, n)
+    B[n // 3] = 0
+    M = draw(rng, n, n)
+    problem = Problem((B @ B.T, np.ones(n), 0.0), (M @ M.T, np.zeros(n), 0.0), 1.0, INF)
+    assert solve(problem).status == "unbounded"

@@ -82,6 +82,7 @@ def shortcomings(problem: Problem, result: gtrs.Result) -> list[str]:
     if result.status not in ("optimal", "infeasible", "unbounded"):
         return [f"ends with {result.status}"]
     lacks_ray = result.status == "unbounded" and result.direction is None
+    lacks_ray &= result.method == "dense"  # the subspace engine looks only among its few vectors
     return ["has no direction"] if lacks_ray and problem.has_open_cone_of_descent() else []
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from problems import as_operator, planted, random_symmetric, ring_laplacian, with_spectrum
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.fft import dst
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import gtrs
 
@@ -70,8 +71,10 @@ def test_without_linear_terms_the_answer_is_an_eigenvector(form):
     check(gtrs.solve(q0, q1), q0, q1, -12.0)
 
 
-@FORMS
-@pytest.mark.parametrize("depth", [1.0, 1e-6])
+@pytest.mark.parametrize(
+    ("form", "depth"),  # the last needs a gap that only a factorisation resolves
+    [(as_operator, 1.0), (as_operator, 1e-4), (sp.csr_array, 1.0), (sp.csr_array, 1e-6)],
+)
 def test_an_eigenvector_that_no_gradient_reaches_is_found(form, depth):
     H = sp.block_diag([ring_laplacian(N - 1) + EYE[1:, 1:], [[-depth]]], format="csr")
     x = np.r_[np.random.default_rng(0).standard_normal(N - 1) / N, 5.0]
@@ -153,10 +156,11 @@ def test_parallel_linear_functions_are_not_taken_for_unbounded():
     assert (result.status, result.fun) == ("optimal", 0)
 
 
-def test_a_point_that_is_feasible_only_by_its_huge_rounding_error_proves_nothing():
-    A1 = np.array([[1.0, 3.0], [3.0, 9.0]])  # q1 = (x + 3y)^2 + 1
+@pytest.mark.parametrize("a", [[1.0, 3.0], [5.0, 7.0], [2.0, 1.0], [3.0, 7.0]])
+def test_a_point_that_is_feasible_only_by_its_huge_rounding_error_proves_nothing(a):
+    A1 = np.outer(a, a)  # q1 = (a'x + 1)^2 + 1
     for A0 in (np.zeros((2, 2)), -np.eye(2)):
-        q0, q1 = gtrs.Quadratic(as_operator(A0)), gtrs.Quadratic(as_operator(A1), [1, 3], 2.0)
+        q0, q1 = gtrs.Quadratic(as_operator(A0)), gtrs.Quadratic(as_operator(A1), a, 2.0)
         assert gtrs.solve(q0, q1, method="subspace").status == "infeasible"
 
 
@@ -256,3 +260,66 @@ def test_dense_input_of_a_few_hundred_variables_uses_this_engine():
     result = gtrs.solve(q0, q1)
     check(result, q0, q1, problem.optimum)
     assert result.method == "subspace"
+
+
+@FORMS
+@pytest.mark.parametrize("lb", [-math.inf, 0.0])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_cone_is_entered_from_its_apex(form, lb, side):
+    A1 = side * sp.diags_array(np.resize([1.0, -1.0], N))
+    x = np.repeat(np.cos(np.arange(N // 2)), 2)  # on the cone
+    q0, q1 = gtrs.Quadratic(form(L + EYE - 4 * A1), -(L @ x + x)), gtrs.Quadratic(form(A1))
+    result = gtrs.solve(q0, q1, lb=lb)
+    assert result.success
+    assert result.fun == pytest.approx(-x @ (L @ x + x), rel=2e-9)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-9])
+def test_a_narrow_interval_of_multipliers_is_not_overshot(rtol):
+    problem = planted(L @ L + EYE, SIGNS, 2.0**20)
+    result = gtrs.solve(*problem.quadratics(), rtol=rtol)
+    assert result.success
+    assert result.fun == pytest.approx(problem.optimum, rel=2 * rtol)
+
+
+@pytest.mark.parametrize("formed", [True, False])
+def test_a_huge_multiplier_on_a_cancelling_constraint_is_certified(formed):
+    """Smoothing, min |x - y|^2 subject to |LINE x|^2 <= ub, is diagonal in the sine basis."""
+    squares = (2 * np.sin(np.pi / 2 * np.arange(1, N + 1) / (N + 1))) ** 4
+    y = np.cos(np.arange(N) ** 2.0)
+    y[0] = 300
+    x = y / (1 + (1e8 if formed else 1e6) * squares)
+    q0 = gtrs.Quadratic.squared_norm(y=dst(y, type=1, norm="ortho"))
+    q1 = gtrs.Quadratic(LINE @ LINE) if formed else gtrs.Quadratic.squared_norm(LINE)
+    result = gtrs.solve(q0, q1, ub=squares @ x**2)
+    assert result.success
+    assert result.fun == pytest.approx(np.sum((x - y) ** 2), rel=2e-9)
+    assert result.lower_bound <= np.sum((x - y) ** 2) * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sum_of_squares_of_low_rank_is_neither_unbounded_nor_solved_far_away(form, seed):
+    row, b1 = np.random.default_rng(seed).standard_normal((2, N))
+    q0 = gtrs.Quadratic.squared_norm(form(np.array([row, row])), [1.0, 3.0])
+    for q1 in (gtrs.Quadratic(SIGNS, b1), gtrs.Quadratic(None, b1)):
+        result = gtrs.solve(q0, q1, ub=-1.0)
+        assert result.status in ("optimal", "stalled")
+        assert result.fun == pytest.approx(2.0)
+
+
+def test_a_sum_of_squares_cannot_be_negative():
+    q1 = gtrs.Quadratic.squared_norm(L[: N // 2], np.ones(N // 2))
+    assert gtrs.solve(gtrs.Quadratic(SIGNS), q1, ub=-1.0).status == "infeasible"
+
+
+@FORMS
+def test_mixed_units_are_taken_from_a_diagonal_preconditioner_or_norm(form):
+    D = sp.diags_array(10 ** np.random.default_rng(0).uniform(-4, 4, N))
+    problem = planted(L + EYE, SIGNS, 2.0)
+    q0, q1 = (gtrs.Quadratic(form(D @ A @ D), D @ b, c) for A, b, c in problem[:2])
+    check(gtrs.solve(q0, q1, preconditioner=D.power(-2), maxiter=99), q0, q1, problem.optimum)
+    H, g = L - EYE, np.cos(np.arange(N))
+    result = gtrs.solve_trs(form(D @ H @ D), D @ g, 30.0, M=D @ D)
+    assert (result.status, result.nmatvec < 300) == ("optimal", True)
+    assert result.fun == pytest.approx(gtrs.solve_trs(H, g, 30.0).fun, rel=2e-9)

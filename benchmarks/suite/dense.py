@@ -1,4 +1,4 @@
-"""Dense solves against an eigendecomposition of the same size, and the engines against each other."""
+"""Dense solves against an eigendecomposition of the same size, and against each other."""
 
 import numpy as np
 import scipy.linalg

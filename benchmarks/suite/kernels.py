@@ -7,7 +7,6 @@ from gtrs_ext._control import Control
 from gtrs_ext._intake import from_csr
 from gtrs_ext._lanczos import Lanczos
 from gtrs_ext._nesterov import Nesterov
-from gtrs_ext._pencil import Pencil
 from gtrs_ext._problem import Problem
 
 from .measuring import QUICK, ratio, tracked

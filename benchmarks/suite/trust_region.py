@@ -118,7 +118,9 @@ class Factorisations:
                 scipy.linalg.cho_solve_banded((factor, True), edge, check_finite=False)
 
         if library == "SuperLU":
-            return ratio(lambda: splu(A, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}), banded)
+            return ratio(
+                lambda: splu(A, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}), banded
+            )
         if importlib.util.find_spec("qdldl") is None:
             return math.nan
         import qdldl
