@@ -30,7 +30,8 @@ cdef class Explicit(Matrix):
     cdef int measure(self) except -1
     cdef void summarise(self) noexcept nogil
     cdef double magnitude(self, const double* x) noexcept nogil
-    cdef double precise_value(self, const double* x, const double* b, double c) noexcept nogil
+    cdef double precise_value(self, const double* x, const double* b, double c,
+                              double* gradient) noexcept nogil
 
 
 cdef class Form:

@@ -16,7 +16,7 @@ from gtrs_ext._products cimport (
 )
 from gtrs_ext._simd cimport cloned
 from gtrs_ext._slices cimport sliced, worth_merging
-from gtrs_ext._sums cimport Sum, accumulate_product
+from gtrs_ext._sums cimport Sum, accumulate, accumulate_product
 from gtrs_ext._threads cimport thread_count
 from gtrs_ext._vectors cimport Vectors, array_of, entries, largest, new_array, vector_entries
 
@@ -212,15 +212,18 @@ cdef class Explicit(Matrix):
             result += inner * fabs(x[row])
         return result
 
-    cdef double precise_value(self, const double* x, const double* b, double c) noexcept nogil:
-        """x'Ax + 2b'x + c, summed in twice the working precision."""
+    cdef double precise_value(self, const double* x, const double* b, double c,
+                              double* gradient) noexcept nogil:
+        """x'Ax + 2b'x + c, and Ax + b, each summed in twice the working precision."""
         cdef const Layout* A = &self.layout
         cdef Sum inner, value = Sum(c, 0)
         cdef Py_ssize_t row, k
         for row in range(self.n):
-            inner = Sum(2 * b[row], 0)
+            inner = Sum(b[row], 0)
             for k in range(row_start(A, row), row_start(A, row + 1)):
                 accumulate_product(&inner, A.data[k], x[column_of(A, row, k)])
+            gradient[row] = inner.high + inner.low
+            accumulate(&inner, b[row])
             accumulate_product(&value, x[row], inner.high)
             value.low += x[row] * inner.low
         return value.high + value.low

@@ -97,7 +97,10 @@ cdef class Problem:
         return 0
 
     cdef int refine(self, Point* point, double gamma) except -1 nogil:
-        """Where gamma makes the rounding in q1 matter, measure it, and reduce it if that can be."""
+        """Where gamma makes the rounding in q1 matter, measure it, and reduce it if that can be.
+
+        It may change g1, so a residual for a bound must be formed afterwards.
+        """
         cdef const double* x = point.x
         cdef double gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
         cdef double linear, square
@@ -108,13 +111,13 @@ cdef class Problem:
         if not fabs(gamma) * rounding_level(point.noise1) > gap:
             return 0
         if self.pencil.A1.layout.kind != OPAQUE:  # x itself is still rounded
-            point.q1 = (<Explicit>self.pencil.A1).precise_value(x, self.b1, self.q1.c)
-            point.noise1 = (abs_dot(self.space, x, point.g1) + fabs(point.q1)
-                            + DBL_EPSILON * self.space.n * point.terms1)
+            point.q1 = (<Explicit>self.pencil.A1).precise_value(x, self.b1, self.q1.c, point.g1)
+            point.noise1 = abs_dot(self.space, x, point.g1) + fabs(point.q1)
         elif self.q1.least == 0:  # x'(M'(Mx)) errs by |Mx| times the error in Mx
             linear = 2 * abs_dot(self.space, x, self.b1) + fabs(self.q1.c)
             square = abs_dot(self.space, x, point.g1) + linear
             point.noise1 = min(point.noise1, square + 2 * sqrt(square * point.terms1))
+        point.noise1 = max(point.noise1, DBL_EPSILON * self.space.n * point.terms1)
         return 0
 
     cdef double violation(self, double q1) noexcept nogil:

@@ -1,12 +1,12 @@
 """Proves a large problem unbounded from a projection of it that is unbounded beyond rounding."""
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, isfinite
+from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from gtrs_ext._claims cimport UNBOUNDED, rounding_level
 from gtrs_ext._problem cimport Point, point_in
 from gtrs_ext._projection cimport Projection
-from gtrs_ext._vectors cimport Vectors, abs_dot, combine, dot, entries, new_array
+from gtrs_ext._vectors cimport Vectors, abs_dot, combine, dot, entries, largest, new_array
 
 WITH_RAY = "q0 falls without bound along x + t * direction, which is feasible for large t."
 WITHOUT_RAY = "q0 is unbounded below on the feasible set, along a curve in a small subspace."
@@ -17,22 +17,18 @@ cdef double projection_error(Problem problem, Weights weights) noexcept nogil:
     return 256 * DBL_EPSILON * problem.pencil.norm(weights)
 
 
-cdef bint stays_within(double curvature, double slope, double curvature_noise,
-                       double slope_noise) noexcept:
-    """Whether curvature t^2 + 2 slope t is at most 0 for large t, to rounding."""
-    return curvature < -curvature_noise or (curvature <= curvature_noise and slope <= slope_noise)
-
-
 cdef int is_ray(Problem problem, const Point* x, const double* d, Vectors scratch) except -1:
+    """Along d, q1 must clearly curve away from each bound, or be flat and not slope towards it."""
     problem.pencil.pair(d, scratch.at(0), scratch.at(1))
     cdef double square = dot(problem.space, d, d)
     cdef double curvature = dot(problem.space, d, scratch.at(1))
     cdef double slope = dot(problem.space, d, x.g1)
-    cdef double curvature_noise = rounding_level(abs_dot(problem.space, d, scratch.at(1)))
-    cdef double slope_noise = rounding_level(abs_dot(problem.space, d, x.g1))
-    if isfinite(problem.ub) and not stays_within(curvature, slope, curvature_noise, slope_noise):
+    cdef double clear = rounding_level(problem.pencil.A1.norm * square)
+    cdef double level = rounding_level(abs_dot(problem.space, d, x.g1))
+    cdef bint flat = fabs(curvature) <= rounding_level(abs_dot(problem.space, d, scratch.at(1)))
+    if isfinite(problem.ub) and not (curvature < -clear or (flat and slope <= level)):
         return False
-    if isfinite(problem.lb) and not stays_within(-curvature, -slope, curvature_noise, slope_noise):
+    if isfinite(problem.lb) and not (curvature > clear or (flat and slope >= -level)):
         return False
     curvature, slope = dot(problem.space, d, scratch.at(0)), dot(problem.space, d, x.g0)
     if problem.pencil.A0.norm == 0:
@@ -62,6 +58,7 @@ cdef int claim_unbounded(Basis basis) except -1:
     if projection.has_ray:
         direction = new_array(problem.space.n)
         basis.expand(projection.ray, entries(direction))
+        direction /= largest(entries(direction), problem.space.n)
         if is_ray(problem, &x, entries(direction), problem.scratch):
             problem.control.direction = direction
     problem.control.fun = INFINITY  # the ray starts from this point, not from the best one

@@ -18,6 +18,9 @@ import gtrs
 COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "1500"))
 # The methods. The subspace engine hands what it cannot certify to the dense one.
 MUST_DECIDE = {"dense": True, "subspace": True, "minimax": False}
+# Seeds on which rounding can fake a claim: a huge multiplier at a single feasible point, a ray of
+# doubtful curvature, a point far along a null vector, and a variable that only b(gamma) uses.
+DELICATE = (23228, 80160, 83898, 97666, 58830, 7773, 16594, 20623, 3545)
 
 
 def integers(rng: np.random.Generator, *shape: int) -> np.ndarray:
@@ -89,7 +92,7 @@ def shortcomings(problem: Problem, result: gtrs.Result) -> list[str]:
 @pytest.mark.parametrize("method", MUST_DECIDE)
 def test_every_claim_on_random_integer_problems_is_true(method: str) -> None:
     found = []
-    for seed in range(COUNT):
+    for seed in (*range(COUNT), *DELICATE):
         problem = random_problem(seed)
         result = solve(problem, method)
         missing = shortcomings(problem, result) if MUST_DECIDE[method] else []

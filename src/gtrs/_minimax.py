@@ -205,8 +205,8 @@ class Minimax:
             self.depth = depth_of_feasible_set(spectrum, point, side, self._pressure(side))
         if self.depth != 0:
             return self.depth < 0
-        # Once the rounding in gamma q1 exceeds the allowed gap, no larger gamma can close it.
-        lost = point.q0 + abs(end) * self._pressure(side) - point.lagrangian(end)
+        # Once the rounding in gamma q1 exceeds the allowed gap, the scheme's steps are noise.
+        lost = abs(end) * point.rounding()[1]
         worsened = self.L / spectrum.floor(end) > WORSENING * self.first_condition
         return worsened or lost > point.allowed_gap()
 

@@ -17,9 +17,10 @@ def certified_bound(problem: Problem, spectrum: Spectrum, point: Iterate, gamma:
 
     At an end of Gamma mu is tiny, and a small step inside gains much.
     """
+    value = point.lagrangian(gamma)  # first, since it may refine the gradients
     r_r, r_g1, g1_g1 = point.residual(gamma)
     mu = spectrum.floor(gamma)
-    best = point.lagrangian(gamma) - r_r / mu
+    best = value - r_r / mu
     for (left, at_left), (right, at_right) in pairwise(spectrum.proved):
         if not left <= gamma <= right:
             continue
