@@ -29,6 +29,8 @@ cdef class Problem:
     cdef int evaluate(self, Point* point) except -1 nogil
     cdef void appraise(self, Point* point) noexcept nogil
     cdef int sharpen(self, Point* point) except -1 nogil
+    cdef double crude_error(self, const Point* point, double gamma) noexcept nogil
+    cdef double gap_so_far(self, const Point* point) noexcept nogil
     cdef int refine(self, Point* point, double gamma) except -1 nogil
     cdef double violation(self, double q1) noexcept nogil
     cdef int is_feasible(self, Point* point) except -1 nogil

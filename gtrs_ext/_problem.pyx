@@ -16,8 +16,8 @@ cdef enum:
 
 # The error of a computed q(x), relative to its terms: its long sums are compensated.
 cdef double EVALUATION_ERROR = 2 * DBL_EPSILON
-# A rounding level under this share of the allowed gap is not worth a product to measure.
-cdef double NEGLIGIBLE_SHARE = 0.05
+# An error under this share of the allowed gap is not worth a product to measure.
+cdef double NEGLIGIBLE_SHARE = 0.02
 # How many rounding levels q1 must be able to move by: one for the violation, one for its error.
 cdef double RESOLVED = 2
 
@@ -96,19 +96,27 @@ cdef class Problem:
         point.noise1, point.sharp = point.terms1, True
         return 0
 
+    cdef double crude_error(self, const Point* point, double gamma) noexcept nogil:
+        """A bound on the error in q0 + gamma q1 that needs only the matrices' norms."""
+        return EVALUATION_ERROR * (
+            point.terms0 + fabs(gamma) * point.terms1
+            + self.pencil.norm(Weights(1, gamma)) * dot(self.space, point.x, point.x))
+
+    cdef double gap_so_far(self, const Point* point) noexcept nogil:
+        """The allowed gap by the terms as they are known."""
+        return allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
+
     cdef int refine(self, Point* point, double gamma) except -1 nogil:
         """Where gamma makes the rounding in q1 matter, measure it, and reduce it if that can be.
 
         It may change g1, so a residual for a bound must be formed afterwards.
         """
         cdef const double* x = point.x
-        cdef double gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
         cdef double linear, square
-        if not point.sharp and rounding_level(self.pencil.norm(Weights(1, gamma)) * dot(
-                self.space, x, x) + fabs(gamma) * point.terms1) > NEGLIGIBLE_SHARE * gap:
-            self.sharpen(point)
-            gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
-        if not fabs(gamma) * rounding_level(point.noise1) > gap:
+        if self.crude_error(point, gamma) <= NEGLIGIBLE_SHARE * self.gap_so_far(point):
+            return 0
+        self.sharpen(point)
+        if not fabs(gamma) * rounding_level(point.noise1) > self.gap_so_far(point):
             return 0
         if self.pencil.A1.layout.kind != OPAQUE:  # x itself is still rounded
             point.q1 = (<Explicit>self.pencil.A1).precise_value(x, self.b1, self.q1.c, point.g1)
@@ -183,11 +191,11 @@ cdef class Problem:
 
     cdef double allowed_gap(self, Point* point) except -1 nogil:  # no-cython-lint
         """The gap that counts as closed at an evaluated point."""
-        cdef double gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
+        cdef double gap = self.gap_so_far(point)
         if not point.sharp and gap < 2 * rounding_level(
                 point.terms0 + self.pencil.A0.norm * dot(self.space, point.x, point.x)):
             self.sharpen(point)
-            gap = allowed_gap(self.control.tolerance, point.q0, self.q0.c, point.terms0)
+            gap = self.gap_so_far(point)
         return gap if gap >= 0 else 0
 
     cdef double lagrangian(self, Point* point, double gamma) except? -1 nogil:
@@ -195,9 +203,11 @@ cdef class Problem:
         cdef double bound = bound_of(gamma, self.lb, self.ub)
         if not isfinite(bound):
             return -INFINITY
-        self.refine(point, gamma)
-        return (point.q0 + gamma * (point.q1 - bound)
-                - EVALUATION_ERROR * (point.terms0 + fabs(gamma) * point.noise1))
+        cdef double error = self.crude_error(point, gamma)
+        if not error <= NEGLIGIBLE_SHARE * self.gap_so_far(point):
+            self.refine(point, gamma)
+            error = EVALUATION_ERROR * (point.terms0 + fabs(gamma) * point.noise1)
+        return point.q0 + gamma * (point.q1 - bound) - error
 
     cdef int offer(self, const Point* point, double gamma) except -1:
         return self.control.offer(point.x, self.space.n, point.q0, gamma)

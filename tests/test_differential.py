@@ -12,8 +12,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from judge import Problem, Terms, faults
+from scipy.sparse.linalg import aslinearoperator
 
 import gtrs
+from gtrs._options import new_control
+from gtrs._result import result_of
+from gtrs_ext._subspace import run_subspace
 
 COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "1500"))
 # The methods. The subspace engine hands what it cannot certify to the dense one.
@@ -97,6 +101,18 @@ def test_every_claim_on_random_integer_problems_is_true(method: str) -> None:
         result = solve(problem, method)
         missing = shortcomings(problem, result) if MUST_DECIDE[method] else []
         found += [f"seed {seed}: {fault}" for fault in (*faults(problem, result), *missing)]
+    assert not found, "\n".join(found[:20])
+
+
+def test_every_claim_on_operators_is_true() -> None:
+    """Only products tell their terms' sizes, and no dense engine stands behind these claims."""
+    found = []
+    for seed in (*range(COUNT), *DELICATE, 32823):
+        problem, control = random_problem(seed), new_control()
+        q0, q1 = (gtrs.Quadratic(aslinearoperator(A), b, c) for A, b, c in (problem.q0, problem.q1))
+        run_subspace(q0._form, q1._form, problem.lb, problem.ub, control, hand_over=False)
+        result = result_of(control, "subspace", False)
+        found += [f"seed {seed}: {fault}" for fault in faults(problem, result)]
     assert not found, "\n".join(found[:20])
 
 
