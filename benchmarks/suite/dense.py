@@ -43,7 +43,7 @@ class Batch:
 class Crossover:
     """What `method="auto"` chooses by."""
 
-    params = ([32] if QUICK else [24, 32, 48, 64, 96],)
+    params = ([32] if QUICK else [24, 32, 40, 48, 64],)
     param_names = ("n",)
 
     @tracked("times the subspace engine")

@@ -54,7 +54,7 @@ def measure(shape, margin):
 
 class Floor:
     params = (["solve", "products", "approx_gtrs"], SHAPES, MARGINS)
-    param_names = ("of", "(n, nonzeros a row)", "margin")
+    param_names = ("of", "(n, nonzeros a row in A1)", "margin")
 
     def setup_cache(self):
         return {(shape, margin): measure(shape, margin) for shape in SHAPES for margin in MARGINS}

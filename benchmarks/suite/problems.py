@@ -48,10 +48,11 @@ def with_margin(n, per_row, margin):
     Like the family of Wang, Lu and Kilinc-Karzan, it grows harder as the margin shrinks.
     """
     rng, identity = np.random.default_rng(n + per_row), sp.eye_array(n, format="csr")
-    R = random_symmetric(rng, n, per_row)
+    shared = random_symmetric(rng, n, per_row)  # so that no entries cancel in A0 + GAMMA A1
+    R = (shared + random_symmetric(rng, n, per_row)) / np.sqrt(2)
     lowest = eigsh(R, 1, which="SA", tol=1e-10, v0=np.ones(n), return_eigenvectors=False)[0]
     definite = R / 2 + (margin - lowest / 2) * identity
-    A1 = random_symmetric(rng, n, per_row) / 2 + identity / 4
+    A1 = shared / 2 - identity / 10
     b, b1 = rng.standard_normal((2, n)) / np.sqrt(n)
     x = cg(definite + 0.01 * identity, b, rtol=1e-10)[0]  # large along the low eigenvectors
     return plant(definite, A1, x, b1)

@@ -20,7 +20,7 @@ from gtrs_ext._subspace import run_subspace
 
 METHODS = ("auto", "dense", "subspace", "minimax")
 # These count real variables. docs/performance.md has the measurements behind the first.
-AUTO_DENSE_SIZE = 48  # up to here the dense engine is the fastest
+AUTO_DENSE_SIZE = 40  # up to here the dense engine is the fastest
 LARGEST_DENSE_SIZE = 8192  # its workspace is then several GiB, and a solve takes minutes
 BYTES_PER_VARIABLE = 450  # the vectors of the minimax engine, which has the most
 
