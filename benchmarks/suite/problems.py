@@ -59,13 +59,19 @@ def with_margin(n, per_row, margin):
 
 
 def with_nonzeros(nonzeros, growing):
-    """A family whose conditioning stays put while "n" or the "density" grows."""
+    """A family whose conditioning stays put while "n" or the "density" grows.
+
+    That includes the gap above the least eigenvalue at each end of Gamma, on which the cost of
+    finding those ends depends: two planted variables stand apart from the rest.
+    """
     n = nonzeros // 10 if growing == "n" else 5000
     rng, per_row = np.random.default_rng(0), max(1, (nonzeros // n - 2) // 2)
     W = random_symmetric(rng, n, per_row)
     W = W / abs(W).sum(axis=1).max()
-    definite = sp.diags_array(rng.uniform(0.1, 1, n), format="csr") + W / 20
-    A1 = sp.diags_array(rng.choice([-0.25, 1.0], n), format="csr") + W / 2
+    levels = np.r_[0.1, 0.1, rng.uniform(0.3, 1, n - 2)]
+    slopes = np.r_[-0.25, 1.0, rng.choice([-0.25, 1.0], n - 2)]
+    definite = sp.diags_array(levels, format="csr") + W / 20
+    A1 = sp.diags_array(slopes, format="csr") + W / 2
     return plant(definite, A1, *rng.standard_normal((2, n)) / np.sqrt(n))
 
 
