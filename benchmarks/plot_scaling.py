@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from suite.scaling import BASELINE, GROWING, SIZES, SOLVERS, exponent, measure_all
+from suite.scaling import BASELINE, GROWING, SIZES, SOLVERS, measure_all
 
 table = measure_all()
 figure = Figure(figsize=(9, 3.6), layout="constrained")
@@ -12,8 +12,7 @@ for axes, growing, title in zip(figure.subplots(1, 2, sharey=True), GROWING, tit
     for name in [*reversed(SOLVERS), BASELINE]:
         rows = [table[name, growing, size] for size in SIZES]
         style = {"color": "gray", "linestyle": "--"} if name == BASELINE else {"marker": "o"}
-        label = f"{name}, slope {exponent(table, name, growing):.2f}"
-        axes.loglog([r["N"] for r in rows], [r["seconds"] for r in rows], label=label, **style)
+        axes.loglog([r["N"] for r in rows], [r["seconds"] for r in rows], label=name, **style)
     axes.set(title=title, xlabel="nonzeros N", ylabel="seconds")
     axes.label_outer()
     axes.legend(frameon=False, fontsize="small")

@@ -59,7 +59,7 @@ cdef void share(Task task, void* job, int parts) noexcept nogil:
     now = seconds()
     cdef double wait = now - start - parts * first_work[0]  # beyond doing it alone
     if wait > LONG_WAIT:
-        note_wait(now, min(wait, 20 * LONG_WAIT))
+        note_wait(now, min(wait, 5 * LONG_WAIT))
 
 
 cdef int thread_count(int workers) noexcept nogil:
