@@ -8,7 +8,7 @@ from gtrs_ext._dense cimport (
     DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
 )
 from gtrs_ext._matrix cimport Form
-from gtrs_ext._products cimport DENSE, DIAGONAL
+from gtrs_ext._products cimport DENSE, DIAGONAL, OPAQUE
 from gtrs_ext._vectors cimport entries, new_array
 
 from gtrs_ext._control import Halt
@@ -18,13 +18,13 @@ cdef enum:
     BRIEF_ENTRIES = 400  # a solve on fewer is over before another thread could use the GIL
 
 
-cdef object describe(Form q, bint diagonal, Terms* terms):
+cdef object describe(Form q, bint diagonal, Terms* terms, Control control):
     """Point `terms` at q, and return any array that had to be made for that."""
     terms.A, terms.b, terms.c = q.A.layout.data, entries(q.b), q.c
     if diagonal or q.A.layout.kind == DENSE:
         return None
     full = new_array(q.A.n * q.A.n)
-    q.A.write_dense(entries(full))
+    q.A.write_dense(entries(full), control)
     terms.A = entries(full)
     return full
 
@@ -42,8 +42,13 @@ def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control 
     options.interrupted, options.context = is_interrupted, <void*>control
     problem.n, problem.lb, problem.ub = n, lb, ub
     problem.diagonal = q0.A.layout.kind == DIAGONAL and q1.A.layout.kind == DIAGONAL
-    _held0 = describe(q0, problem.diagonal, &problem.q0)
-    _held1 = describe(q1, problem.diagonal, &problem.q1)
+    try:
+        _held0 = describe(q0, problem.diagonal, &problem.q0, control)
+        _held1 = describe(q1, problem.diagonal, &problem.q1, control)
+    except Halt:
+        return
+    if q0.A.layout.kind == OPAQUE or q1.A.layout.kind == OPAQUE:
+        control.nmatvec += n
     x, direction = new_array(n), new_array(n)
     cdef double* x_entries = entries(x)
     cdef double* direction_entries = entries(direction)

@@ -1,3 +1,4 @@
+from gtrs_ext._control cimport Control
 from gtrs_ext._products cimport Layout
 from gtrs_ext._slices cimport Sliced
 
@@ -15,7 +16,7 @@ cdef class Matrix:
     cdef Matrix private(self)
     cdef Matrix tuned(self, int threads)
     cdef Matrix rescaled(self, double factor, const double* units)
-    cdef int write_dense(self, double* out) except -1
+    cdef int write_dense(self, double* out, Control control) except -1
 
 
 cdef class Explicit(Matrix):

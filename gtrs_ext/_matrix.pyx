@@ -50,12 +50,14 @@ cdef class Matrix:
         """factor D A D, where D = diag(units), or the identity for NULL."""
         return Scaled.of(self, factor, units)
 
-    cdef int write_dense(self, double* out) except -1:
-        """All n * n entries. An operator's are made exactly symmetric."""
+    cdef int write_dense(self, double* out, Control control) except -1:
+        """All n * n entries. An operator's are made exactly symmetric, and poll any `control`."""
         cdef Matrix A = self.private()
         cdef Py_ssize_t n = self.n, i, j
         unit = np.zeros(n)
         for i in range(n):
+            if control is not None:
+                control.poll()
             unit[i] = 1
             A.apply(entries(unit), out + i * n, 1)
             unit[i] = 0
@@ -83,7 +85,7 @@ cdef class Matrix:
 
     def toarray(self):
         out = np.empty((self.n, self.n))
-        self.write_dense(entries(out))
+        self.write_dense(entries(out), None)
         return out
 
 
@@ -268,7 +270,7 @@ cdef class Explicit(Matrix):
         result.measure()
         return result
 
-    cdef int write_dense(self, double* out) except -1:
+    cdef int write_dense(self, double* out, Control control) except -1:
         cdef const Layout* A = &self.layout
         cdef Py_ssize_t row, k
         memset(out, 0, self.n * self.n * sizeof(double))

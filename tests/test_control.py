@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from problems import as_operator, planted, ring_laplacian
+from scipy.sparse.linalg import LinearOperator
 
 import gtrs
 
@@ -91,6 +92,15 @@ def test_the_same_rng_and_workers_give_the_same_bits(solve, workers):
     first, second = (solve(rng=rng, workers=workers) for rng in (7, np.random.default_rng(7)))
     assert_array_equal(first.x, second.x)
     assert first.history.tobytes() == second.history.tobytes()
+
+
+def test_making_an_operator_dense_counts_its_products_and_heeds_the_time_limit():
+    calls = []
+    A = LinearOperator((30, 30), lambda v: calls.append(1) or -v, dtype=float)
+    q0, q1 = gtrs.Quadratic(A), gtrs.Quadratic(np.eye(30), None, -1.0)
+    calls.clear()
+    assert (gtrs.solve(q0, q1, time_limit=0).status, calls) == ("time_limit", [])
+    assert gtrs.solve(q0, q1).nmatvec == len(calls) == 30
 
 
 def test_a_long_run_keeps_a_short_history():
