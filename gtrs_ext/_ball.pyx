@@ -16,7 +16,7 @@ from gtrs_ext._control cimport Record
 from gtrs_ext._matrix cimport Matrix, diagonal_matrix
 from gtrs_ext._pencil cimport Weights
 from gtrs_ext._products cimport DIAGONAL
-from gtrs_ext._vectors cimport combine, copy, entries, largest, new_array
+from gtrs_ext._vectors cimport array_of, combine, copy, largest
 
 
 cdef enum:
@@ -45,15 +45,12 @@ cdef class BallSearch:
     """In the step y from the centre: min y'Ty + 2 beta y_0, with q1 = level1 + weight |y|^2."""
 
     def __cinit__(self, Problem problem not None):
-        cdef Py_ssize_t n = problem.space.n, i
+        cdef Py_ssize_t n = problem.space.n
         cdef Matrix A1 = problem.pencil.A1, P = None
         cdef Py_ssize_t kept = min(max(STORE_ENTRIES // n, FEWEST_VECTORS), MOST_VECTORS, 2 * n + 2)
         self.problem, self.weight = problem, A1.lowest
         if A1.lowest < A1.highest:
-            inverse = new_array(n)
-            for i in range(n):
-                entries(inverse)[i] = self.weight / A1.diagonal[i]
-            P = diagonal_matrix(inverse)
+            P = diagonal_matrix(self.weight / array_of(A1.diagonal, n))
         self.run, self.table = Lanczos(problem.pencil, P, kept), Vectors(kept, 3)
 
     cdef int begin(self, Point* point) except -1:

@@ -17,7 +17,6 @@ from gtrs_ext._products cimport (
 from gtrs_ext._simd cimport cloned
 from gtrs_ext._slices cimport sliced, worth_merging
 from gtrs_ext._sums cimport Sum, accumulate, accumulate_product
-from gtrs_ext._threads cimport thread_count
 from gtrs_ext._vectors cimport Vectors, array_of, entries, largest, new_array, vector_entries
 
 cnp.import_array()
@@ -80,7 +79,7 @@ cdef class Matrix:
         cdef const double* source = vector_entries(v, self.n)
         cdef double* target = entries(out)
         with nogil:
-            A.apply(source, target, useful_threads(A.work, thread_count(workers)))
+            A.apply(source, target, useful_threads(A.work, workers))
         return out
 
     def toarray(self):

@@ -8,7 +8,6 @@ from gtrs_ext._matrix cimport Explicit
 from gtrs_ext._products cimport (
     DIAGONAL, OPAQUE, Layout, Slices, multiply, multiply_merged, useful_threads,
 )
-from gtrs_ext._threads cimport thread_count
 from gtrs_ext._vectors cimport combine, dot, entries, new_array, vector_entries
 
 
@@ -29,9 +28,7 @@ cdef class Pencil:
             raise ValueError("A0 and A1 differ in size")
         self.A0, self.A1, self.control = A0.private(), A1.private(), control
         self.work = A0.work + A1.work
-        self.threads = useful_threads(self.work, 1 << 30)
-        if self.threads > 1:
-            self.threads = min(self.threads, thread_count(control.workers))
+        self.threads = useful_threads(self.work, control.workers)
         self.space = Space(A0.n, max(1, min(self.threads, A0.n // ENTRIES_PER_THREAD)))
         self.explicit = A0.layout.kind != OPAQUE and A1.layout.kind != OPAQUE
         if not self.explicit:

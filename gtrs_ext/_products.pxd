@@ -61,7 +61,7 @@ cdef inline Py_ssize_t column_of(const Layout* A, Py_ssize_t row, Py_ssize_t ent
     return entry - row * A.columns if A.kind == DENSE else row
 
 
-cdef int useful_threads(double work, int threads) noexcept nogil
+cdef int useful_threads(double work, int workers) noexcept nogil
 cdef double product_work(const Layout* A) noexcept nogil
 
 cdef void multiply(double weight, const Layout* A, const double* v, double* out,

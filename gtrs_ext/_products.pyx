@@ -3,7 +3,7 @@
 from libc.string cimport memcpy
 
 from gtrs_ext._simd cimport cloned, gather, inlined, lanes, load, prefetch, splat, store, total
-from gtrs_ext._threads cimport share
+from gtrs_ext._threads cimport share, thread_count
 from gtrs_ext._vectors cimport add_dot
 
 
@@ -226,8 +226,11 @@ cdef double product_work(const Layout* A) noexcept nogil:
             + <double>ROW_WORK * A.rows)
 
 
-cdef int useful_threads(double work, int threads) noexcept nogil:
-    return <int>max(1.0, min(<double>threads, work / WORK_PER_THREAD))
+cdef int useful_threads(double work, int workers) noexcept nogil:
+    """The threads for a product. Counting the processors is a system call: a small one skips it."""
+    if work < 2 * WORK_PER_THREAD:
+        return 1
+    return <int>min(<double>thread_count(workers), work / WORK_PER_THREAD)
 
 
 cdef void multiply(double weight, const Layout* A, const double* v, double* out,

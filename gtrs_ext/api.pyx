@@ -22,7 +22,6 @@ from gtrs_ext._pencil cimport Pencil
 from gtrs_ext._products cimport (
     CSR32, CSR64, Layout, multiply, multiply_pair, multiply_sum, product_work, useful_threads,
 )
-from gtrs_ext._threads cimport thread_count
 from gtrs_ext._vectors cimport array_of, entries
 
 import numpy as np
@@ -161,17 +160,12 @@ cdef bint read_csr(const gtrs_matrix* A, Layout* out) noexcept nogil:
     return True
 
 
-cdef int threads_for(double work, int workers) noexcept nogil:
-    """Counting the processors is a system call, which a small product is spared."""
-    return 1 if useful_threads(work, 2) == 1 else useful_threads(work, thread_count(workers))
-
-
 cdef int gtrs_multiply(const gtrs_matrix* A, const double* v, double* out,
                        int workers) noexcept nogil:
     cdef Layout M
     if not (read_csr(A, &M) and v and out and out != v):
         return GTRS_INVALID
-    multiply(1, &M, v, out, threads_for(product_work(&M), workers))
+    multiply(1, &M, v, out, useful_threads(product_work(&M), workers))
     return GTRS_OK
 
 
@@ -181,7 +175,7 @@ cdef int gtrs_multiply_sum(const gtrs_matrix* A0, double gamma, const gtrs_matri
     if not (read_csr(A0, &M0) and read_csr(A1, &M1) and A0.n == A1.n and v and out and out != v):
         return GTRS_INVALID
     multiply_sum(1, &M0, gamma, &M1, v, out,
-                 threads_for(product_work(&M0) + product_work(&M1), workers))
+                 useful_threads(product_work(&M0) + product_work(&M1), workers))
     return GTRS_OK
 
 
@@ -192,7 +186,7 @@ cdef int gtrs_multiply_pair(const gtrs_matrix* A0, const gtrs_matrix* A1, const 
             and out0 != v and out1 != v and out0 != out1):
         return GTRS_INVALID
     multiply_pair(&M0, &M1, v, out0, out1,
-                  threads_for(product_work(&M0) + product_work(&M1), workers))
+                  useful_threads(product_work(&M0) + product_work(&M1), workers))
     return GTRS_OK
 
 

@@ -67,15 +67,15 @@ class Quadratic:
     _source: Any
 
     def __init__(self, A: Any, b: Any = None, c: Any = 0.0) -> None:
-        self._form = form = plain_form(A, b, c)
-        self._source, self._is_complex, self._cache = "dense", False, None
-        if form is None:
-            self._define(A, b, c)
+        self._define(A, b, c)
 
     def _define(
         self, A: Any, b: Any, c: Any, is_complex: bool = False, names: tuple[str, str] = ("A", "b")
     ) -> Quadratic:
-        self._form, self._is_complex, self._cache = None, False, None
+        self._form = None if is_complex else plain_form(A, b, c)
+        self._source, self._is_complex, self._cache = "dense", False, None
+        if self._form is not None:
+            return self
         constant = as_finite(c, "c")
         if A is None and b is None:
             self._source = _Sizeless(0.0, constant)
@@ -269,10 +269,6 @@ def _unpacked(A: Any) -> Any:
 
 def named_quadratic(A: Any, b: Any, names: tuple[str, str]) -> Quadratic:
     """``Quadratic(A, b)`` for a caller who knows A and b by other names, as errors will."""
-    if type(A) is np.ndarray and (form := plain_form(A, b, 0.0)) is not None:
-        q = Quadratic.__new__(Quadratic)
-        q._form, q._source, q._is_complex, q._cache = form, "dense", False, None
-        return q
     return Quadratic.__new__(Quadratic)._define(A, b, 0.0, names=names)
 
 
