@@ -2,6 +2,7 @@
 
 import multiprocessing
 import pickle
+from operator import attrgetter
 from pathlib import Path
 
 import joblib
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import gtrs
 
+STORED = Path(__file__).with_name("stored")
 A = np.array([[1.0, 2, 0], [2, -3, 0], [0, 0, 1]])
 M = np.array([[1.0, 2, 0], [0, 1, 1j]])
 B, X = np.array([1.0, 0, -1]), np.array([1.0, 2, 3])
@@ -38,7 +40,7 @@ def test_a_quadratic_survives_pickling_by_its_defining_data(kind):
     assert b"gtrs._" not in stored
 
 
-@pytest.mark.parametrize("path", sorted(Path(__file__).with_name("stored").glob("*.pickle")))
+@pytest.mark.parametrize("path", sorted(STORED.glob("format-*.pickle")))
 def test_every_released_format_still_opens(path):
     stored = pickle.loads(path.read_bytes())
     for kind in QUADRATICS.keys() - {"operator"}:  # an operator is the caller's to pickle
@@ -64,3 +66,13 @@ def test_other_processes_give_the_same_results():
         for result in results:
             assert result.status is gtrs.Status.OPTIMAL
             assert_array_equal(result.x, gtrs.solve(*problem).x)
+
+
+def test_released_functions_hulls_and_convex_solutions_still_open():
+    stored = pickle.loads((STORED / "names-1.pickle").read_bytes())
+    for name, found in stored["names"].items():
+        assert found == attrgetter(name)(gtrs), name
+    hull, convex = stored["hull"], stored["convex"]  # of the README's problem: Gamma = [1, 3]
+    assert_allclose([hull.gamma_minus, hull.gamma_plus], [1, 3])
+    assert_allclose([convex.gamma_minus, convex.gamma_plus], [1, 3])
+    assert hull.contains(convex.x, convex.value + 1e-6)
