@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
-SOURCES := setup.py $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*.h)
+CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
+SOURCES := setup.py $(CYTHON) $(wildcard gtrs_ext/*/*.h)
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
 .PHONY: demo test lint bench bench-quick sanitize packages clean
@@ -17,7 +18,7 @@ test: $(VENV)/built $(VENV)/tools
 lint: $(VENV)/built $(VENV)/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint gtrs_ext/*.pyx gtrs_ext/*.pxd examples/cython/*.pyx
+	$(BIN)/cython-lint $(CYTHON) examples/cython/*.pyx
 	$(BIN)/mypy
 
 # ONLY is a pattern for the benchmarks' names. Results are saved under benchmarks/.asv.
@@ -40,7 +41,7 @@ packages: $(VENV)/tools
 	$(BIN)/python .ci/packages.py
 
 clean:
-	rm -rf build dist *.egg-info gtrs_ext/*.so $(VENV)/built
+	rm -rf build dist *.egg-info gtrs_ext/*.so gtrs_ext/*/*.so $(VENV)/built
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

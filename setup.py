@@ -1,4 +1,4 @@
-"""Builds every gtrs_ext/*.pyx. GTRS_SANITIZE=1 adds bounds checks and the sanitizers."""
+"""Builds every .pyx in gtrs_ext. GTRS_SANITIZE=1 adds bounds checks and the sanitizers."""
 
 import os
 import tempfile
@@ -11,6 +11,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 SANITIZE = os.environ.get("GTRS_SANITIZE") == "1"
+HEADERS = sorted(path.as_posix() for path in Path("gtrs_ext").rglob("*.h"))
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
 # Compile and link flags, for GCC and Clang and then for Apple's Clang.
 OPENMP_CHOICES = [(["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])]
@@ -44,7 +45,7 @@ class Build(build_ext):
             linking = SANITIZERS if SANITIZE else []
         openmp = self.openmp_flags()
         for extension in self.extensions:
-            threaded = extension.name == "gtrs_ext._threads"  # holds the only parallel region
+            threaded = extension.name == "gtrs_ext._core.threads"  # holds the only parallel region
             extension.extra_compile_args = compiling + (openmp[0] if threaded else [])
             extension.extra_link_args = linking + (openmp[1] if threaded else [])
         super().build_extensions()
@@ -59,13 +60,13 @@ setup(
     ext_modules=cythonize(
         [
             Extension(
-                f"gtrs_ext.{source.stem}",
+                ".".join(source.with_suffix("").parts),
                 [source.as_posix()],
-                include_dirs=["gtrs_ext", np.get_include()],
-                depends=["gtrs_ext/simd.h"],
+                include_dirs=["gtrs_ext/_core", np.get_include()],
+                depends=HEADERS,
                 define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
             )
-            for source in sorted(Path("gtrs_ext").glob("*.pyx"))
+            for source in sorted(Path("gtrs_ext").rglob("*.pyx"))
         ],
         build_dir="build/sanitized" if SANITIZE else "build/cython",
         compiler_directives={

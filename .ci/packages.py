@@ -20,13 +20,13 @@ case "$*" in *-fopenmp*) exit 1;; esac
 exec cc "$@"
 """
 CHECK = """
-import pathlib, sys, numpy as np, scipy, scipy.sparse as sp, gtrs, gtrs_ext._threads as threads
+import pathlib, sys, numpy as np, scipy, scipy.sparse as sp, gtrs, gtrs_ext._core.threads as threads
 H = sp.diags_array([-1.0, 1, -1], offsets=[-1, 0, 1], shape=(900, 900))
 for method in ("dense", "subspace", "minimax"):
     result = gtrs.solve_trs(H, np.zeros(900), 1.0, method=method)
     assert result.success and abs(result.fun - 0.5 + np.cos(np.pi / 901)) < 1e-8, result
 assert gtrs.solve_batch(np.eye(2), [[3, 4]], 0, np.eye(2), None, -1).success.all()
-for name in ("gtrs/py.typed", "gtrs_ext/_control.pyi", "gtrs_ext/api.pxd"):
+for name in ("gtrs/py.typed", "gtrs_ext/_core/control.pyi", "gtrs_ext/api.pxd"):
     assert pathlib.Path(gtrs.get_include(), name).exists(), name
 print(sys.version.split()[0], np.__version__, scipy.__version__, threads.threads(0), "threads")
 """

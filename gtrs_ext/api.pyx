@@ -7,30 +7,30 @@ from libc.math cimport INFINITY, NAN, isfinite
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, strlen
 
-from gtrs_ext._claims cimport Tolerance, default_failure_probability, default_tolerance
-from gtrs_ext._control cimport Control, default_seed
-from gtrs_ext._dense cimport (
+from gtrs_ext._core.claims cimport Tolerance, default_failure_probability, default_tolerance
+from gtrs_ext._core.control cimport Control, default_seed
+from gtrs_ext._dense.engine cimport (
     DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
 )
-from gtrs_ext._dense_input cimport BOTH_OR_NEITHER, has_finite_terms, symmetrise
-from gtrs_ext._eigenpair cimport Eigenpair
-from gtrs_ext._lanczos cimport EXPOSED, PROVED
-from gtrs_ext._mapping cimport gradient_mapping
-from gtrs_ext._matrix cimport Form, Matrix, diagonal_matrix
-from gtrs_ext._operators cimport c_operator, probe
-from gtrs_ext._pencil cimport Pencil
-from gtrs_ext._products cimport (
+from gtrs_ext._dense.input cimport BOTH_OR_NEITHER, has_finite_terms, symmetrise
+from gtrs_ext._krylov.eigenpair cimport Eigenpair
+from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED
+from gtrs_ext._minimax.gradient_mapping cimport gradient_mapping
+from gtrs_ext._matrix.matrix cimport Form, Matrix, diagonal_matrix
+from gtrs_ext._matrix.operators cimport c_operator, probe
+from gtrs_ext._matrix.pencil cimport Pencil
+from gtrs_ext._linalg.products cimport (
     CSR32, CSR64, Layout, multiply, multiply_pair, multiply_sum, product_work, useful_threads,
 )
-from gtrs_ext._vectors cimport array_of, entries
+from gtrs_ext._linalg.vectors cimport array_of, entries
 
 import numpy as np
 
-from gtrs_ext._control import Halt
-from gtrs_ext._exact import run_dense
-from gtrs_ext._intake import LARGEST_ENTRY, from_csr, largest_entry
-from gtrs_ext._operators import ProductError
-from gtrs_ext._subspace import run_subspace
+from gtrs_ext._core.control import Halt
+from gtrs_ext._dense.run import run_dense
+from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, largest_entry
+from gtrs_ext._matrix.operators import ProductError
+from gtrs_ext._subspace.engine import run_subspace
 
 cnp.import_array()
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.sparse.linalg import cg
 
 import gtrs
-from gtrs_ext._control import Control
-from gtrs_ext._lanczos import Lanczos
-from gtrs_ext._pencil import Pencil
+from gtrs_ext._core.control import Control
+from gtrs_ext._krylov.lanczos import Lanczos
+from gtrs_ext._matrix.pencil import Pencil
 
 from .kernels import prepared
 from .measuring import QUICK, ratio, tracked

@@ -3,11 +3,11 @@
 import numpy as np
 
 import gtrs
-from gtrs_ext._control import Control
-from gtrs_ext._intake import from_csr
-from gtrs_ext._lanczos import Lanczos
-from gtrs_ext._nesterov import Nesterov
-from gtrs_ext._problem import Problem
+from gtrs_ext._core.control import Control
+from gtrs_ext._iterative.problem import Problem
+from gtrs_ext._krylov.lanczos import Lanczos
+from gtrs_ext._matrix.intake import from_csr
+from gtrs_ext._minimax.nesterov import Nesterov
 
 from .measuring import QUICK, ratio, tracked
 from .problems import GAMMA, with_nonzeros

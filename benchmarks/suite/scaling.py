@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 
 import gtrs
-from gtrs._options import new_control
+from gtrs._model.options import new_control
 
 from .measuring import QUICK, peak_bytes, seconds, tracked
 from .problems import with_nonzeros

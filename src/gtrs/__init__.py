@@ -4,11 +4,12 @@ from gtrs import paper, plot
 from gtrs._approx import _ConvexSolution as _ConvexSolution  # for pickles
 from gtrs._approx import approx_convex, approx_gtrs
 from gtrs._batch import solve_batch
-from gtrs._hull import convex_hull
+from gtrs._hull.hull import convex_hull
 from gtrs._include import get_include
 from gtrs._minimize import trust_region
-from gtrs._quadratic import Quadratic
-from gtrs._result import Result, Status
+from gtrs._model.quadratic import Quadratic
+from gtrs._model.result import Result, Status
+from gtrs._names import publish as _publish
 from gtrs._solve import solve
 from gtrs._trs import solve_trs
 
@@ -30,3 +31,5 @@ __all__ = [
     "solve_trs",
     "trust_region",
 ]
+
+_publish(__name__)

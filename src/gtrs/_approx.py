@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._given import Given, Units, stalls_as_errors
-from gtrs._input import Array
-from gtrs._minimax import Minimax
-from gtrs._options import as_positive, as_probability, new_control
-from gtrs._quadratic import Quadratic, paired_forms
-from gtrs._regularity import approach_end, estimate_zeta
-from gtrs._result import Result, result_of
-from gtrs._spectrum import Spectrum, Stalled
-from gtrs._stored import read_state, write_state
-from gtrs_ext._control import DEFAULT_PROBABILITY
-from gtrs_ext._iterate import squared_norm, stall
-from gtrs_ext._problem import Problem
-from gtrs_ext._scaling import scaled_problem
+from gtrs._minimax.engine import Minimax
+from gtrs._minimax.given import Given, Units, stalls_as_errors
+from gtrs._minimax.regularity import approach_end, estimate_zeta
+from gtrs._minimax.spectrum import Spectrum, Stalled
+from gtrs._model.options import as_positive, as_probability, new_control
+from gtrs._model.quadratic import Quadratic, paired_forms
+from gtrs._model.result import Result, result_of
+from gtrs._model.stored import read_state, write_state
+from gtrs._validation.numbers import Array
+from gtrs_ext._core.control import DEFAULT_PROBABILITY
+from gtrs_ext._iterative.problem import Problem
+from gtrs_ext._iterative.scaling import scaled_problem
+from gtrs_ext._minimax.iterate import squared_norm, stall
 
 
 @dataclass(eq=False)

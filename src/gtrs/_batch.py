@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._batch_input import as_stacks
-from gtrs._input import (
+from gtrs._model.options import new_control
+from gtrs._model.result import STATUSES, Result
+from gtrs._validation.numbers import (
     triangle_error,
 )
-from gtrs._options import new_control
-from gtrs._result import STATUSES, Result
-from gtrs_ext._batch import Batch
+from gtrs._validation.stacks import as_stacks
+from gtrs_ext._dense.batch import Batch
 
 CHUNK_SECONDS = 0.05  # between looks at Ctrl-C and the progress bar
 FIRST_CHUNK_ENTRIES = 2**14  # of one matrix stack: milliseconds, even if all are degenerate

@@ -6,22 +6,21 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gtrs._input import as_bounds, holds_complex, require_memory
-from gtrs._matrices import as_square, prepare
-from gtrs._minimax import run_minimax
-from gtrs._options import Observer, new_control
-from gtrs._quadratic import Quadratic, paired_forms
-from gtrs._result import Result, result_of
-from gtrs._vector_input import as_point
-from gtrs_ext._control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL
-from gtrs_ext._exact import run_dense
-from gtrs_ext._matrix import Form, Matrix
-from gtrs_ext._subspace import run_subspace
+from gtrs._minimax.engine import run_minimax
+from gtrs._model.options import Observer, new_control
+from gtrs._model.quadratic import Quadratic, paired_forms
+from gtrs._model.result import Result, result_of
+from gtrs._validation.matrices import as_square, prepare
+from gtrs._validation.numbers import as_bounds, holds_complex, require_memory
+from gtrs._validation.vectors import as_point
+from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL
+from gtrs_ext._dense.run import LARGEST_DENSE_SIZE, run_dense
+from gtrs_ext._matrix.matrix import Form, Matrix
+from gtrs_ext._subspace.engine import run_subspace
 
 METHODS = ("auto", "dense", "subspace", "minimax")
 # These count real variables. docs/performance.md has the measurements behind the first.
 AUTO_DENSE_SIZE = 40  # up to here the dense engine is the fastest
-LARGEST_DENSE_SIZE = 8192  # its workspace is then several GiB, and a solve takes minutes
 BYTES_PER_VARIABLE = 450  # the vectors of the minimax engine, which has the most
 
 

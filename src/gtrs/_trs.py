@@ -6,10 +6,10 @@ import inspect
 import math
 from typing import Any
 
-from gtrs._input import as_real
-from gtrs._quadratic import Quadratic, named_quadratic, paired_forms
-from gtrs._result import Result
+from gtrs._model.quadratic import Quadratic, named_quadratic, paired_forms
+from gtrs._model.result import Result
 from gtrs._solve import run, solve
+from gtrs._validation.numbers import as_real
 
 _OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "lb", "ub"}
 _BALL = Quadratic.squared_norm()  # keeps its prepared form for the latest size

@@ -1,0 +1,1 @@
+# The exact engine for small, dense or diagonal problems, and batches of them.

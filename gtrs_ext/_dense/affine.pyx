@@ -1,0 +1,121 @@
+"""Feasible sets that are flat: a subspace, a hyperplane, a slab or a half-space.
+
+Duality can fail on these, so the constraint is eliminated instead.
+"""
+
+from libc.math cimport fabs
+
+from gtrs_ext._dense.diagonal cimport diagonal_problem, solve_diagonal
+from gtrs_ext._dense.problem cimport (
+    ELIMINATED,
+    FALLING,
+    MINIMISER,
+    UNDECIDED,
+    Value,
+    curvature,
+    doubt,
+    drop_negligible,
+    evaluate,
+    noise,
+    take,
+    tilt_of,
+    unless_noise,
+)
+from gtrs_ext._dense.spectrum cimport Spectrum, null_part, restrict, subtract_solution
+from gtrs_ext._linalg.small cimport complete_basis, copy, dot, fill, largest, rescale
+
+# Magnifies what counts as negligible, to 1/16 of the least slope that proves unboundedness.
+cdef double ILL_CONDITIONED = 2.0 ** 14
+
+
+cdef Outcome falls_if_flat(const Problem* p, double weight0, double weight1, Finding* found,
+                           double* spare) noexcept nogil:
+    cdef double* v = found.first
+    cdef Value along0, along1
+    cdef int magnified
+    rescale(p.n, 1 / largest(p.n, v), v, v)
+    fill(p.n, 0, found.second)
+    # Beside a small eigenvalue, a null vector has larger errors in place of its zeros.
+    for magnified in range(2):
+        drop_negligible(p.n, v, ILL_CONDITIONED if magnified else 1)
+        along0, along1 = curvature(p, p.q0.A, v, spare), curvature(p, p.q1.A, v, spare)
+        if (weight0 * along0.value + weight1 * along1.value
+                <= 2 * noise(p) * (fabs(weight0) * along0.terms + fabs(weight1) * along1.terms)):
+            return FALLING
+    return UNDECIDED
+
+
+cdef Outcome descend(const Problem* p, const Spectrum* A0, Finding* found,
+                     double* spare) noexcept nogil:
+    """Minimise q0 from found.x over the rows of A0, on which it is convex."""
+    cdef Py_ssize_t n = p.n
+    cdef double* g = take(&spare, n)
+    cdef double tilt, terms = A0.norm * largest(n, found.x) + largest(n, p.q0.b) + p.b0_terms
+    cdef int _
+    for _ in range(2):  # the second step refines the first
+        evaluate(p, p.q0.A, p.q0.b, found.x, g, spare)
+        subtract_solution(n, A0, g, found.x)
+    tilt = tilt_of(null_part(n, A0, g, found.first), terms, A0.norm * largest(n, found.x))
+    if tilt <= noise(p):
+        return ELIMINATED
+    return falls_if_flat(p, 1, 0, found, spare) if tilt > doubt() else UNDECIDED
+
+
+cdef Outcome solve_on_subspace(const Problem* p, Py_ssize_t k, const double* rows, Finding* found,
+                               double* spare) noexcept nogil:
+    cdef Spectrum A0
+    if not restrict(p, p.q0.A, k, rows, noise(p), &A0, &spare):
+        return UNDECIDED
+    if A0.negative:
+        copy(p.n, A0.rows, found.first)
+        return falls_if_flat(p, 1, 0, found, spare)
+    fill(p.n, 0, found.x)
+    return descend(p, &A0, found, spare)
+
+
+cdef Outcome solve_linear(const Problem* p, Finding* found, double* spare) noexcept nogil:
+    """With u conjugate to the hyperplane, what is left is a problem in the one variable of tu."""
+    cdef Py_ssize_t n = p.n
+    cdef double* basis = take(&spare, n * n)
+    cdef double* u = take(&spare, n)
+    cdef double* g = take(&spare, n)
+    cdef double a0 = 0, b0 = 0, a1 = 0, b1 = 0, length, coupling, t, unused
+    cdef Problem line = diagonal_problem(p, 1, &a0, &b0, &a1, &b1)
+    cdef Finding on_line = Finding(&t, &unused, &unused, 0, 0)
+    cdef Spectrum A0
+    cdef Outcome outcome
+    copy(n, p.q1.b, basis)
+    complete_basis(1, n, basis, 0, spare)
+    if not restrict(p, p.q0.A, n - 1, basis + n, noise(p), &A0, &spare):
+        return UNDECIDED
+    if A0.negative:
+        copy(n, A0.rows, found.first)
+        return falls_if_flat(p, 1, 0, found, spare)
+
+    copy(n, basis, u)
+    evaluate(p, p.q0.A, NULL, u, g, spare)
+    subtract_solution(n, &A0, g, u)
+    length = largest(n, u)
+    a0 = unless_noise(evaluate(p, p.q0.A, NULL, u, g, spare).value,
+                      noise(p) * A0.norm * dot(n, u, u))
+    coupling = null_part(n, &A0, g, found.first) / (A0.norm * length) if A0.norm else 0.0
+    if coupling > noise(p) and p.lb < p.ub:  # the slope along a null vector varies with the level
+        return falls_if_flat(p, 1, 0, found, spare) if coupling > doubt() else UNDECIDED
+
+    fill(n, 0, g)
+    subtract_solution(n, &A0, p.q0.b, g)
+    b0 = unless_noise(dot(n, u, p.q0.b),
+                      noise(p) * length * (largest(n, p.q0.b) + A0.norm * largest(n, g)))
+    b1 = dot(n, basis, p.q1.b)
+    if solve_diagonal(&line, &on_line, spare) == FALLING:
+        copy(n, u, found.first)
+        return falls_if_flat(p, 1, 0, found, spare)
+    rescale(n, t, u, found.x)
+    found.gamma = found.gamma_hat = on_line.gamma
+    outcome = descend(p, &A0, found, spare)
+    if outcome == ELIMINATED and a0 >= 0 and coupling <= noise(p):
+        return MINIMISER  # q0 is convex, so the multiplier certifies
+    if coupling > noise(p):
+        evaluate(p, p.q0.A, p.q0.b, found.x, g, spare)
+        found.gamma = -dot(n, basis, g) / b1
+    return outcome

@@ -1,0 +1,188 @@
+"""Runs the dense engine over broadcast stacks of problems, a workspace for each thread."""
+
+cimport numpy as cnp
+from libc.math cimport NAN
+
+import numpy as np
+
+from gtrs_ext._core.claims cimport INVALID, default_tolerance
+from gtrs_ext._core.control cimport Control, is_interrupted
+from gtrs_ext._dense.engine cimport (
+    DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+)
+from gtrs_ext._dense.input cimport (
+    BOTH_OR_NEITHER, UPPER_ALONE, Triangles, has_finite_terms, symmetrise,
+)
+from gtrs_ext._linalg.small cimport SMALL_ORDER, fill
+from gtrs_ext._core.threads cimport MAX_THREADS, share, thread_count
+
+cnp.import_array()
+
+cdef enum:
+    INPUTS = 8  # A0, b0, c0, A1, b1, c1, lb, ub
+    MAX_AXES = 64  # NumPy's own limit
+    STRETCH = 8  # members that a thread takes in a row: a cache line of each result
+    THREADED_ENTRIES = 1024  # with fewer matrix entries in all, waking a thread costs more
+
+
+cdef struct Lane:  # what one thread owns
+    void* workspace
+    double* matrices  # the symmetric parts of A0 and A1, where they have to be formed
+    Py_ssize_t triangle  # 4 member + 2 (it is A1) + (it is upper), or -1
+
+
+cdef struct Job:
+    Py_ssize_t n
+    Py_ssize_t start
+    Py_ssize_t stop
+    int axes
+    Py_ssize_t[MAX_AXES] shape
+    Py_ssize_t[INPUTS][MAX_AXES] strides
+    const char* inputs[INPUTS]
+    DenseOptions options
+    Lane[MAX_THREADS] lanes
+    double* x
+    double* direction
+    DenseAnswer* answers
+
+
+cdef DenseProblem locate(const Job* job, Py_ssize_t member) noexcept nogil:
+    cdef const char* at[INPUTS]
+    cdef DenseProblem problem
+    cdef Py_ssize_t index
+    cdef int axis, k
+    for k in range(INPUTS):
+        at[k] = job.inputs[k]
+    for axis in range(job.axes - 1, -1, -1):
+        index = member % job.shape[axis] if axis else member
+        member = member // job.shape[axis] if axis else 0
+        for k in range(INPUTS):
+            at[k] += index * job.strides[k][axis]
+    problem.n, problem.diagonal = job.n, False
+    problem.q0 = Terms(<const double*>at[0], <const double*>at[1], (<const double*>at[2])[0])
+    problem.q1 = Terms(<const double*>at[3], <const double*>at[4], (<const double*>at[5])[0])
+    problem.lb, problem.ub = (<const double*>at[6])[0], (<const double*>at[7])[0]
+    return problem
+
+
+cdef void solve_member(const Job* job, Lane* lane, Py_ssize_t member) noexcept nogil:
+    cdef Py_ssize_t n = job.n
+    cdef DenseProblem problem = locate(job, member)
+    cdef DenseAnswer* answer = job.answers + member
+    cdef bint valid = problem.lb <= problem.ub
+    cdef Terms* q
+    cdef Triangles filled
+    cdef int k
+    for k in range(2):
+        q = &problem.q1 if k else &problem.q0
+        valid = valid and has_finite_terms(n, q)
+        filled = symmetrise(n, q, lane.matrices + k * n * n) if valid else BOTH_OR_NEITHER
+        if filled != BOTH_OR_NEITHER and lane.triangle < 0:
+            lane.triangle = 4 * member + 2 * k + (filled == UPPER_ALONE)
+    if valid and lane.triangle < 0:
+        solve_dense(lane.workspace, &problem, &job.options, job.x + member * n,
+                    job.direction + member * n, answer)
+    else:
+        answer[0] = DenseAnswer(INVALID, "The data is not finite.", False, False, NAN, NAN, NAN, 0)
+    if not answer.has_point:
+        fill(n, NAN, job.x + member * n)
+
+
+cdef void solve_part(void* shared, int part, int parts) noexcept nogil:
+    """Stretches are dealt in turn, so that a run of costly members is shared too."""
+    cdef Job* job = <Job*>shared
+    cdef Py_ssize_t member, first = job.start + part * STRETCH
+    while first < job.stop:
+        for member in range(first, min(first + STRETCH, job.stop)):
+            solve_member(job, &job.lanes[part], member)
+        first += parts * STRETCH
+
+
+cdef class Batch:
+    """Eight float64 arrays whose leading axes are broadcast to `shape`, the others contiguous."""
+
+    cdef Job job
+    cdef Control control
+    cdef object inputs, matrices, answers, x, direction
+    cdef readonly Py_ssize_t size
+    cdef int threads
+
+    def __init__(self, tuple inputs, tuple shape, Py_ssize_t n, Control control not None):
+        cdef Job* job = &self.job
+        cdef cnp.ndarray array
+        cdef int k, axis
+        self.inputs, self.control, self.size = inputs, control, np.prod(shape, dtype=np.intp)
+        job.n, job.axes = n, len(shape)
+        for axis in range(job.axes):
+            job.shape[axis] = shape[axis]
+        for k in range(INPUTS):
+            array = inputs[k]
+            job.inputs[k] = cnp.PyArray_BYTES(array)
+            for axis in range(job.axes):
+                job.strides[k][axis] = cnp.PyArray_STRIDE(array, axis)
+
+        # Larger members go through LAPACK, which brings its own threads.
+        self.threads = 1
+        if n <= SMALL_ORDER and self.size * n * n >= THREADED_ENTRIES:
+            self.threads = thread_count(control.workers)
+        control.limited = True
+        job.options.tolerance, job.options.certify = default_tolerance(), True
+        job.options.interrupted, job.options.context = NULL, <void*>control
+        if self.threads == 1:
+            job.options.interrupted = is_interrupted
+        self.matrices = np.empty((self.threads, 2 * n * n + STRETCH))
+        for k in range(self.threads):
+            job.lanes[k] = Lane(new_workspace(n, False),
+                                <double*>cnp.PyArray_GETPTR1(self.matrices, k), -1)
+            if job.lanes[k].workspace == NULL:
+                raise MemoryError(f"no memory for the dense engine's workspace at n = {n}")
+        self.x, self.direction = np.empty((self.size, n)), np.empty((self.size, n))
+        self.answers = np.zeros(self.size * sizeof(DenseAnswer), np.uint8)
+        job.x = <double*>cnp.PyArray_DATA(self.x)
+        job.direction = <double*>cnp.PyArray_DATA(self.direction)
+        job.answers = <DenseAnswer*>cnp.PyArray_DATA(self.answers)
+
+    def __dealloc__(self):
+        cdef int k
+        for k in range(self.threads):
+            free_workspace(self.job.lanes[k].workspace)
+
+    def advance(self, Py_ssize_t count):
+        """Solve `count` more members. Returns None, or (member, matrix, upper) for a triangle."""
+        cdef Job* job = &self.job
+        job.start, job.stop = job.stop, min(job.stop + max(count, 0), self.size)
+        with nogil:
+            share(solve_part, job, self.threads)
+        if self.control.pending is not None:
+            raise self.control.pending
+        codes = [job.lanes[k].triangle for k in range(self.threads) if job.lanes[k].triangle >= 0]
+        return (min(codes) // 4, min(codes) // 2 % 2, bool(min(codes) % 2)) if codes else None
+
+    def results(self, tuple statuses):
+        """x, fun, lower_bound, multiplier, status, message, nit and direction, all flat."""
+        cdef Py_ssize_t i, size = self.job.stop, n = self.job.n
+        cdef const DenseAnswer* answer
+        cdef const char* text = NULL
+        cdef bint has_direction = False
+        fun, bound, multiplier = np.empty(size), np.empty(size), np.empty(size)
+        nit, codes, numbers = [np.empty(size, np.intp) for _ in range(3)]
+        cdef Py_ssize_t number = 0
+        cdef dict messages = {}
+        for i in range(size):
+            answer = self.job.answers + i
+            if answer.message != text:
+                text = answer.message
+                number = messages.setdefault(text.decode(), len(messages))
+            (<double*>cnp.PyArray_DATA(fun))[i] = answer.fun
+            (<double*>cnp.PyArray_DATA(bound))[i] = answer.lower_bound
+            (<double*>cnp.PyArray_DATA(multiplier))[i] = answer.multiplier
+            (<Py_ssize_t*>cnp.PyArray_DATA(nit))[i] = answer.nit
+            (<Py_ssize_t*>cnp.PyArray_DATA(codes))[i] = answer.status
+            (<Py_ssize_t*>cnp.PyArray_DATA(numbers))[i] = number
+            has_direction |= answer.has_direction
+        for i in range(size if has_direction else 0):
+            if not self.job.answers[i].has_direction:
+                fill(n, NAN, self.job.direction + i * n)
+        return (self.x, fun, bound, multiplier, np.array(statuses, object)[codes],
+                np.array(list(messages), object)[numbers], nit,
+                self.direction if has_direction else None)

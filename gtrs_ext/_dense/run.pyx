@@ -1,0 +1,84 @@
+"""Runs the dense engine on two Forms, under the shared run control."""
+
+from libc.math cimport NAN
+
+from gtrs_ext._core.claims cimport STALLED, STOPPED
+from gtrs_ext._core.control cimport Control, Record, is_interrupted
+from gtrs_ext._dense.engine cimport (
+    DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+)
+from gtrs_ext._matrix.matrix cimport Form
+from gtrs_ext._linalg.products cimport DENSE, DIAGONAL, OPAQUE
+from gtrs_ext._linalg.vectors cimport entries, new_array
+
+from gtrs_ext._core.control import Halt
+
+LARGEST_DENSE_SIZE = 8192  # real variables: the workspace is then several GiB, and a solve minutes
+
+cdef enum:
+    BRIEF_ENTRIES = 400  # a solve on fewer is over before another thread could use the GIL
+
+
+cdef object describe(Form q, bint diagonal, Terms* terms, Control control):
+    """Point `terms` at q, and return any array that had to be made for that."""
+    terms.A, terms.b, terms.c = q.A.layout.data, entries(q.b), q.c
+    if diagonal or q.A.layout.kind == DENSE:
+        return None
+    full = new_array(q.A.n * q.A.n)
+    q.A.write_dense(entries(full), control)
+    terms.A = entries(full)
+    return full
+
+
+def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control control not None):
+    """The whole solve counts as one iteration. It may take over from an engine that stalled."""
+    cdef DenseProblem problem
+    cdef DenseAnswer answer
+    cdef DenseOptions options
+    cdef Py_ssize_t n = q0.A.n
+    if q1.A.n != n:
+        raise ValueError("q0 and q1 differ in size")
+    control.limited = options.certify = True
+    options.tolerance = control.tolerance
+    options.interrupted, options.context = is_interrupted, <void*>control
+    problem.n, problem.lb, problem.ub = n, lb, ub
+    problem.diagonal = q0.A.layout.kind == DIAGONAL and q1.A.layout.kind == DIAGONAL
+    try:
+        _held0 = describe(q0, problem.diagonal, &problem.q0, control)
+        _held1 = describe(q1, problem.diagonal, &problem.q1, control)
+    except Halt:
+        return
+    if q0.A.layout.kind == OPAQUE or q1.A.layout.kind == OPAQUE:
+        control.nmatvec += n
+    x, direction = new_array(n), new_array(n)
+    cdef double* x_entries = entries(x)
+    cdef double* direction_entries = entries(direction)
+    cdef void* workspace = new_workspace(n, problem.diagonal)
+    if workspace == NULL:
+        raise MemoryError(f"no memory for the dense engine's workspace at n = {n}")
+    if (n if problem.diagonal else n * n) < BRIEF_ENTRIES:
+        solve_dense(workspace, &problem, &options, x_entries, direction_entries, &answer)
+    else:
+        with nogil:
+            solve_dense(workspace, &problem, &options, x_entries, direction_entries, &answer)
+    free_workspace(workspace)
+
+    if control.pending is not None:
+        error, control.pending = control.pending, None
+        if not isinstance(error, Halt):
+            raise error
+    if answer.status == STOPPED:
+        return
+    if answer.has_point and (answer.status != STALLED or answer.fun < control.fun):
+        control.x, control.fun, control.multiplier = x, answer.fun, answer.multiplier
+    if answer.has_direction:
+        control.direction = direction
+    control.raise_bound(answer.lower_bound)
+    control.nit += 1
+    control.latest = Record(control.fun, 0 if answer.has_point else NAN, control.multiplier, NAN)
+    control.conclude(answer.status, answer.message.decode())
+    if control.watched:
+        try:
+            control.observer(control)
+        except StopIteration:
+            pass  # the run has ended anyway

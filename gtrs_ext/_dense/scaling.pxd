@@ -1,0 +1,22 @@
+from gtrs_ext._dense.types cimport DenseProblem
+from gtrs_ext._dense.problem cimport Problem
+
+
+cdef struct Units:  # the caller's quantity is the scaled one times 2 to these powers
+    int objective
+    int constraint
+    int length
+    int* variables  # on top of `length`; NULL for none
+
+
+# Fills in the data and the bounds of `scaled`, taking its arrays from `spare`. If `fitted`, the
+# result hardly depends on the units of the caller's variables, at the price of a factorisation.
+cdef Units equilibrate(const DenseProblem* given, bint fitted, Problem* scaled,
+                       double** spare) noexcept nogil
+cdef void restore_units(const Units* units, Py_ssize_t n, int length, double* x) noexcept nogil
+
+# Ruiz's scaling: A <- DAD / 2^e with D = diag(2^variables), until every nonzero row of one of the
+# `count` matrices, which lie one after the other, has an entry near 1. Each has its own e.
+# The exponents are added to those passed in.
+cdef void balance(Py_ssize_t n, int count, double* matrices, int* exponents, int* variables,
+                  double* spare) noexcept nogil

@@ -1,0 +1,36 @@
+# The arguments of the dense engine.
+
+from gtrs_ext._core.claims cimport Status, Tolerance
+
+
+cdef struct Terms:  # x'Ax + 2b'x + c, all finite
+    const double* A  # symmetric, n * n in full; or the n entries of a diagonal
+    const double* b
+    double c
+
+
+cdef struct DenseProblem:  # min q0(x) subject to lb <= q1(x) <= ub
+    Py_ssize_t n
+    bint diagonal
+    Terms q0
+    Terms q1
+    double lb
+    double ub
+
+
+cdef struct DenseOptions:
+    Tolerance tolerance
+    bint certify  # false: the caller judges x itself, and OPTIMAL only means that x was found
+    bint (*interrupted)(void* context) noexcept nogil  # asked between costly steps, unless NULL
+    void* context
+
+
+cdef struct DenseAnswer:
+    Status status  # STOPPED if interrupted
+    const char* message  # static text
+    bint has_point
+    bint has_direction
+    double fun
+    double lower_bound
+    double multiplier
+    Py_ssize_t nit

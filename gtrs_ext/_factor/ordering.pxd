@@ -1,0 +1,12 @@
+from gtrs_ext._matrix.pencil cimport Pencil
+
+
+cdef class Ordering:
+    cdef object array
+    cdef Py_ssize_t* place  # of each variable
+    cdef Py_ssize_t banded  # the variables in the band, which come first
+    cdef Py_ssize_t width  # the band's subdiagonals
+    cdef bint natural  # place[i] == i
+
+
+cdef Ordering bordered_band(Pencil pencil, Py_ssize_t widest)

@@ -1,0 +1,1 @@
+# What both iterative engines share: scaling, and the evaluation of a point.

@@ -1,0 +1,1 @@
+# Lanczos, its Ritz pairs, and preconditioners.

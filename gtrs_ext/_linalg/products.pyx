@@ -1,0 +1,268 @@
+"""Products with explicit matrices: A v, A(gamma) v, and A0 v with A1 v."""
+
+from libc.string cimport memcpy
+
+from gtrs_ext._core.simd cimport cloned, gather, inlined, lanes, load, prefetch, splat, store, total
+from gtrs_ext._core.threads cimport share, thread_count
+from gtrs_ext._linalg.vectors cimport add_dot
+
+
+cdef enum:
+    ROW_WORK = 2  # a row's overhead, in stored entries
+    WORK_PER_THREAD = 40000  # stored entries that repay starting a thread and moving v to it
+    VECTORISED_ROW = 16  # the length from which a CSR row repays adding up the lanes
+    AHEAD = 256  # entries by which loads are announced; the hardware's own guess stops at each page
+    STRETCH = 16 * WINDOW  # rows of A0 before the same rows of A1, while v and out are in cache
+
+cdef double UNINDEXED_WORK = 0.5  # of an entry that needs no gathering
+
+
+cdef struct Rows:  # out[first:last] = weight * (A v)[first:last], or += if `add`
+    Py_ssize_t first
+    Py_ssize_t last
+    double weight
+    const double* v
+    double* out
+    bint add
+
+
+cdef inline inlined put(const Rows* job, Py_ssize_t row, double value) noexcept nogil:
+    job.out[row] = job.weight * value + (job.out[row] if job.add else 0.0)
+
+
+cdef inline inlined csr_row(const index_t* columns, const double* values, Py_ssize_t length,
+                            const double* v, double* result) noexcept nogil:
+    cdef lanes even, odd
+    cdef Py_ssize_t k = 0
+    cdef double value = 0
+    if length >= VECTORISED_ROW:
+        even = odd = splat(0.0)
+        while k + 2 * LANES <= length:
+            prefetch(values + k + AHEAD)
+            prefetch(columns + k + AHEAD)
+            even += load(values + k) * gather(v, columns + k)
+            odd += load(values + k + LANES) * gather(v, columns + k + LANES)
+            k += 2 * LANES
+        even += odd
+        value = total(even)
+    while k < length:
+        value += values[k] * v[columns[k]]
+        k += 1
+    result[0] = value
+
+
+cdef cloned csr_rows(const index_t* indptr, const index_t* indices, const double* data,
+                     Rows job) noexcept nogil:
+    cdef Py_ssize_t row, start
+    cdef double value
+    for row in range(job.first, job.last):
+        start = indptr[row]
+        csr_row(indices + start, data + start, indptr[row + 1] - start, job.v, &value)
+        put(&job, row, value)
+
+
+cdef inline inlined scatter(lanes low, lanes high, const uint8_t* order,
+                            double* sums) noexcept nogil:
+    cdef double piece[SLICE]
+    cdef int lane
+    store(piece, low)
+    store(&piece[<int>LANES], high)
+    for lane in range(SLICE):
+        sums[order[lane]] = piece[lane]
+
+
+cdef inline inlined sliced_window(const Slices* S, Py_ssize_t window, const double* v, double* sums,
+                                  double* other_sums) noexcept nogil:
+    """One window's rows of the product with `values`, and unless NULL with `other_values`."""
+    cdef const int32_t* columns = S.columns
+    cdef const double* values = S.values
+    cdef const double* other = S.other_values
+    cdef Py_ssize_t piece, k, end
+    cdef lanes low, high, other_low, other_high, v_low, v_high
+    for piece in range(window * (WINDOW // SLICE), (window + 1) * (WINDOW // SLICE)):
+        low = high = other_low = other_high = splat(0.0)
+        k, end = S.start[piece], S.start[piece + 1]
+        while k < end:
+            prefetch(columns + k + AHEAD)
+            prefetch(values + k + AHEAD)
+            v_low, v_high = gather(v, columns + k), gather(v, columns + k + LANES)
+            low += load(values + k) * v_low
+            high += load(values + k + LANES) * v_high
+            if other_sums != NULL:
+                prefetch(other + k + AHEAD)
+                other_low += load(other + k) * v_low
+                other_high += load(other + k + LANES) * v_high
+            k += SLICE
+        scatter(low, high, S.order + piece * SLICE, sums)
+        if other_sums != NULL:
+            scatter(other_low, other_high, S.order + piece * SLICE, other_sums)
+
+
+cdef cloned sliced_rows(const Slices* S, Rows job, double* other_out) noexcept nogil:
+    """The whole windows, with 0 for their long rows. `other_out` gets its plain product."""
+    cdef Py_ssize_t window, i
+    cdef double sums[WINDOW]
+    cdef double other_sums[WINDOW]
+    cdef double* out
+    for window in range(job.first // WINDOW, job.last // WINDOW):
+        out = job.out + window * WINDOW
+        if other_out != NULL:
+            sliced_window(S, window, job.v, sums, other_sums)
+            memcpy(other_out + window * WINDOW, other_sums, sizeof(other_sums))
+        else:
+            sliced_window(S, window, job.v, sums, NULL)
+        if job.add:
+            for i in range(WINDOW):
+                out[i] += job.weight * sums[i]
+        else:
+            for i in range(WINDOW):
+                out[i] = job.weight * sums[i]
+
+
+cdef void unsliced_rows(const Slices* S, const Layout* A, Rows job) noexcept nogil:
+    """What `sliced_rows` leaves: the long rows, and those after the last whole window."""
+    cdef const int32_t* indptr = <const int32_t*>A.indptr
+    cdef const int32_t* indices = <const int32_t*>A.indices
+    cdef Py_ssize_t k, row
+    for k in range(S.long_start[job.first // WINDOW], S.long_start[job.last // WINDOW]):
+        row = S.long_rows[k]
+        csr_rows(indptr, indices, A.data, Rows(row, row + 1, job.weight, job.v, job.out, True))
+    job.first = max(job.first, job.last // WINDOW * WINDOW)
+    csr_rows(indptr, indices, A.data, job)
+
+
+cdef cloned dense_rows(const Layout* A, Rows job) noexcept nogil:
+    cdef Py_ssize_t row
+    cdef double value
+    for row in range(job.first, job.last):
+        value = 0
+        add_dot(A.data + row * A.columns, job.v, A.columns, &value)
+        put(&job, row, value)
+
+
+cdef cloned diagonal_rows(const double* diagonal, Rows job) noexcept nogil:
+    cdef Py_ssize_t row = job.first
+    cdef lanes before
+    while row + LANES <= job.last:
+        before = load(job.out + row) if job.add else splat(0.0)
+        store(job.out + row,
+              splat(job.weight) * (load(diagonal + row) * load(job.v + row)) + before)
+        row += LANES
+    for row in range(row, job.last):
+        put(&job, row, diagonal[row] * job.v[row])
+
+
+cdef void multiply_rows(const Layout* A, Rows job) noexcept nogil:
+    if A.kind == DIAGONAL:
+        diagonal_rows(A.data, job)
+    elif A.kind == DENSE:
+        dense_rows(A, job)
+    elif A.kind == CSR64:
+        csr_rows(<const int64_t*>A.indptr, <const int64_t*>A.indices, A.data, job)
+    elif A.slices != NULL:
+        sliced_rows(A.slices, job, NULL)
+        unsliced_rows(A.slices, A, job)
+    else:
+        csr_rows(<const int32_t*>A.indptr, <const int32_t*>A.indices, A.data, job)
+
+
+cdef struct Product:  # one or two matrices times one vector
+    int count
+    const Layout* A[2]
+    double weight[2]
+    double* out[2]
+    const double* v
+    const Slices* merged  # or NULL
+
+
+cdef double work_before(const Product* job, Py_ssize_t row) noexcept nogil:
+    cdef double work = ROW_WORK * row
+    cdef int i
+    for i in range(job.count):
+        work += row_start(job.A[i], row)
+    return work
+
+
+cdef Py_ssize_t first_row(const Product* job, int part, int parts) noexcept nogil:
+    """Rows are shared out by their stored entries, and between windows if a matrix is sliced."""
+    cdef Py_ssize_t rows = job.A[0].rows, low = 0, high = rows, middle
+    if part == 0 or part == parts:
+        return rows if part else 0
+    cdef double target = work_before(job, rows) * part / parts
+    while low < high:
+        middle = (low + high) // 2
+        if work_before(job, middle) < target:
+            low = middle + 1
+        else:
+            high = middle
+    if job.merged or job.A[0].slices or job.A[job.count - 1].slices:
+        return min(low + WINDOW // 2, rows) // WINDOW * WINDOW
+    return low
+
+
+cdef void product_part(void* context, int part, int parts) noexcept nogil:
+    cdef const Product* job = <const Product*>context
+    cdef Py_ssize_t first = first_row(job, part, parts), end = first_row(job, part + 1, parts), last
+    cdef bint summed = job.count == 2 and job.out[0] == job.out[1]
+    cdef Rows rows
+    cdef int i
+    while first < end:
+        last = min(first + STRETCH, end)
+        if job.merged:
+            sliced_rows(job.merged, Rows(first, last, 1, job.v, job.out[0], False),
+                        NULL if summed else job.out[1])
+        for i in range(job.count):
+            rows = Rows(first, last, job.weight[i], job.v, job.out[i], summed and i == 1)
+            if job.merged:
+                unsliced_rows(job.merged, job.A[i], rows)
+            else:
+                multiply_rows(job.A[i], rows)
+        first = last
+
+
+cdef double product_work(const Layout* A) noexcept nogil:
+    """The cost of a product, in stored entries of a sparse matrix."""
+    return (row_start(A, A.rows) * (1 if is_sparse(A) else UNINDEXED_WORK)
+            + <double>ROW_WORK * A.rows)
+
+
+cdef int useful_threads(double work, int workers) noexcept nogil:
+    """The threads for a product. Counting the processors is a system call: a small one skips it."""
+    if work < 2 * WORK_PER_THREAD:
+        return 1
+    return <int>min(<double>thread_count(workers), work / WORK_PER_THREAD)
+
+
+cdef void multiply(double weight, const Layout* A, const double* v, double* out,
+                   int threads) noexcept nogil:
+    """out = weight A v. Here and below no output may overlap v."""
+    cdef Product job
+    job.count, job.v, job.A[0], job.weight[0], job.out[0] = 1, v, A, weight, out
+    job.merged = NULL
+    share(product_part, &job, threads)
+
+
+cdef void multiply_merged(const Slices* merged, double weight0, const Layout* A0, double weight1,
+                          const Layout* A1, const double* v, double* out0, double* out1,
+                          int threads) noexcept nogil:
+    """out_i = weight_i A_i v, or their sum if the outputs are one.
+
+    `merged` is NULL, or holds the weighted matrices; for a sum, that sum as its `values`.
+    """
+    cdef Product job
+    job.count, job.v, job.merged = 2, v, merged
+    job.A[0], job.weight[0], job.out[0] = A0, weight0, out0
+    job.A[1], job.weight[1], job.out[1] = A1, weight1, out1
+    share(product_part, &job, threads)
+
+
+cdef void multiply_pair(const Layout* A0, const Layout* A1, const double* v, double* out0,
+                        double* out1, int threads) noexcept nogil:
+    """out0 = A0 v and out1 = A1 v, in one pass over the rows."""
+    multiply_merged(NULL, 1, A0, 1, A1, v, out0, out1, threads)
+
+
+cdef void multiply_sum(double weight0, const Layout* A0, double weight1, const Layout* A1,
+                       const double* v, double* out, int threads) noexcept nogil:
+    """out = (weight0 A0 + weight1 A1) v, in one pass over the rows."""
+    multiply_merged(NULL, weight0, A0, weight1, A1, v, out, out, threads)

@@ -1,0 +1,197 @@
+"""Storage for long vectors, and threaded passes over them. `out` may be any of the inputs."""
+
+cimport cython
+cimport numpy as cnp
+from libc.math cimport fabs
+from libc.string cimport memcpy, memset
+
+from gtrs_ext._core.simd cimport cloned
+from gtrs_ext._core.threads cimport MAX_THREADS, Task, share
+
+cnp.import_array()
+
+
+@cython.final
+cdef class Vectors:
+    """`count` uninitialised vectors in one allocation, each aligned to a cache line.
+
+    Each is followed by zeros up to a multiple of 8 entries, so kernels may run over the end.
+    """
+
+    def __cinit__(self, Py_ssize_t n, Py_ssize_t count):
+        cdef Py_ssize_t index, padded = (n + 7) // 8 * 8
+        self.n = n
+        self.stride = padded | 8  # an odd number of lines, or the vectors share cache sets
+        self.memory = new_array(self.stride * count + 8)
+        self.first = <double*>((<size_t>entries(self.memory) + 63) & ~(<size_t>63))
+        if padded > n:
+            for index in range(count):
+                memset(self.at(index) + n, 0, (padded - n) * sizeof(double))
+
+    cdef double* at(self, Py_ssize_t index) noexcept nogil:
+        return self.first + index * self.stride
+
+
+cdef object new_array(Py_ssize_t n):
+    cdef cnp.npy_intp size = n
+    return cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
+
+
+cdef double* entries(object array) except NULL:
+    """The memory of a contiguous float64 array."""
+    if not (cnp.PyArray_Check(array) and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE
+            and cnp.PyArray_ISCARRAY_RO(array)):
+        raise TypeError("expected a contiguous float64 array")
+    return <double*>cnp.PyArray_DATA(array)
+
+
+cdef double* vector_entries(object array, Py_ssize_t n) except NULL:
+    cdef double* memory = entries(array)
+    if cnp.PyArray_SIZE(array) != n:
+        raise ValueError(f"expected a vector of length {n}")
+    return memory
+
+
+cdef object array_of(const double* x, Py_ssize_t n):
+    array = new_array(n)
+    memcpy(entries(array), x, n * sizeof(double))
+    return array
+
+
+cdef struct Pass:  # out = a x + b y, then the sum of left * z
+    Py_ssize_t n
+    double a
+    const double* x
+    double b
+    const double* y
+    double* out
+    const double* left
+    const double* z
+    uint64_t seed
+    double sums[MAX_THREADS]
+
+
+cdef double run(Task task, Pass* job, Space space) noexcept nogil:
+    cdef double result = 0
+    cdef int part
+    job.n = space.n
+    share(task, job, space.threads)
+    for part in range(space.threads):
+        result += job.sums[part]
+    return result
+
+
+cdef cloned combine_part(void* context, int part, int parts) noexcept nogil:
+    cdef Pass* job = <Pass*>context
+    cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
+    cdef Py_ssize_t i, count
+    cdef double a = job.a, b = job.b, running = 0, lost = 0, before
+    cdef const double* x = job.x
+    cdef const double* y = job.y
+    cdef double* out = job.out
+    while start < end:
+        count = min(end - start, 2 * BLOCK)
+        if out != NULL:
+            for i in range(start, start + count):
+                out[i] = a * x[i] + b * y[i]
+        if job.z != NULL:  # Kahan's summation over blocks: the error does not grow with n
+            add_dot(job.left + start, job.z + start, count, &lost)
+            before = running
+            running += lost
+            lost -= running - before
+        start += count
+    job.sums[part] = running
+
+
+cdef double combine_dot(Space space, double a, const double* x, double b, const double* y,
+                        double* out, const double* z) noexcept nogil:
+    """out = a x + b y, and in the same pass out'z."""
+    cdef Pass job
+    job.a, job.x, job.b, job.y, job.out, job.left, job.z = a, x, b, y, out, out, z
+    return run(combine_part, &job, space)
+
+
+cdef void combine(Space space, double a, const double* x, double b, const double* y,
+                  double* out) noexcept nogil:
+    """out = a x + b y."""
+    combine_dot(space, a, x, b, y, out, NULL)
+
+
+cdef void copy(Space space, const double* x, double* out) noexcept nogil:
+    combine(space, 1, x, 0, x, out)
+
+
+cdef double dot(Space space, const double* x, const double* y) noexcept nogil:
+    cdef Pass job
+    job.a, job.x, job.b, job.y, job.out, job.left, job.z = 0, NULL, 0, NULL, NULL, x, y
+    return run(combine_part, &job, space)
+
+
+cdef cloned abs_dot_part(void* context, int part, int parts) noexcept nogil:
+    cdef Pass* job = <Pass*>context
+    cdef Py_ssize_t i = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts), j
+    cdef const double* x = job.x
+    cdef const double* y = job.y
+    cdef double sums[16]
+    cdef double result = 0
+    memset(sums, 0, sizeof(sums))
+    while i + 16 <= end:
+        for j in range(16):
+            sums[j] += fabs(x[i + j] * y[i + j])
+        i += 16
+    for j in range(i, end):
+        result += fabs(x[j] * y[j])
+    for j in range(16):
+        result += sums[j]
+    job.sums[part] = result
+
+
+cdef double abs_dot(Space space, const double* x, const double* y) noexcept nogil:
+    """|x|'|y|."""
+    cdef Pass job
+    job.x, job.y = x, y
+    return run(abs_dot_part, &job, space)
+
+
+cdef cloned find_largest(const double* x, Py_ssize_t n, uint64_t* result) noexcept nogil:
+    # Without its sign a double orders like its bits, with NaN on top; and integers vectorise.
+    cdef long long bits, top = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        memcpy(&bits, x + i, sizeof(double))
+        top = max(top, bits & 0x7FFFFFFFFFFFFFFFLL)
+    result[0] = top
+
+
+cdef double largest(const double* x, Py_ssize_t n) noexcept nogil:
+    """max |x_i|, or NaN if any entry is."""
+    cdef uint64_t bits
+    cdef double value
+    find_largest(x, n, &bits)
+    memcpy(&value, &bits, sizeof(double))
+    return value
+
+
+cdef uint64_t WEYL_STEP = 0x9E3779B97F4A7C15ULL
+
+
+cdef cloned random_part(void* context, int part, int parts) noexcept nogil:
+    # SplitMix64 (Steele, Lea and Flood, 2014): entry i depends on the seed and on i alone.
+    cdef Pass* job = <Pass*>context
+    cdef Py_ssize_t i
+    cdef uint64_t z, seed = job.seed, step = WEYL_STEP
+    cdef double* out = job.out
+    for i in range(part_start(job.n, part, parts), part_start(job.n, part + 1, parts)):
+        z = seed + (i + 1) * step
+        z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ULL
+        z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL
+        out[i] = <long long>(z ^ (z >> 31)) * 2.0**-63
+    job.sums[part] = 0
+
+
+cdef void fill_random(Space space, uint64_t* state, double* out) noexcept nogil:
+    """Independent entries, uniform on [-1, 1]. Advances the state past them."""
+    cdef Pass job
+    job.seed, job.out = state[0], out
+    run(random_part, &job, space)
+    state[0] += space.n * WEYL_STEP

@@ -1,0 +1,1 @@
+# Matrices and quadratic functions as the engines see them.

@@ -1,0 +1,213 @@
+"""Copies a caller's arrays into an Explicit matrix, and checks the copy in the same passes.
+
+A function here returns None for input that is not in the plain form that it expects. The Python
+layer then converts that input, or explains what is wrong with it.
+"""
+
+cimport numpy as cnp
+from libc.math cimport fabs
+from libc.stdint cimport INT32_MAX, int32_t, int64_t
+from libc.string cimport memcpy, memset
+
+from gtrs_ext._matrix.matrix cimport Explicit, Form, diagonal_matrix
+from gtrs_ext._linalg.products cimport CSR32, index_t
+from gtrs_ext._linalg.vectors cimport array_of, entries, largest, new_array
+
+cnp.import_array()
+
+cdef enum:
+    TILE = 32  # rows and columns that are mirrored at a time, within the L1 cache
+
+# Beyond this a sum of a few entries can overflow.
+cdef double HUGE_ENTRY = 1e300
+LARGEST_ENTRY = HUGE_ENTRY
+
+
+cdef inline bint is_plain(object array, int ndim) noexcept:
+    return (type(array) is cnp.ndarray and cnp.PyArray_NDIM(array) == ndim
+            and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE and cnp.PyArray_ISCARRAY_RO(array))
+
+
+cdef bint copy_symmetric_part(const double* source, Explicit matrix) noexcept nogil:
+    """Write the symmetric part and its discs. False if the source holds a single triangle."""
+    cdef Py_ssize_t n = matrix.n, top = 0, left, i, j
+    cdef double* A = <double*>matrix.layout.data
+    cdef double* diagonal = <double*>matrix.diagonal
+    cdef double* radius = <double*>matrix.radius
+    cdef double lower, upper, mean, row_sum
+    cdef bint has_lower = False, has_upper = False
+    memset(radius, 0, n * sizeof(double))
+    while top < n:
+        left = 0
+        while left <= top:
+            for i in range(top, min(top + TILE, n)):
+                row_sum = 0
+                for j in range(left, min(left + TILE, i)):
+                    lower, upper = source[i * n + j], source[j * n + i]
+                    has_lower |= lower != 0
+                    has_upper |= upper != 0
+                    mean = lower if lower == upper else lower / 2 + upper / 2
+                    A[i * n + j] = A[j * n + i] = mean
+                    row_sum += fabs(mean)
+                    radius[j] += fabs(mean)
+                radius[i] += row_sum
+            left += TILE
+        top += TILE
+    for i in range(n):
+        diagonal[i] = A[i * n + i] = source[i * n + i]
+    return has_lower == has_upper
+
+
+cdef Explicit finished(Explicit matrix):
+    matrix.summarise()
+    if not matrix.norm < HUGE_ENTRY:
+        return None
+    if largest(matrix.radius, matrix.n) == 0:
+        return diagonal_matrix(array_of(matrix.diagonal, matrix.n))
+    return matrix
+
+
+cpdef Explicit from_dense(A):
+    """From a square, finite, contiguous float64 array that is not a single triangle."""
+    if not is_plain(A, 2):
+        return None
+    cdef cnp.npy_intp* shape = cnp.PyArray_DIMS(A)
+    if shape[0] != shape[1] or shape[0] == 0:
+        return None
+    cdef Explicit matrix = Explicit()
+    cdef const double* source = entries(A)
+    matrix.hold(shape[0], cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0), None, None)
+    return finished(matrix) if copy_symmetric_part(source, matrix) else None
+
+
+def from_diagonal(diagonal):
+    """From the finite float64 entries of a diagonal."""
+    return diagonal_matrix(array_of(entries(diagonal), len(diagonal)))
+
+
+def plain_form(A, b, c):
+    """The Form of float64 arrays and a float, with nothing to convert and nothing wrong."""
+    if not (isinstance(c, float) and fabs(c) < HUGE_ENTRY and (b is None or is_plain(b, 1))):
+        return None
+    cdef Explicit matrix = from_dense(A)
+    if matrix is None or (b is not None and len(b) != matrix.n):
+        return None
+    cdef Form form = Form(matrix, b, c)
+    return form if largest(entries(form.b), matrix.n) < HUGE_ENTRY else None
+
+
+def largest_entry(array):
+    """max |a_i| over a contiguous float64 array, or NaN."""
+    return largest(entries(array), cnp.PyArray_SIZE(array))
+
+
+cdef enum Finding:
+    REFUSED  # the structure is broken or unsorted, or the nonzeros do not mirror one another
+    SYMMETRIC  # and the discs are filled in
+    AVERAGED  # some entries were replaced by their mean with their mirror image
+
+
+cdef Finding scan_csr(const index_t* indptr, const index_t* indices, index_t* mirror,
+                      Explicit matrix) noexcept nogil:
+    """Check the structure, symmetrise the entries and fill in the discs, in one pass.
+
+    Rows are met in order, so the mirror image of (row, column) is the first entry of the upper
+    part of row `column` that has not been matched yet: mirror[column].
+    """
+    cdef double* data = <double*>matrix.layout.data
+    cdef Py_ssize_t n = matrix.n, stored = indptr[n], unmatched = 0
+    cdef Py_ssize_t row, k = 0, end, column, previous, twin
+    cdef double centre, radius
+    cdef Finding finding = SYMMETRIC
+    if indptr[0] != 0:
+        return REFUSED
+    for row in range(n):
+        end, previous, centre, radius = indptr[row + 1], -1, 0, 0
+        if end < k or end > stored:
+            return REFUSED
+        while k < end and indices[k] < row:
+            column = indices[k]
+            if column <= previous:
+                return REFUSED
+            twin = mirror[column]
+            if twin >= indptr[column + 1] or indices[twin] != row:
+                return REFUSED
+            if data[twin] != data[k]:
+                if data[twin] == 0 or data[k] == 0:
+                    return REFUSED
+                data[twin] = data[k] = data[twin] / 2 + data[k] / 2
+                finding = AVERAGED
+            mirror[column] = twin + 1
+            radius += fabs(data[k])
+            previous = column
+            unmatched -= 1
+            k += 1
+        if k < end and indices[k] == row:
+            centre = data[k]
+            k += 1
+        mirror[row] = k
+        unmatched += end - k  # an entry that gets matched is thereby in range and in order
+        while k < end:
+            radius += fabs(data[k])
+            k += 1
+        (<double*>matrix.diagonal)[row], (<double*>matrix.radius)[row] = centre, radius
+    return finding if unmatched == 0 else REFUSED
+
+
+cdef inline bint is_index_array(object array) noexcept:
+    return (type(array) is cnp.ndarray and cnp.PyArray_NDIM(array) == 1
+            and cnp.PyArray_ISSIGNED(array) and cnp.PyArray_ISCARRAY_RO(array)
+            and cnp.PyArray_ITEMSIZE(array) >= 4)
+
+
+cdef object copied_indices(source, Py_ssize_t count, bint wide):
+    """None if an index does not fit."""
+    cdef cnp.npy_intp size = count
+    copy = cnp.PyArray_EMPTY(1, &size, cnp.NPY_INT64 if wide else cnp.NPY_INT32, 0)
+    cdef void* target = cnp.PyArray_DATA(copy)
+    cdef const void* origin = cnp.PyArray_DATA(source)
+    cdef int64_t index, bits = 0
+    cdef Py_ssize_t k
+    if cnp.PyArray_ITEMSIZE(source) == cnp.PyArray_ITEMSIZE(copy):
+        memcpy(target, origin, count * cnp.PyArray_ITEMSIZE(copy))
+    elif wide:
+        copy[:] = source[:count]
+    else:
+        for k in range(count):
+            index = (<const int64_t*>origin)[k]
+            (<int32_t*>target)[k] = <int32_t>index
+            bits |= index
+    return copy if 0 <= bits <= INT32_MAX else None
+
+
+def from_csr(Py_ssize_t n, data, indices, indptr, bint wide=False):
+    """From finite CSR arrays with a symmetric pattern, sorted rows and no duplicates.
+
+    Indices are stored in 32 bits where they fit, unless `wide`.
+    """
+    if not (is_plain(data, 1) and is_index_array(indices) and is_index_array(indptr)
+            and n > 0 and len(indptr) == n + 1):
+        return None
+    wide = wide or max(n, len(data)) >= INT32_MAX
+    indptr = copied_indices(indptr, n + 1, wide)
+    if indptr is None or not 0 <= indptr[n] <= min(len(data), len(indices)):
+        return None
+    cdef Py_ssize_t stored = indptr[n]
+    indices = copied_indices(indices, stored, wide)
+    if indices is None:
+        return None
+    cdef Explicit matrix = Explicit()
+    matrix.hold(n, array_of(entries(data), stored), indices, indptr)
+    scratch = new_array(n)
+    cdef void* mirror = entries(scratch)
+    cdef Finding finding
+    with nogil:
+        if matrix.layout.kind == CSR32:
+            finding = scan_csr(<const int32_t*>matrix.layout.indptr,
+                               <const int32_t*>matrix.layout.indices, <int32_t*>mirror, matrix)
+        else:
+            finding = scan_csr(<const int64_t*>matrix.layout.indptr,
+                               <const int64_t*>matrix.layout.indices, <int64_t*>mirror, matrix)
+    if finding == AVERAGED:
+        matrix.measure()
+    return None if finding == REFUSED else finished(matrix)

@@ -1,7 +1,0 @@
-from gtrs_ext._control cimport Control
-from gtrs_ext._matrix cimport Form, Matrix
-from gtrs_ext._problem cimport Problem
-
-
-cpdef Problem scaled_problem(Form q0, Form q1, double lb, double ub, Control control,
-                             bint equilibrate=*, Matrix preconditioner=*)

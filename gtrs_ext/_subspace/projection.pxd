@@ -1,0 +1,41 @@
+from gtrs_ext._core.claims cimport Status
+from gtrs_ext._dense.engine cimport DenseAnswer
+from gtrs_ext._matrix.pencil cimport Weights
+
+
+cdef enum:
+    HELD = 4  # directions that outlast an iteration
+    ROOM = 5  # and one guest
+
+
+cdef struct Turn:  # the first HELD columns of V (I - gather spread') are the new basis
+    double gather[ROOM]
+    double spread[ROOM]
+
+
+cdef class Projection:
+    cdef int size
+    cdef double H[2][ROOM][ROOM]  # V'A_i V
+    cdef double h[2][ROOM]  # V'g_i
+    cdef double q[2]  # q_i(x)
+    cdef double position[ROOM]  # V'x
+    cdef double step[ROOM]
+    cdef double ray[ROOM]
+    cdef double lowest[ROOM]  # the lowest Ritz vector u of V'A(gamma)V
+    cdef double previous[ROOM]  # the one before
+    cdef double theta  # its Ritz value
+    cdef double decrease  # of the Lagrangian, by the step
+    cdef Weights weights  # (1, gamma); or (0, +-1) while no point of the subspace is feasible
+    cdef bint has_ray
+    cdef void* workspace
+
+    cdef void clear(self) noexcept nogil
+    cdef double form(self, int i, const double* y) noexcept nogil
+    cdef DenseAnswer minimise(self, Weights weights, double shift0, double shift1, double lb,
+                              double ub) noexcept nogil
+    cdef Status solve(self, double lb, double ub, double shift0) noexcept nogil
+    cdef bint stays_unbounded(self, double lb, double ub, double shift0,
+                              double shift1) noexcept nogil
+    cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil
+    cdef void take_step(self) noexcept nogil
+    cdef Turn compress(self) noexcept nogil

@@ -1,0 +1,198 @@
+"""The problem restricted to x + span V, for an orthonormal V of a few columns.
+
+It is posed in the step from x, so that the dense engine's errors shrink with the step. Only
+coefficients appear here; `_basis` holds the long vectors.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, NAN, copysign, isfinite, sqrt
+from libc.string cimport memcpy, memset
+
+from gtrs_ext._core.claims cimport INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, default_tolerance
+from gtrs_ext._dense.engine cimport (
+    DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+)
+from gtrs_ext._linalg.small cimport add_multiple, dot, eigh, largest, rescale
+
+# What is left of a unit vector after orthogonalisation is rounding error if it is under this.
+cdef double DEPENDENT = 1e-14
+
+
+cdef bint extend(double[ROOM]* kept, int count, const double* candidate,
+                 double least) noexcept nogil:
+    """Make kept[count] the candidate's part orthogonal to the others, if that exceeds `least`."""
+    cdef double* v = kept[count]
+    cdef double size = largest(ROOM, candidate)
+    cdef int j
+    if not 1e-300 < size < INFINITY:
+        return False
+    rescale(ROOM, 1 / size, candidate, v)
+    for j in range(2 * count):  # twice is enough
+        add_multiple(ROOM, -dot(ROOM, kept[j % count], v), kept[j % count], v)
+    size = sqrt(dot(ROOM, v, v))
+    rescale(ROOM, 1 / size, v, v)
+    return size > least
+
+
+cdef inline void reflect(const Turn* turn, double* v) noexcept nogil:
+    add_multiple(ROOM, -dot(ROOM, turn.gather, v), turn.spread, v)
+
+
+@cython.final
+cdef class Projection:
+    def __cinit__(self):
+        self.workspace = new_workspace(ROOM, False)
+        if self.workspace == NULL:
+            raise MemoryError()
+        self.weights = Weights(1, 0)
+
+    def __dealloc__(self):
+        if self.workspace != NULL:
+            free_workspace(self.workspace)
+
+    cdef void clear(self) noexcept nogil:
+        """No directions. Coefficients beyond `size` are always 0, other than those of H and h."""
+        cdef int j
+        self.size = 0
+        for j in range(ROOM):
+            self.position[j] = self.step[j] = self.lowest[j] = self.previous[j] = 0
+
+    cdef double form(self, int i, const double* y) noexcept nogil:
+        """y'H_i y."""
+        cdef double result = 0
+        cdef int j
+        for j in range(self.size):
+            result += y[j] * dot(self.size, self.H[i][j], y)
+        return result
+
+    cdef DenseAnswer minimise(self, Weights weights, double shift0, double shift1, double lb,
+                              double ub) noexcept nogil:
+        """Minimise a combination of q0 and q1, with shift_i I added to H_i. Sets step and ray."""
+        cdef int k = self.size, i, j
+        cdef double A0[ROOM * ROOM]
+        cdef double A1[ROOM * ROOM]
+        cdef double b0[ROOM]
+        cdef DenseAnswer answer
+        cdef DenseOptions options
+        cdef DenseProblem problem
+        for i in range(k):
+            for j in range(k):
+                A0[i * k + j] = weights.of0 * self.H[0][i][j] + weights.of1 * self.H[1][i][j]
+                A1[i * k + j] = self.H[1][i][j]
+            A0[i * k + i] += shift0
+            A1[i * k + i] += shift1
+            b0[i] = weights.of0 * self.h[0][i] + weights.of1 * self.h[1][i]
+        answer.status, answer.has_point, answer.has_direction = STALLED, False, False
+        memset(self.step, 0, sizeof(self.step))
+        memset(self.ray, 0, sizeof(self.ray))
+        if k > 0 and isfinite(dot(k * k, A0, A1) + dot(k, b0, self.h[1]) + self.q[1]):
+            problem.n, problem.diagonal = k, False
+            problem.lb, problem.ub = lb - self.q[1], ub - self.q[1]
+            problem.q0, problem.q1 = Terms(&A0[0], &b0[0], 0), Terms(&A1[0], &self.h[1][0], 0)
+            options.tolerance, options.certify = default_tolerance(), False
+            options.interrupted, options.context = NULL, NULL
+            solve_dense(self.workspace, &problem, &options, self.step, self.ray, &answer)
+        if not (answer.has_point and isfinite(dot(k, self.step, self.step))):
+            memset(self.step, 0, sizeof(self.step))
+            answer.has_point = False
+        self.has_ray = answer.has_direction
+        return answer
+
+    cdef Status solve(self, double lb, double ub, double shift0) noexcept nogil:
+        """Set the step and the weights: towards the optimum, or else towards feasibility."""
+        cdef DenseAnswer answer = self.minimise(Weights(1, 0), shift0, 0, lb, ub)
+        cdef double trace = 0
+        cdef int j
+        if answer.status == UNBOUNDED:
+            return UNBOUNDED
+        if answer.status == INFEASIBLE:
+            self.weights = Weights(0, 1 if self.q[1] > ub else -1)
+            self.minimise(self.weights, 0, 0, -INFINITY, INFINITY)
+        elif answer.has_point and isfinite(answer.multiplier):
+            self.weights = Weights(1, answer.multiplier)
+        else:  # the subspace only touches the feasible set, at an extreme of q1
+            for j in range(self.size):
+                trace += self.H[1][j][j]
+            self.weights = Weights(0, 1 if trace >= 0 and isfinite(ub) else -1)
+        self.decrease = (self.weights.of0 * self.form(0, self.step)
+                         + self.weights.of1 * self.form(1, self.step))
+        memcpy(self.previous, self.lowest, sizeof(self.lowest))
+        self.theta = self.least_eigenvalue(self.weights, self.lowest)
+        return OPTIMAL if self.weights.of0 else INFEASIBLE
+
+    cdef bint stays_unbounded(self, double lb, double ub, double shift0,
+                              double shift1) noexcept nogil:
+        """Whether no error of these sizes in H0 and H1 admits a multiplier of either sign.
+
+        If so, `step` leads to a feasible point, and `ray` from it if `has_ray`.
+        """
+        cdef Weights objective = Weights(1, 0)
+        if isfinite(ub) and self.minimise(objective, shift0, shift1, -INFINITY,
+                                          ub).status != UNBOUNDED:
+            return False
+        if isfinite(lb) and self.minimise(objective, shift0, -shift1, lb,
+                                          INFINITY).status != UNBOUNDED:
+            return False
+        return self.minimise(objective, shift0, 0, lb, ub).status == UNBOUNDED
+
+    cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil:
+        """Of the projected combination, with its eigenvector unless NULL; or NaN."""
+        cdef int k = self.size, i, j
+        cdef double M[ROOM * ROOM]
+        cdef double values[ROOM]
+        cdef double work[2 * ROOM]
+        for i in range(k):
+            for j in range(k):
+                M[i * k + j] = weights.of0 * self.H[0][i][j] + weights.of1 * self.H[1][i][j]
+        if not (k > 0 and isfinite(dot(k * k, M, M)) and eigh(k, M, values, work)):
+            return NAN
+        if vector != NULL:
+            memcpy(vector, M, k * sizeof(double))
+        return values[0]
+
+    cdef void take_step(self) noexcept nogil:
+        cdef int i
+        for i in range(2):
+            self.q[i] += 2 * dot(self.size, self.h[i], self.step) + self.form(i, self.step)
+        add_multiple(ROOM, 1, self.step, self.position)
+
+    cdef Turn compress(self) noexcept nogil:
+        """Drop the direction that is orthogonal to x, the step, u and the u before it.
+
+        A Householder reflection makes it the last column. For size == ROOM only.
+        """
+        cdef double kept[ROOM][ROOM]
+        cdef double unit[ROOM]
+        cdef double column[ROOM]
+        cdef int count = 0, i, j, k
+        cdef Turn turn
+        count += extend(kept, count, self.position, DEPENDENT)
+        count += extend(kept, count, self.lowest, DEPENDENT)
+        count += extend(kept, count, self.step, DEPENDENT)
+        count += extend(kept, count, self.previous, DEPENDENT)
+        for j in range(ROOM - 1, -1, -1):  # some axis has a part over 1 / sqrt(ROOM) left
+            if count < ROOM:
+                memset(unit, 0, sizeof(unit))
+                unit[j] = 1
+                count += extend(kept, count, unit, 0.25)
+        memcpy(turn.gather, kept[HELD], sizeof(unit))
+        turn.gather[HELD] += copysign(1, turn.gather[HELD])
+        rescale(ROOM, 2 / dot(ROOM, turn.gather, turn.gather), turn.gather, turn.spread)
+
+        for i in range(2):
+            for j in range(ROOM):
+                reflect(&turn, self.H[i][j])
+            for j in range(HELD):
+                for k in range(ROOM):
+                    column[k] = self.H[i][k][j]
+                reflect(&turn, column)
+                for k in range(j, HELD):
+                    self.H[i][k][j] = column[k]
+            for j in range(HELD):
+                for k in range(j):
+                    self.H[i][k][j] = self.H[i][j][k]
+        reflect(&turn, self.position)
+        reflect(&turn, self.lowest)
+        self.position[HELD] = self.lowest[HELD] = 0
+        self.size = HELD
+        return turn

@@ -1,0 +1,1 @@
+"""What a solve takes and returns: quadratics, options and results."""

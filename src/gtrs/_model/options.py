@@ -1,0 +1,130 @@
+"""Checks the options that every engine shares, and turns them into a Control."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gtrs._model.result import Result, result_of
+from gtrs._validation.numbers import as_real
+from gtrs_ext._core.control import (
+    DEFAULT_ATOL,
+    DEFAULT_PROBABILITY,
+    DEFAULT_RTOL,
+    DEFAULT_SEED,
+    Control,
+)
+
+
+def as_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number or None, not {value!r}")
+    if not (float(value) >= 1 and float(value).is_integer()):
+        raise ValueError(f"{name} must be a positive whole number or None, not {value}")
+    return min(int(float(value)), sys.maxsize)
+
+
+def as_workers(workers: Any) -> int:
+    """The kernels' code for a number of threads, in which 0 stands for all that OpenMP offers."""
+    if workers is None or (isinstance(workers, numbers.Integral) and workers == -1):
+        return 0
+    return min(as_count(workers, "workers"), 2**16)
+
+
+def as_nonnegative(value: Any, name: str) -> float:
+    number = as_real(value, name)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, not {number}")
+    return number
+
+
+def as_positive(value: Any, name: str, finite: bool = True) -> float:
+    number = as_real(value, name)
+    if not number > 0 or (finite and number == math.inf):
+        raise ValueError(f"{name} must be {'finite and ' * finite}positive, not {number}")
+    return number
+
+
+def as_probability(value: Any, name: str) -> float:
+    number = as_real(value, name)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {number}")
+    return number
+
+
+def as_seed(rng: Any) -> int:
+    if rng is None:
+        return DEFAULT_SEED
+    try:
+        return int(np.random.default_rng(rng).integers(2**63))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be None, a seed or a Generator: {error}") from None
+
+
+def check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable or None, not {type(callback).__name__}")
+
+
+class Observer:
+    """Shows a run's progress to the caller's callback, and prints it if `verbose`."""
+
+    COLUMNS = ("nit", "nmatvec", "fun", "lower_bound", "multiplier", "violation", "residual")
+    FORMATS = ("7d", "9d", "21.13e", "21.13e", "14.6e", "11.1e", "10.1e")
+
+    def __init__(self, callback: Any, verbose: bool, method: str, is_complex: bool) -> None:
+        check_callback(callback)
+        self.callback: Callable[[Result], object] | None = callback
+        self.verbose, self.method, self.is_complex = verbose, method, is_complex
+        self.printed = -1  # the iteration in the table's last row
+
+    def __call__(self, control: Control) -> None:
+        if self.verbose and control.nit > 1.2 * self.printed:
+            self._print_row(result_of(control, self.method, self.is_complex))
+        if self.callback is not None:
+            self.callback(result_of(control, self.method, self.is_complex))
+
+    def _print_row(self, result: Result) -> None:
+        layout = list(zip(self.COLUMNS, self.FORMATS, strict=True))
+        if self.printed < 0:
+            print("".join(name.rjust(len(format(0, spec))) for name, spec in layout))
+        print("".join(format(result.history[-1][name], spec) for name, spec in layout), flush=True)
+        self.printed = result.nit
+
+    def close(self, result: Result) -> None:
+        if self.verbose:
+            self._print_row(result)
+            print(f"{result.status} ({result.method}): {result.message}", flush=True)
+
+
+def new_control(
+    rtol: Any = DEFAULT_RTOL,
+    atol: Any = DEFAULT_ATOL,
+    failure_probability: Any = DEFAULT_PROBABILITY,
+    maxiter: Any = None,
+    time_limit: Any = None,
+    observer: Observer | None = None,
+    rng: Any = None,
+    workers: Any = None,
+    unit: float = 1.0,
+) -> Control:
+    """The clock starts now. The caller's q0 and q1 are `unit` times those of the engine."""
+    seconds = math.inf if time_limit is None else as_real(time_limit, "time_limit")
+    if seconds < 0:
+        raise ValueError(f"time_limit must be at least 0 seconds, or None, not {seconds}")
+    return Control(
+        as_nonnegative(rtol, "rtol"),
+        as_nonnegative(atol, "atol"),
+        as_probability(failure_probability, "failure_probability"),
+        -1 if maxiter is None else as_count(maxiter, "maxiter"),
+        seconds,
+        observer,
+        as_seed(rng),
+        as_workers(workers),
+        unit,
+    )

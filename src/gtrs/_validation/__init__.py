@@ -1,0 +1,1 @@
+"""Turns input as people hold it into plain arrays, or says what is wrong with it."""

@@ -1,0 +1,69 @@
+"""Checks a SciPy sparse matrix's structure, which SciPy's own conversions take on trust."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gtrs._validation.numbers import as_double, require_finite, require_memory
+
+BYTES_PER_ROW = 64  # what a prepared matrix, its b and their scratch take beside the entries
+
+
+def _check_compressed(indptr: Any, indices: Any, stored: int, major: int, minor: int) -> None:
+    for label, array in (("indptr", indptr), ("indices", indices)):
+        if not (isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype.kind in "iu"):
+            raise ValueError(f"its {label} is not a vector of integers")
+    if len(indptr) != major + 1 or indptr[0] != 0 or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError(f"its indptr must have {major + 1} entries that rise from 0")
+    if indptr[-1] > min(len(indices), stored):
+        raise ValueError("its indptr points past the end of its indices or data")
+    used = indices[: indptr[-1]]
+    if used.size and not 0 <= used.min() <= used.max() < minor:
+        raise ValueError(f"its indices run from {used.min()} to {used.max()}, not 0 to {minor - 1}")
+
+
+def _checked_copy(A: Any, name: str) -> Any:
+    """A copy in doubles, with two dimensions, built by constructors that check what we do not."""
+    shape = A.shape if len(A.shape) == 2 else (1, A.shape[0])
+    if A.format == "lil":
+        if not len(A.rows) == len(A.data) == shape[0] or [*map(len, A.rows)] != [*map(len, A.data)]:
+            raise ValueError("its rows and data differ in length")
+        A = A.tocsr()
+    elif A.format == "dok":
+        A = A.tocoo()
+    data = as_double(A.data, name)
+    if A.format == "coo":
+        coords = A.coords if len(A.shape) == 2 else (np.zeros_like(A.coords[0]), A.coords[0])
+        return sp.coo_array((data, coords), shape=shape, copy=True)
+    if A.format == "dia":
+        return sp.dia_array((data, A.offsets), shape=shape, copy=True)
+    if data.ndim != (3 if A.format == "bsr" else 1):
+        raise ValueError(f"its data has shape {data.shape}")
+    block = data.shape[1:] or (1, 1)
+    if 0 in block or shape[0] % block[0] or shape[1] % block[1]:
+        raise ValueError(f"its blocks of shape {block} do not tile it")
+    major, minor = shape[0] // block[0], shape[1] // block[1]
+    if A.format == "csc":
+        major, minor = minor, major
+    _check_compressed(A.indptr, A.indices, len(data), major, minor)
+    stored = A.indptr[-1]
+    build = getattr(sp, f"{A.format}_array")
+    return build((data[:stored], A.indices[:stored], A.indptr), shape=shape, copy=True)
+
+
+def as_csr(A: Any, name: str) -> Any:
+    """A finite float64 or complex128 CSR copy, with sorted rows and no duplicates or zeros."""
+    if len(A.shape) > 2 or 0 in A.shape:
+        raise ValueError(f"{name} must be a matrix with entries, but has shape {A.shape}")
+    require_memory(BYTES_PER_ROW * max(A.shape), f"{name}, of shape {A.shape},")
+    try:
+        copy = _checked_copy(A, name).tocsr()
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{name} has a broken {A.format} index structure: {error}") from None
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    require_finite(copy.data, name)
+    return copy

@@ -1,0 +1,69 @@
+"""Importing this module lets CVXPY solve with gtrs: ``problem.solve(method="gtrs", **options)``.
+
+The problem has a quadratic objective and at most one quadratic or norm constraint, or two bounds on
+one expression. It need not be DCP. The options are those of `gtrs.solve`, and ``warm_start``.
+"""
+
+import math as _math
+import time as _time
+import typing as _typing
+import warnings as _warnings
+
+import numpy as _np
+
+try:
+    import cvxpy as _cp
+except ModuleNotFoundError as _error:
+    if _error.name != "cvxpy":
+        raise
+    raise ImportError("gtrs.cvxpy needs CVXPY: pip install cvxpy") from _error
+
+from cvxpy.problems.problem import SolverStats as _SolverStats
+from cvxpy.reductions.solution import Solution as _Solution
+
+from gtrs import _solve
+from gtrs._model import result as _result
+from gtrs.cvxpy import _model
+
+__all__: list[str] = []
+
+
+def _solution(model: _model.Model, result: _result.Result | None) -> _Solution:
+    """None stands for bounds that contradict each other."""
+    if result is None or result.status == "infeasible":
+        return _Solution(_cp.INFEASIBLE, model.sign * _math.inf, {}, {}, {})
+    if result.status == "unbounded":
+        return _Solution(_cp.UNBOUNDED, -model.sign * _math.inf, {}, {}, {})
+    if not result.success:  # not "optimal_inaccurate", which would be a claim
+        outcome = f"gtrs ended with the status {result.status}"
+        if result.x is None:
+            raise _cp.SolverError(f"{outcome}, and has no feasible point. {result.message}")
+        _warnings.warn(
+            f"{outcome}: the point is not proved optimal. {result.message}", stacklevel=4
+        )
+    status = _cp.OPTIMAL if result.success else _cp.USER_LIMIT
+    values, duals = model.reader.values(result.x), model.duals(result.multiplier)
+    return _Solution(status, model.sign * result.fun, values, duals, {})
+
+
+def _solve_problem(problem: _typing.Any, warm_start: bool = False, **options: _typing.Any) -> float:
+    if "lb" in options or "ub" in options:
+        raise TypeError("method='gtrs' takes lb and ub from the constraints, not as options")
+    began = _time.perf_counter()
+    model = _model.Model(problem)
+    values = [variable.value for variable in model.reader.variables]
+    if warm_start and all(value is not None for value in values):
+        options.setdefault("x0", _np.concatenate([_np.ravel(v, order="F") for v in values]))
+    prepared = _time.perf_counter()
+    result = None
+    if not model.is_contradictory:
+        result = _solve.solve(model.q0, model.q1, lb=model.lb, ub=model.ub, **options)
+    seconds = _time.perf_counter() - prepared
+    problem.unpack(_solution(model, result))
+    # CVXPY offers a custom method no public way to set this.
+    nit, extra = 0 if result is None else result.nit, {"result": result}
+    problem._solver_stats = _SolverStats("GTRS", seconds, prepared - began, nit, extra)
+    return float(_np.asarray(problem.value).item())
+
+
+_cp.Problem.register_solve("gtrs", _solve_problem)

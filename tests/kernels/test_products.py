@@ -1,0 +1,73 @@
+"""The product kernels and the intake of matrices, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gtrs_ext._core.control import Control
+from gtrs_ext._matrix.intake import from_csr, from_dense, from_diagonal
+from gtrs_ext._matrix.pencil import Pencil
+
+
+def ragged(rng, n, per_row):
+    """Symmetric, with empty rows, short rows and a few long ones."""
+    rows = (n * rng.random(n * per_row // 2) ** 3).astype(int)
+    columns = rng.integers(max(1, n - 3), size=rows.size)
+    T = sp.coo_array((rng.standard_normal(rows.size), (rows, columns)), shape=(n, n))
+    return (T + T.T).tocsr()
+
+
+def prepared(S, wide=False):
+    return from_csr(S.shape[0], S.data, S.indices, S.indptr, wide)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("n", [1, 7, 255, 256, 1000, 20011])
+@pytest.mark.parametrize("overlap", [False, True])
+def test_sparse_products_match_scipy_before_and_after_slicing(n, wide, workers, overlap):
+    rng = np.random.default_rng(n)
+    S0, S1, v = ragged(rng, n, 6), ragged(rng, n, 40), rng.standard_normal(n)
+    if overlap:  # so that the patterns are merged
+        S0 = S0 + 2 * S1
+        S1 = S1 + ragged(rng, n, 6)
+    pencil = Pencil(prepared(S0, wide), prepared(S1, wide), Control(workers=workers))
+    for gamma in np.linspace(-1, 1, 15):
+        assert_allclose(pencil.both_times(v), [S0 @ v, S1 @ v], atol=1e-11)
+        assert_allclose(pencil.times(2.0, gamma, v), 2 * S0 @ v + gamma * S1 @ v, atol=1e-11)
+
+
+@pytest.mark.parametrize("n", [1, 5, 33, 500])
+def test_dense_and_diagonal_products_match_numpy(n):
+    rng = np.random.default_rng(n)
+    B, d, v = rng.standard_normal((n, n)), rng.standard_normal(n), rng.standard_normal(n)
+    pencil = Pencil(from_dense(B), from_diagonal(d), Control())
+    A = (B + B.T) / 2
+    assert_allclose(pencil.both_times(v), [A @ v, d * v], atol=1e-12)
+    for w0, w1 in [(1, 2), (0, 3), (-2, 0), (0, 0)]:
+        assert_allclose(pencil.times(w0, w1, v), w0 * A @ v + w1 * d * v, atol=1e-12)
+
+
+def test_the_norm_of_an_explicit_matrix_is_its_largest_row_sum():
+    S = ragged(np.random.default_rng(0), 300, 8)
+    for matrix in (prepared(S), from_dense(S.toarray())):
+        assert matrix.norm == pytest.approx(abs(S).sum(axis=1).max())
+
+
+@settings(derandomize=True, max_examples=400, deadline=None)
+@given(st.integers(0, 2**32), st.sampled_from(["data", "indices", "indptr"]), st.integers(-2, 9))
+def test_csr_arrays_pass_intake_only_if_sound(seed, part, value):
+    rng = np.random.default_rng(seed)
+    S = ragged(rng, 6, 4)
+    arrays = {name: getattr(S, name).copy() for name in ("data", "indices", "indptr")}
+    arrays[part][rng.integers(arrays[part].size)] = value
+    matrix = from_csr(6, **arrays)
+    if matrix is not None:
+        changed = sp.csr_array(tuple(arrays.values()), shape=(6, 6))
+        changed.check_format()
+        assert_array_equal(matrix.toarray(), (changed + changed.T).toarray() / 2)
+    else:
+        assert not np.array_equal(arrays[part], getattr(S, part))
