@@ -1,19 +1,26 @@
 # Every target sets up .venv first, and rebuilds the extensions if their sources changed.
 PYTHON ?= python3
 VENV ?= .venv
+# What pip is asked for to get PyTorch. Where that brings the CUDA build, which is gigabytes, name
+# the CPU build's wheel or index: make test-all TORCH="torch --index-url ..."
+TORCH ?= torch==2.13.0
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
 SOURCES := setup.py $(CYTHON) $(wildcard gtrs_ext/*/*.h)
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
-.PHONY: demo test lint bench bench-quick sanitize packages clean
+.PHONY: demo test test-all lint bench bench-quick sanitize packages clean
 
 demo: $(VENV)/built
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/built $(VENV)/tools
 	$(BIN)/pytest
+
+# Also the tests that need PyTorch, JAX or MPI, none of which may skip.
+test-all: $(VENV)/built $(VENV)/tools $(VENV)/frameworks
+	GTRS_TEST_ALL=1 $(BIN)/pytest
 
 lint: $(VENV)/built $(VENV)/tools
 	$(BIN)/ruff check .
@@ -53,4 +60,9 @@ $(VENV)/built: pyproject.toml $(SOURCES) | $(VENV)/pyvenv.cfg
 
 $(VENV)/tools: pyproject.toml | $(VENV)/built
 	$(BIN)/pip install -q --no-build-isolation -e ".[dev]"
+	touch $@
+
+$(VENV)/frameworks: pyproject.toml | $(VENV)/tools
+	$(BIN)/pip install -q $(TORCH)
+	$(BIN)/pip install -q jax mpi4py mpich
 	touch $@

@@ -1,9 +1,12 @@
 """The manual's code runs, and its links and reference are complete."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from support.frameworks import marks_for
 
 import gtrs
 
@@ -12,9 +15,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=marks_for("\n".join(CODE[p]))) for p in PAGES if CODE[p]],
+)
 def test_the_code_on_a_page_runs_and_its_assertions_hold(page):
-    exec(compile("\n".join(CODE[page]), page, "exec"), {"__name__": "__main__"})
+    source = "\n".join(CODE[page])
+    if marks_for(source):  # a framework's threads and settings would outlast the test
+        subprocess.run([sys.executable, "-c", source], check=True, timeout=300)
+    else:
+        exec(compile(source, page, "exec"), {"__name__": "__main__"})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
