@@ -10,7 +10,8 @@ from libc.string cimport memcpy, strlen
 from gtrs_ext._core.claims cimport Tolerance, default_failure_probability, default_tolerance
 from gtrs_ext._core.control cimport Control, default_seed
 from gtrs_ext._dense.engine cimport (
-    DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+    Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
+    solve_dense,
 )
 from gtrs_ext._dense.input cimport BOTH_OR_NEITHER, has_finite_terms, symmetrise
 from gtrs_ext._krylov.eigenpair cimport Eigenpair
@@ -122,7 +123,8 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
                           const gtrs_options* options, double* x, double* direction,
                           gtrs_result* result) noexcept nogil:
     cdef Workspace* own = <Workspace*>workspace
-    cdef DenseProblem problem = DenseProblem(n, False, Terms(A0, b0, c0), Terms(A1, b1, c1), lb, ub)
+    cdef DenseProblem problem = DenseProblem(n, False, Coefficients(A0, b0, c0),
+                                             Coefficients(A1, b1, c1), lb, ub)
     cdef gtrs_options asked
     cdef DenseAnswer answer
     if result == NULL:

@@ -7,33 +7,22 @@ from libc.math cimport fabs
 
 from gtrs_ext._dense.diagonal cimport diagonal_problem, solve_diagonal
 from gtrs_ext._dense.problem cimport (
-    ELIMINATED,
-    FALLING,
-    MINIMISER,
-    UNDECIDED,
-    Value,
-    curvature,
-    doubt,
-    drop_negligible,
-    evaluate,
-    noise,
-    take,
-    tilt_of,
-    unless_noise,
+    ELIMINATED, FALLING, MINIMISER, UNDECIDED, Value, curvature, doubt, drop_negligible, evaluate,
+    noise, take, tilt_of, unless_noise,
 )
-from gtrs_ext._dense.spectrum cimport Spectrum, null_part, restrict, subtract_solution
-from gtrs_ext._linalg.small cimport complete_basis, copy, dot, fill, largest, rescale
+from gtrs_ext._dense.spectrum cimport Eigensystem, null_part, restrict, subtract_solution
+from gtrs_ext._linalg.small cimport complete_basis, copy, dot, fill, max_abs, rescale
 
 # Magnifies what counts as negligible, to 1/16 of the least slope that proves unboundedness.
 cdef double ILL_CONDITIONED = 2.0 ** 14
 
 
-cdef Outcome falls_if_flat(const Problem* p, double weight0, double weight1, Finding* found,
+cdef Outcome falls_if_flat(const ScaledProblem* p, double weight0, double weight1, Evidence* found,
                            double* spare) noexcept nogil:
     cdef double* v = found.first
     cdef Value along0, along1
     cdef int magnified
-    rescale(p.n, 1 / largest(p.n, v), v, v)
+    rescale(p.n, 1 / max_abs(p.n, v), v, v)
     fill(p.n, 0, found.second)
     # Beside a small eigenvalue, a null vector has larger errors in place of its zeros.
     for magnified in range(2):
@@ -45,25 +34,25 @@ cdef Outcome falls_if_flat(const Problem* p, double weight0, double weight1, Fin
     return UNDECIDED
 
 
-cdef Outcome descend(const Problem* p, const Spectrum* A0, Finding* found,
+cdef Outcome descend(const ScaledProblem* p, const Eigensystem* A0, Evidence* found,
                      double* spare) noexcept nogil:
     """Minimise q0 from found.x over the rows of A0, on which it is convex."""
     cdef Py_ssize_t n = p.n
     cdef double* g = take(&spare, n)
-    cdef double tilt, terms = A0.norm * largest(n, found.x) + largest(n, p.q0.b) + p.b0_terms
+    cdef double tilt, terms = A0.norm * max_abs(n, found.x) + max_abs(n, p.q0.b) + p.b0_terms
     cdef int _
     for _ in range(2):  # the second step refines the first
         evaluate(p, p.q0.A, p.q0.b, found.x, g, spare)
         subtract_solution(n, A0, g, found.x)
-    tilt = tilt_of(null_part(n, A0, g, found.first), terms, A0.norm * largest(n, found.x))
+    tilt = tilt_of(null_part(n, A0, g, found.first), terms, A0.norm * max_abs(n, found.x))
     if tilt <= noise(p):
         return ELIMINATED
     return falls_if_flat(p, 1, 0, found, spare) if tilt > doubt() else UNDECIDED
 
 
-cdef Outcome solve_on_subspace(const Problem* p, Py_ssize_t k, const double* rows, Finding* found,
-                               double* spare) noexcept nogil:
-    cdef Spectrum A0
+cdef Outcome solve_on_subspace(const ScaledProblem* p, Py_ssize_t k, const double* rows,
+                               Evidence* found, double* spare) noexcept nogil:
+    cdef Eigensystem A0
     if not restrict(p, p.q0.A, k, rows, noise(p), &A0, &spare):
         return UNDECIDED
     if A0.negative:
@@ -73,16 +62,16 @@ cdef Outcome solve_on_subspace(const Problem* p, Py_ssize_t k, const double* row
     return descend(p, &A0, found, spare)
 
 
-cdef Outcome solve_linear(const Problem* p, Finding* found, double* spare) noexcept nogil:
+cdef Outcome solve_linear(const ScaledProblem* p, Evidence* found, double* spare) noexcept nogil:
     """With u conjugate to the hyperplane, what is left is a problem in the one variable of tu."""
     cdef Py_ssize_t n = p.n
     cdef double* basis = take(&spare, n * n)
     cdef double* u = take(&spare, n)
     cdef double* g = take(&spare, n)
     cdef double a0 = 0, b0 = 0, a1 = 0, b1 = 0, length, coupling, t, unused
-    cdef Problem line = diagonal_problem(p, 1, &a0, &b0, &a1, &b1)
-    cdef Finding on_line = Finding(&t, &unused, &unused, 0, 0)
-    cdef Spectrum A0
+    cdef ScaledProblem line = diagonal_problem(p, 1, &a0, &b0, &a1, &b1)
+    cdef Evidence on_line = Evidence(&t, &unused, &unused, 0, 0)
+    cdef Eigensystem A0
     cdef Outcome outcome
     copy(n, p.q1.b, basis)
     complete_basis(1, n, basis, 0, spare)
@@ -95,7 +84,7 @@ cdef Outcome solve_linear(const Problem* p, Finding* found, double* spare) noexc
     copy(n, basis, u)
     evaluate(p, p.q0.A, NULL, u, g, spare)
     subtract_solution(n, &A0, g, u)
-    length = largest(n, u)
+    length = max_abs(n, u)
     a0 = unless_noise(evaluate(p, p.q0.A, NULL, u, g, spare).value,
                       noise(p) * A0.norm * dot(n, u, u))
     coupling = null_part(n, &A0, g, found.first) / (A0.norm * length) if A0.norm else 0.0
@@ -105,7 +94,7 @@ cdef Outcome solve_linear(const Problem* p, Finding* found, double* spare) noexc
     fill(n, 0, g)
     subtract_solution(n, &A0, p.q0.b, g)
     b0 = unless_noise(dot(n, u, p.q0.b),
-                      noise(p) * length * (largest(n, p.q0.b) + A0.norm * largest(n, g)))
+                      noise(p) * length * (max_abs(n, p.q0.b) + A0.norm * max_abs(n, g)))
     b1 = dot(n, basis, p.q1.b)
     if solve_diagonal(&line, &on_line, spare) == FALLING:
         copy(n, u, found.first)

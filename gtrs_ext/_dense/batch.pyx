@@ -8,7 +8,8 @@ import numpy as np
 from gtrs_ext._core.claims cimport INVALID, default_tolerance
 from gtrs_ext._core.control cimport Control, is_interrupted
 from gtrs_ext._dense.engine cimport (
-    DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+    Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
+    solve_dense,
 )
 from gtrs_ext._dense.input cimport (
     BOTH_OR_NEITHER, UPPER_ALONE, Triangles, has_finite_terms, symmetrise,
@@ -31,7 +32,7 @@ cdef struct Lane:  # what one thread owns
     Py_ssize_t triangle  # 4 member + 2 (it is A1) + (it is upper), or -1
 
 
-cdef struct Job:
+cdef struct BatchJob:
     Py_ssize_t n
     Py_ssize_t start
     Py_ssize_t stop
@@ -46,7 +47,7 @@ cdef struct Job:
     DenseAnswer* answers
 
 
-cdef DenseProblem locate(const Job* job, Py_ssize_t member) noexcept nogil:
+cdef DenseProblem locate(const BatchJob* job, Py_ssize_t member) noexcept nogil:
     cdef const char* at[INPUTS]
     cdef DenseProblem problem
     cdef Py_ssize_t index
@@ -59,18 +60,18 @@ cdef DenseProblem locate(const Job* job, Py_ssize_t member) noexcept nogil:
         for k in range(INPUTS):
             at[k] += index * job.strides[k][axis]
     problem.n, problem.diagonal = job.n, False
-    problem.q0 = Terms(<const double*>at[0], <const double*>at[1], (<const double*>at[2])[0])
-    problem.q1 = Terms(<const double*>at[3], <const double*>at[4], (<const double*>at[5])[0])
+    problem.q0 = Coefficients(<const double*>at[0], <const double*>at[1], (<const double*>at[2])[0])
+    problem.q1 = Coefficients(<const double*>at[3], <const double*>at[4], (<const double*>at[5])[0])
     problem.lb, problem.ub = (<const double*>at[6])[0], (<const double*>at[7])[0]
     return problem
 
 
-cdef void solve_member(const Job* job, Lane* lane, Py_ssize_t member) noexcept nogil:
+cdef void solve_member(const BatchJob* job, Lane* lane, Py_ssize_t member) noexcept nogil:
     cdef Py_ssize_t n = job.n
     cdef DenseProblem problem = locate(job, member)
     cdef DenseAnswer* answer = job.answers + member
     cdef bint valid = problem.lb <= problem.ub
-    cdef Terms* q
+    cdef Coefficients* q
     cdef Triangles filled
     cdef int k
     for k in range(2):
@@ -83,14 +84,15 @@ cdef void solve_member(const Job* job, Lane* lane, Py_ssize_t member) noexcept n
         solve_dense(lane.workspace, &problem, &job.options, job.x + member * n,
                     job.direction + member * n, answer)
     else:
-        answer[0] = DenseAnswer(INVALID, "The data is not finite.", False, False, NAN, NAN, NAN, 0)
+        answer[0] = DenseAnswer(INVALID, "The data is not finite.", False, False, NAN, NAN, NAN,
+                                0, 0)
     if not answer.has_point:
         fill(n, NAN, job.x + member * n)
 
 
 cdef void solve_part(void* shared, int part, int parts) noexcept nogil:
     """Stretches are dealt in turn, so that a run of costly members is shared too."""
-    cdef Job* job = <Job*>shared
+    cdef BatchJob* job = <BatchJob*>shared
     cdef Py_ssize_t member, first = job.start + part * STRETCH
     while first < job.stop:
         for member in range(first, min(first + STRETCH, job.stop)):
@@ -101,14 +103,14 @@ cdef void solve_part(void* shared, int part, int parts) noexcept nogil:
 cdef class Batch:
     """Eight float64 arrays whose leading axes are broadcast to `shape`, the others contiguous."""
 
-    cdef Job job
+    cdef BatchJob job
     cdef Control control
     cdef object inputs, matrices, answers, x, direction
     cdef readonly Py_ssize_t size
     cdef int threads
 
     def __init__(self, tuple inputs, tuple shape, Py_ssize_t n, Control control not None):
-        cdef Job* job = &self.job
+        cdef BatchJob* job = &self.job
         cdef cnp.ndarray array
         cdef int k, axis
         self.inputs, self.control, self.size = inputs, control, np.prod(shape, dtype=np.intp)
@@ -149,7 +151,7 @@ cdef class Batch:
 
     def advance(self, Py_ssize_t count):
         """Solve `count` more members. Returns None, or (member, matrix, upper) for a triangle."""
-        cdef Job* job = &self.job
+        cdef BatchJob* job = &self.job
         job.start, job.stop = job.stop, min(job.stop + max(count, 0), self.size)
         with nogil:
             share(solve_part, job, self.threads)

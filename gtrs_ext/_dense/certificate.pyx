@@ -12,26 +12,16 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite
 
 from gtrs_ext._core.claims cimport Tolerance, allowed_gap, bound_of, rounding_level
-from gtrs_ext._dense.types cimport Terms
+from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._dense.definite cimport form_pencil
 from gtrs_ext._dense.problem cimport (
-    ELIMINATED,
-    MINIMISER,
-    NOT_ATTAINED,
-    Sum,
-    Value,
-    curvature,
-    doubt,
-    drop_negligible,
-    evaluate,
-    evaluate_precisely,
-    excess,
-    interrupted,
-    noise,
-    step_to_gain,
-    take,
+    ELIMINATED, MINIMISER, NOT_ATTAINED, Sum, Value, curvature, doubt, drop_negligible, evaluate,
+    evaluate_precisely, excess, interrupted, noise, take,
 )
-from gtrs_ext._linalg.small cimport add_multiple, cholesky, cholesky_solve, copy, dot, largest, rescale
+from gtrs_ext._linalg.roots cimport nearest_root
+from gtrs_ext._linalg.small cimport (
+    add_multiple, cholesky, cholesky_solve, copy, dot, max_abs, rescale,
+)
 
 cdef double SETTLED = 4 * DBL_EPSILON  # of its terms: a residual that no step can lower
 cdef double EMPTY_PIVOT = 2.0 ** -800  # for a row of zeros, where any residual costs too much
@@ -42,7 +32,7 @@ cdef int MAX_STEPS = 4  # of Newton's method, and again onto the bound
 cdef int MAX_NUDGES = 14  # each moves gamma 8 times as far towards gamma_hat
 
 
-cdef struct Point:
+cdef struct PrimalDual:
     double* x
     double gamma
     double* g0  # A0 x + b0
@@ -57,8 +47,9 @@ cdef struct Point:
     bint factored  # whether `factor` shows that A(gamma) is semidefinite
 
 
-cdef Point new_point(const Problem* p, double* x, double gamma, double** spare) noexcept nogil:
-    cdef Point at
+cdef PrimalDual new_point(const ScaledProblem* p, double* x, double gamma,
+                          double** spare) noexcept nogil:
+    cdef PrimalDual at
     at.x, at.gamma, at.factored = x, gamma, False
     at.g0, at.g1 = take(spare, p.n), take(spare, p.n)
     at.sizes0, at.sizes1 = take(spare, p.n), take(spare, p.n)
@@ -67,16 +58,16 @@ cdef Point new_point(const Problem* p, double* x, double gamma, double** spare) 
     return at
 
 
-cdef inline double allowance(const Problem* p, const Point* at) noexcept nogil:
-    return allowed_gap(Tolerance(p.run.options.tolerance.rtol, p.atol), at.q0.value + p.q0.c,
+cdef inline double allowance(const ScaledProblem* p, const PrimalDual* at) noexcept nogil:
+    return allowed_gap(Tolerance(p.progress.options.tolerance.rtol, p.atol), at.q0.value + p.q0.c,
                        p.q0.c, at.q0.terms + fabs(p.q0.c))
 
 
-cdef void look(const Problem* p, Point* at) noexcept nogil:
+cdef void look(const ScaledProblem* p, PrimalDual* at) noexcept nogil:
     cdef Py_ssize_t i
     at.q0 = evaluate(p, p.q0.A, p.q0.b, at.x, at.g0, at.sizes0)
     at.q1 = evaluate(p, p.q1.A, p.q1.b, at.x, at.g1, at.sizes1)
-    at.precise = (p.run.options.certify
+    at.precise = (p.progress.options.certify
                   and 4 * SETTLED * fabs(at.gamma) * at.q1.terms > allowance(p, at))
     at.level = Sum(at.q1.value, 0)
     if at.precise:
@@ -85,20 +76,20 @@ cdef void look(const Problem* p, Point* at) noexcept nogil:
             at.sizes1[i] = fabs(at.g1[i])
 
 
-cdef double violation(const Problem* p, const Point* at, double gamma) noexcept nogil:
+cdef double violation(const ScaledProblem* p, const PrimalDual* at, double gamma) noexcept nogil:
     """q1(x) less the bound of gamma, or less the nearest feasible level if gamma = 0."""
     if gamma != 0:
         return excess(at.level, p.q1.c, bound_of(gamma, p.lb, p.ub))
     return max(excess(at.level, p.q1.c, p.ub), 0.0) + min(excess(at.level, p.q1.c, p.lb), 0.0)
 
 
-cdef bint is_on_bound(const Problem* p, const Point* at) noexcept nogil:
+cdef bint is_on_bound(const ScaledProblem* p, const PrimalDual* at) noexcept nogil:
     cdef double off = fabs(violation(p, at, at.gamma))
     return (off <= SETTLED * at.q1.terms
             and not (at.precise and 8 * off * fabs(at.gamma) > allowance(p, at)))
 
 
-cdef bint factorise(const Problem* p, Point* at, double way) noexcept nogil:
+cdef bint factorise(const ScaledProblem* p, PrimalDual* at, double way) noexcept nogil:
     """A(gamma), with its rounding errors added (way = 1) or subtracted (-1) on the diagonal."""
     cdef const double* A0 = p.q0.A
     cdef const double* A1 = p.q1.A
@@ -124,7 +115,7 @@ cdef bint factorise(const Problem* p, Point* at, double way) noexcept nogil:
     return at.factored
 
 
-cdef void factorise_nearby(const Problem* p, Point* at, double gamma_hat) noexcept nogil:
+cdef void factorise_nearby(const ScaledProblem* p, PrimalDual* at, double gamma_hat) noexcept nogil:
     """In the hard case gamma may lie just outside Gamma: move it in."""
     cdef double gamma = at.gamma, fraction = DBL_EPSILON
     cdef int _
@@ -138,7 +129,7 @@ cdef void factorise_nearby(const Problem* p, Point* at, double gamma_hat) noexce
     at.gamma = gamma
 
 
-cdef void divide(const Problem* p, const Point* at, double* v) noexcept nogil:
+cdef void divide(const ScaledProblem* p, const PrimalDual* at, double* v) noexcept nogil:
     """v <- A(gamma)^-1 v."""
     cdef Py_ssize_t i
     if p.diagonal:
@@ -148,7 +139,8 @@ cdef void divide(const Problem* p, const Point* at, double* v) noexcept nogil:
         cholesky_solve(p.n, p.n, at.factor, v)
 
 
-cdef bint residual(const Problem* p, const Point* at, double fraction, double* r) noexcept nogil:
+cdef bint residual(const ScaledProblem* p, const PrimalDual* at, double fraction,
+                   double* r) noexcept nogil:
     """r = g0 + gamma g1. False if every entry is under `fraction` of its terms."""
     cdef double gamma = at.gamma
     cdef bint significant = False
@@ -162,7 +154,7 @@ cdef bint residual(const Problem* p, const Point* at, double fraction, double* r
     return significant
 
 
-cdef double loss(const Problem* p, const Point* at, double* spare) noexcept nogil:
+cdef double loss(const ScaledProblem* p, const PrimalDual* at, double* spare) noexcept nogil:
     """r'A(gamma)^-1 r: how far the Lagrangian at x lies over its minimum."""
     cdef double* r = take(&spare, p.n)
     if not at.factored:
@@ -174,7 +166,8 @@ cdef double loss(const Problem* p, const Point* at, double* spare) noexcept nogi
     return fabs(dot(p.n, r, spare))
 
 
-cdef void polish(const Problem* p, Point* at, double gamma_hat, double* spare) noexcept nogil:
+cdef void polish(const ScaledProblem* p, PrimalDual* at, double gamma_hat,
+                 double* spare) noexcept nogil:
     """Newton's method on A(gamma) x + b(gamma) = 0 and q1(x) = bound."""
     cdef Py_ssize_t n = p.n
     cdef double* u = take(&spare, n)
@@ -193,7 +186,7 @@ cdef void polish(const Problem* p, Point* at, double gamma_hat, double* spare) n
             if not change / at.gamma > -1:
                 return
             add_multiple(n, change, w, u)
-        length = largest(n, u) / largest(n, at.x)
+        length = max_abs(n, u) / max_abs(n, at.x)
         if not (length <= LONGEST_STEP and isfinite(change)) or interrupted(p):
             return
         if at.gamma + change != at.gamma:
@@ -209,11 +202,12 @@ cdef void polish(const Problem* p, Point* at, double gamma_hat, double* spare) n
             return
 
 
-cdef bint step_along(const Problem* p, Point* at, double* w, double* spare) noexcept nogil:
+cdef bint step_along(const ScaledProblem* p, PrimalDual* at, double* w,
+                     double* spare) noexcept nogil:
     cdef double step
-    rescale(p.n, 1 / largest(p.n, w), w, w)
-    step = step_to_gain(curvature(p, p.q1.A, w, spare).value, dot(p.n, at.g1, w),
-                        -violation(p, at, at.gamma))
+    rescale(p.n, 1 / max_abs(p.n, w), w, w)
+    step = nearest_root(curvature(p, p.q1.A, w, spare).value, dot(p.n, at.g1, w),
+                        violation(p, at, at.gamma))
     if not isfinite(step):
         return False
     add_multiple(p.n, step, w, at.x)
@@ -221,7 +215,7 @@ cdef bint step_along(const Problem* p, Point* at, double* w, double* spare) noex
     return True
 
 
-cdef void step_to_bound(const Problem* p, Point* at, double* spare) noexcept nogil:
+cdef void step_to_bound(const ScaledProblem* p, PrimalDual* at, double* spare) noexcept nogil:
     """Exact steps along A(gamma)^-1 g1, which costs the Lagrangian least, or else along g1."""
     cdef double* w = take(&spare, p.n)
     cdef int steps
@@ -238,24 +232,24 @@ cdef void step_to_bound(const Problem* p, Point* at, double* spare) noexcept nog
             return
 
 
-cdef Verdict unproved(const Problem* p, const Point* at) noexcept nogil:
+cdef Assessment unproved(const ScaledProblem* p, const PrimalDual* at) noexcept nogil:
     cdef double terms = at.q1.terms + fabs(p.q1.c)
     cdef bint finite = isfinite(terms) and isfinite(at.q0.terms)
-    return Verdict(finite and fabs(violation(p, at, 0)) <= rounding_level(terms), False,
+    return Assessment(finite and fabs(violation(p, at, 0)) <= rounding_level(terms), False,
                    at.q0.value, INFINITY)
 
 
-cdef Verdict make_feasible(const Problem* p, double* x, double* spare) noexcept nogil:
-    cdef Point at = new_point(p, x, 0, &spare)
+cdef Assessment make_feasible(const ScaledProblem* p, double* x, double* spare) noexcept nogil:
+    cdef PrimalDual at = new_point(p, x, 0, &spare)
     if not unproved(p, &at).feasible:
-        if drop_negligible(p.n, x, largest(p.n, x)):  # the terms of q1 may vanish with them
+        if drop_negligible(p.n, x, max_abs(p.n, x)):  # the terms of q1 may vanish with them
             look(p, &at)
         if not unproved(p, &at).feasible:
             step_to_bound(p, &at, spare)
     return unproved(p, &at)
 
 
-cdef double dual_gap(const Problem* p, const Point* at, double* spare) noexcept nogil:
+cdef double dual_gap(const ScaledProblem* p, const PrimalDual* at, double* spare) noexcept nogil:
     """q0(z) less the bound that z and gamma prove."""
     cdef double gap = loss(p, at, spare)
     if at.gamma != 0:
@@ -264,11 +258,11 @@ cdef double dual_gap(const Problem* p, const Point* at, double* spare) noexcept 
     return gap if gap > -INFINITY else INFINITY
 
 
-cdef Verdict conclude(const Problem* p, Outcome outcome, Finding* found, bint polishing,
-                      double* spare) noexcept nogil:
-    cdef Point at = new_point(p, found.x if outcome == MINIMISER else found.first, found.gamma,
+cdef Assessment conclude(const ScaledProblem* p, Outcome outcome, Evidence* found, bint polishing,
+                         double* spare) noexcept nogil:
+    cdef PrimalDual at = new_point(p, found.x if outcome == MINIMISER else found.first, found.gamma,
                               &spare)
-    cdef Verdict verdict
+    cdef Assessment assessment
     cdef double gap = 0, anchor = 0
     factorise_nearby(p, &at, found.gamma_hat)
     if outcome != MINIMISER:
@@ -279,28 +273,28 @@ cdef Verdict conclude(const Problem* p, Outcome outcome, Finding* found, bint po
     if outcome != NOT_ATTAINED or not unproved(p, &at).feasible:
         step_to_bound(p, &at, spare)
     found.gamma = at.gamma
-    verdict = unproved(p, &at)
+    assessment = unproved(p, &at)
     gap = dual_gap(p, &at, spare) if outcome == MINIMISER else gap + (at.q0.value - anchor)
-    verdict.gap = max(gap, 0.0) if gap < INFINITY else INFINITY
-    verdict.closed = verdict.feasible and verdict.gap <= max(
+    assessment.gap = max(gap, 0.0) if gap < INFINITY else INFINITY
+    assessment.closed = assessment.feasible and assessment.gap <= max(
         allowance(p, &at), p.loose_gap if outcome == NOT_ATTAINED else 0.0)
-    return verdict
+    return assessment
 
 
-cdef double stationary_multiplier(const Problem* p, double* x, double* spare) noexcept nogil:
+cdef double stationary_multiplier(const ScaledProblem* p, double* x, double* spare) noexcept nogil:
     """The gamma that minimises |g0 + gamma g1|, or 0 if no bound has its sign."""
-    cdef Point at = new_point(p, x, 0, &spare)
+    cdef PrimalDual at = new_point(p, x, 0, &spare)
     cdef double gamma = -dot(p.n, at.g0, at.g1) / dot(p.n, at.g1, at.g1)
     return gamma if isfinite(gamma) and isfinite(bound_of(gamma, p.lb, p.ub)) else 0.0
 
 
-cdef Verdict try_zeros(const Problem* p, Verdict verdict, Finding* found,
-                       double* spare) noexcept nogil:
+cdef Assessment try_zeros(const ScaledProblem* p, Assessment assessment, Evidence* found,
+                          double* spare) noexcept nogil:
     """Where terms vanish at the optimum, only exact zeros in x or gamma close the gap."""
-    cdef Finding trial = found[0]
-    cdef double size = largest(p.n, found.x)
+    cdef Evidence trial = found[0]
+    cdef double size = max_abs(p.n, found.x)
     cdef double[5] scales = [0, size, max(size, 1.0), max(size, 1.0) / doubt(), INFINITY]
-    cdef Verdict other
+    cdef Assessment other
     cdef int k
     trial.x = take(&spare, p.n)
     for k in range(1, 15):  # each scale with the multiplier found, with 0, and with a fitted one
@@ -316,41 +310,43 @@ cdef Verdict try_zeros(const Problem* p, Verdict verdict, Finding* found,
             return other
         if interrupted(p):
             break
-    return verdict
+    return assessment
 
 
-cdef Verdict judge(const Problem* p, Outcome outcome, Finding* found, double* spare) noexcept nogil:
-    cdef Verdict verdict
-    cdef Point at
+cdef Assessment judge(const ScaledProblem* p, Outcome outcome, Evidence* found,
+                      double* spare) noexcept nogil:
+    cdef Assessment assessment
+    cdef PrimalDual at
     if outcome == ELIMINATED:
-        verdict = make_feasible(p, found.x, spare)
-        return Verdict(verdict.feasible, verdict.feasible, verdict.value,
-                       0.0 if verdict.feasible else INFINITY)
-    if not p.run.options.certify:
+        assessment = make_feasible(p, found.x, spare)
+        return Assessment(assessment.feasible, assessment.feasible, assessment.value,
+                       0.0 if assessment.feasible else INFINITY)
+    if not p.progress.options.certify:
         at = new_point(p, found.x, found.gamma, &spare)
         step_to_bound(p, &at, spare)
-        verdict = unproved(p, &at)
-        verdict.feasible = verdict.closed = isfinite(at.q0.terms + at.q1.terms)
-        return verdict
-    verdict = conclude(p, outcome, found, not p.diagonal, spare)
-    if not verdict.closed:
-        verdict = try_zeros(p, verdict, found, spare)
-    if not verdict.closed:  # a large loss is finite in truth only if A(gamma) is surely definite
+        assessment = unproved(p, &at)
+        assessment.feasible = assessment.closed = isfinite(at.q0.terms + at.q1.terms)
+        return assessment
+    assessment = conclude(p, outcome, found, not p.diagonal, spare)
+    if not assessment.closed:
+        assessment = try_zeros(p, assessment, found, spare)
+    if not assessment.closed:  # a large loss is finite in truth only if A(gamma) is surely definite
         at = new_point(p, found.x, found.gamma, &spare)
         factorise(p, &at, -1)
-        verdict.gap = max(dual_gap(p, &at, spare), 0.0)
-    return verdict
+        assessment.gap = max(dual_gap(p, &at, spare), 0.0)
+    return assessment
 
 
-cdef bint is_infeasible(const Problem* p, double side, double* z, double* spare) noexcept nogil:
+cdef bint is_infeasible(const ScaledProblem* p, double side, double* z,
+                        double* spare) noexcept nogil:
     """The same certificate for min side * q1 without a constraint."""
     cdef Py_ssize_t entries = p.n if p.diagonal else p.n * p.n
-    cdef Problem alone = p[0]
+    cdef ScaledProblem alone = p[0]
     cdef double* zeros = take(&spare, entries)
-    cdef Point at
+    cdef PrimalDual at
     cdef double margin
     rescale(entries, 0, p.q1.A, zeros)
-    alone.q0 = Terms(zeros, zeros, 0)
+    alone.q0 = Coefficients(zeros, zeros, 0)
     at = new_point(&alone, z, side, &spare)
     at.level = evaluate_precisely(p, p.q1.A, p.q1.b, z, at.g1)
     margin = side * violation(p, &at, side)

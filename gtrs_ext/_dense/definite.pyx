@@ -8,29 +8,12 @@ from libc.math cimport INFINITY, copysign, fabs, isfinite, isinf, sqrt
 
 from gtrs_ext._dense.diagonal cimport diagonal_problem, extreme_side, solve_diagonal
 from gtrs_ext._dense.problem cimport (
-    AT_EXTREME,
-    MINIMISER,
-    UNDECIDED,
-    Value,
-    curvature,
-    doubt,
-    evaluate,
-    interrupted,
-    noise,
-    take,
+    AT_EXTREME, MINIMISER, UNDECIDED, Value, curvature, doubt, evaluate, interrupted, noise, take,
     unless_noise,
 )
 from gtrs_ext._linalg.small cimport (
-    cholesky,
-    cholesky_solve,
-    combine,
-    coordinates,
-    eigh,
-    fill,
-    invert_factor,
-    largest,
-    project,
-    rescale,
+    cholesky, cholesky_solve, coordinates, eigh, fill, from_coordinates, invert_factor, max_abs,
+    project, rescale,
 )
 
 cdef int MAX_CUTS = 40  # each at least halves the bracket; a narrower Gamma is left to eigenvalues
@@ -54,7 +37,7 @@ cdef struct Whitening:
     double terms1  # in XA0X' and XA1X'
 
 
-cdef void form_pencil(const Problem* p, double gamma, double* M) noexcept nogil:
+cdef void form_pencil(const ScaledProblem* p, double gamma, double* M) noexcept nogil:
     cdef const double* A0 = p.q0.A
     cdef const double* A1 = p.q1.A
     cdef Py_ssize_t i
@@ -62,7 +45,7 @@ cdef void form_pencil(const Problem* p, double gamma, double* M) noexcept nogil:
         M[i] = A0[i] + gamma * A1[i]
 
 
-cdef inline Bracket allowed_signs(const Problem* p) noexcept nogil:
+cdef inline Bracket allowed_signs(const ScaledProblem* p) noexcept nogil:
     return Bracket(0.0 if isinf(p.lb) else -INFINITY, 0.0 if isinf(p.ub) else INFINITY)
 
 
@@ -87,7 +70,8 @@ cdef double middle(Bracket bracket) noexcept nogil:
     return (bracket.lower * high + bracket.upper * low) / (low + high)
 
 
-cdef bint invert_if_definite(const Problem* p, Whitening* white, double* spare) noexcept nogil:
+cdef bint invert_if_definite(const ScaledProblem* p, Whitening* white,
+                             double* spare) noexcept nogil:
     """Invert the factor, and say whether A(gamma) is definite by more than its rounding errors."""
     cdef Py_ssize_t i, j, n = p.n
     cdef double* s = take(&spare, n)
@@ -103,18 +87,19 @@ cdef bint invert_if_definite(const Problem* p, Whitening* white, double* spare) 
     return noise(p) / n * (white.terms0 + fabs(white.gamma) * white.terms1) < 1
 
 
-cdef Py_ssize_t factorise(const Problem* p, double gamma, Whitening* white) noexcept nogil:
+cdef Py_ssize_t factorise(const ScaledProblem* p, double gamma, Whitening* white) noexcept nogil:
     white.gamma = gamma
     form_pencil(p, gamma, white.X)
     return cholesky(p.n, white.X)
 
 
-cdef bint whiten(const Problem* p, double gamma, Whitening* white, double* spare) noexcept nogil:
+cdef bint whiten(const ScaledProblem* p, double gamma, Whitening* white,
+                 double* spare) noexcept nogil:
     return factorise(p, gamma, white) == p.n and invert_if_definite(p, white, spare)
 
 
-cdef void cut_at_pivot(const Problem* p, const Whitening* white, Py_ssize_t k, Bracket* bracket,
-                       double* spare) noexcept nogil:
+cdef void cut_at_pivot(const ScaledProblem* p, const Whitening* white, Py_ssize_t k,
+                       Bracket* bracket, double* spare) noexcept nogil:
     """Pivot k is v'A(gamma)v <= 0 for v = (-A_k^-1 a_k, 1, 0, ...)."""
     cdef Py_ssize_t j, n = p.n
     cdef double* v = take(&spare, n)
@@ -129,14 +114,14 @@ cdef void cut_at_pivot(const Problem* p, const Whitening* white, Py_ssize_t k, B
     cut(bracket, min(along0.value, -white.gamma * along1.value), along1.value)
 
 
-cdef bint find_interior(const Problem* p, const Whitening* white, Bracket* bracket,
-                        Finding* found, double* spare) noexcept nogil:
+cdef bint find_interior(const ScaledProblem* p, const Whitening* white, Bracket* bracket,
+                        Evidence* found, double* spare) noexcept nogil:
     """From the factor of A0: whether its minimiser is feasible; if not, the multiplier's sign."""
     cdef Py_ssize_t n = p.n
     cdef double level
     coordinates(n, n, white.X, p.q0.b, spare)
     rescale(n, -1, spare, spare)
-    combine(n, n, white.X, spare, found.x)
+    from_coordinates(n, n, white.X, spare, found.x)
     level = evaluate(p, p.q1.A, p.q1.b, found.x, spare, spare + n).value
     found.gamma = found.gamma_hat = 0
     if level > p.ub - p.q1.c:
@@ -148,10 +133,11 @@ cdef bint find_interior(const Problem* p, const Whitening* white, Bracket* brack
     return False
 
 
-cdef bint is_clearly_inside(const Problem* diagonal, double error, double* spare) noexcept nogil:
+cdef bint is_clearly_inside(const ScaledProblem* diagonal, double error,
+                            double* spare) noexcept nogil:
     """Whether the bound is inside q1's range even if the doubtful entries are 0."""
     cdef Py_ssize_t i, n = diagonal.n
-    cdef Problem sure = diagonal[0]
+    cdef ScaledProblem sure = diagonal[0]
     cdef double* a1 = take(&spare, n)
     cdef double* b1 = take(&spare, n)
     cdef double mixed = 0
@@ -165,7 +151,7 @@ cdef bint is_clearly_inside(const Problem* diagonal, double error, double* spare
     return extreme_side(&sure) == 0
 
 
-cdef Outcome solve_whitened(const Problem* p, Whitening* white, bint inside, Finding* found,
+cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint inside, Evidence* found,
                             double* spare) noexcept nogil:
     cdef Py_ssize_t i, n = p.n
     cdef double* Q = take(&spare, n * n)
@@ -174,8 +160,8 @@ cdef Outcome solve_whitened(const Problem* p, Whitening* white, bint inside, Fin
     cdef double* b0 = take(&spare, n)
     cdef double* b1 = take(&spare, n)
     cdef double* y = take(&spare, n)
-    cdef Problem diagonal = diagonal_problem(p, n, a0, b0, a1, b1)
-    cdef Finding inner = Finding(y, found.first, found.second, 0, 0)
+    cdef ScaledProblem diagonal = diagonal_problem(p, n, a0, b0, a1, b1)
+    cdef Evidence inner = Evidence(y, found.first, found.second, 0, 0)
     cdef Outcome outcome, best = UNDECIDED
     cdef Bracket bracket
     cdef double steepest, error0, error1, slope_error, previous, target = 0
@@ -193,10 +179,10 @@ cdef Outcome solve_whitened(const Problem* p, Whitening* white, bint inside, Fin
         coordinates(n, n, Q, y, b0)
         coordinates(n, n, white.X, p.q1.b, y)
         coordinates(n, n, Q, y, b1)
-        steepest = largest(n, a1)
+        steepest = max_abs(n, a1)
         error1 = DBL_EPSILON * (white.terms1 + 4 * steepest)
         error0 = min(DBL_EPSILON * white.terms0 + fabs(white.gamma) * error1, MOST_DROPPED)
-        slope_error = error0 * largest(n, b0)
+        slope_error = error0 * max_abs(n, b0)
         bracket = allowed_signs(p)
         for i in range(n):
             a1[i] = unless_noise(a1[i], error1)
@@ -212,8 +198,8 @@ cdef Outcome solve_whitened(const Problem* p, Whitening* white, bint inside, Fin
             break
         outcome = solve_diagonal(&diagonal, &inner, spare)
         if outcome == MINIMISER:
-            combine(n, n, Q, y, spare)
-            combine(n, n, white.X, spare, found.x)
+            from_coordinates(n, n, Q, y, spare)
+            from_coordinates(n, n, white.X, spare, found.x)
             found.gamma, found.gamma_hat, best = inner.gamma, white.gamma, MINIMISER
             if fabs(inner.gamma - white.gamma) * steepest <= OFF_CENTRE:
                 break
@@ -225,7 +211,7 @@ cdef Outcome solve_whitened(const Problem* p, Whitening* white, bint inside, Fin
     return best
 
 
-cdef Outcome solve_definite(const Problem* p, double gamma_hat, Finding* found,
+cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Evidence* found,
                             double* spare) noexcept nogil:
     cdef Whitening white
     white.X = take(&spare, p.n * p.n)
@@ -235,7 +221,7 @@ cdef Outcome solve_definite(const Problem* p, double gamma_hat, Finding* found,
     return solve_whitened(p, &white, True, found, spare)
 
 
-cdef Outcome solve_regular(const Problem* p, bint inside, Finding* found,
+cdef Outcome solve_regular(const ScaledProblem* p, bint inside, Evidence* found,
                            double* spare) noexcept nogil:
     cdef Py_ssize_t i, pivot, n = p.n
     cdef Bracket bracket = Bracket(-INFINITY, INFINITY), signs = allowed_signs(p)

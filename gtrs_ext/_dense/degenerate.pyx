@@ -15,39 +15,14 @@ from gtrs_ext._dense.definite cimport form_pencil, solve_definite, solve_regular
 from gtrs_ext._dense.diagonal cimport diagonal_problem, extreme_side
 from gtrs_ext._dense.multiplier cimport correct, solve_at
 from gtrs_ext._dense.problem cimport (
-    AT_EXTREME,
-    FALLING,
-    MINIMISER,
-    UNDECIDED,
-    Value,
-    curvature,
-    doubt,
-    drop_negligible,
-    evaluate,
-    interrupted,
-    noise,
-    row_sum_norm,
-    take,
-    unless_noise,
+    AT_EXTREME, FALLING, MINIMISER, UNDECIDED, Value, curvature, doubt, drop_negligible, evaluate,
+    interrupted, noise, row_sum_norm, take, unless_noise,
 )
 from gtrs_ext._dense.spectrum cimport (
-    Spectrum,
-    decompose,
-    null_part,
-    null_rows,
-    restrict,
-    subtract_solution,
+    Eigensystem, decompose, null_part, null_rows, restrict, subtract_solution,
 )
 from gtrs_ext._linalg.small cimport (
-    add_multiple,
-    complete_basis,
-    copy,
-    dot,
-    eigh,
-    fill,
-    largest,
-    product,
-    rescale,
+    add_multiple, complete_basis, copy, dot, eigh, fill, max_abs, product, rescale,
 )
 
 cdef int MAX_EIGENVALUES = 200  # every third step bisects, so this reaches rounding level
@@ -69,12 +44,14 @@ cdef struct Tangent:  # v'A0v + gamma v'A1v, which lies over the lowest eigenval
     Value along1
 
 
-cdef inline bint is_negative(const Problem* p, const Tangent* line, double gamma) noexcept nogil:
+cdef inline bint is_negative(const ScaledProblem* p, const Tangent* line,
+                             double gamma) noexcept nogil:
     return (line.along0.value + gamma * line.along1.value
             < -noise(p) * (line.along0.terms + fabs(gamma) * line.along1.terms))
 
 
-cdef Gamma climb(const Problem* p, double* gamma, Finding* found, double* spare) noexcept nogil:
+cdef Gamma climb(const ScaledProblem* p, double* gamma, Evidence* found,
+                 double* spare) noexcept nogil:
     """Maximise the lowest eigenvalue of A(gamma), which is concave.
 
     The sign of its slope v'A1v brackets even a smooth maximum to working precision, which its
@@ -93,7 +70,7 @@ cdef Gamma climb(const Problem* p, double* gamma, Finding* found, double* spare)
     fill(n, 0, found.first)
     fill(n, 0, found.second)
     for steps in range(MAX_EIGENVALUES):
-        p.run.steps += 1
+        p.progress.steps += 1
         form_pencil(p, at, M)
         if interrupted(p) or not eigh(n, M, values, spare):
             return UNKNOWN
@@ -136,7 +113,7 @@ cdef Gamma climb(const Problem* p, double* gamma, Finding* found, double* spare)
     return POINT
 
 
-cdef void find_shared(const Problem* p, const Spectrum* A1, Spectrum* shared,
+cdef void find_shared(const ScaledProblem* p, const Eigensystem* A1, Eigensystem* shared,
                       double** spare) noexcept nogil:
     """The null vectors of A1 that A0 annihilates too, as the null rows of `shared`."""
     cdef Py_ssize_t i, j, rank, n = p.n, k = A1.nullity
@@ -148,7 +125,7 @@ cdef void find_shared(const Problem* p, const Spectrum* A1, Spectrum* shared,
         return
     product(k, n, n, null_rows(n, A1), p.q0.A, images)
     for j in range(n):
-        size = largest(n, p.q0.A + j * n)
+        size = max_abs(n, p.q0.A + j * n)
         for i in range(k):
             columns[j * k + i] = images[i * n + j] / size if size else 0.0
     rank = complete_basis(n, k, columns, noise(p) * min(A1.spread, MOST_SPREAD), columns + k * n)
@@ -157,7 +134,7 @@ cdef void find_shared(const Problem* p, const Spectrum* A1, Spectrum* shared,
     drop_negligible((k - rank) * n, shared.rows, 1)
 
 
-cdef void stiffen(Problem* p, const Spectrum* shared, double** spare) noexcept nogil:
+cdef void stiffen(ScaledProblem* p, const Eigensystem* shared, double** spare) noexcept nogil:
     """Drop the shared null space from the problem, by adding x_j^2 to q0 for a j per dimension.
 
     The j are pivots of its basis, so a move within it brings those x_j to 0 at no cost.
@@ -178,7 +155,7 @@ cdef void stiffen(Problem* p, const Spectrum* shared, double** spare) noexcept n
     p.q0.A = A0
 
 
-cdef bint falls_on_null_space(const Problem* p, const Spectrum* A1, Finding* found,
+cdef bint falls_on_null_space(const ScaledProblem* p, const Eigensystem* A1, Evidence* found,
                               double* spare) noexcept nogil:
     """Whether some v with A1 v = 0 has v'A0v < 0, or v'A0v = 0 != A0 v: then Gamma is empty.
 
@@ -186,52 +163,52 @@ cdef bint falls_on_null_space(const Problem* p, const Spectrum* A1, Finding* fou
     """
     cdef Py_ssize_t i, n = p.n
     cdef double* image = take(&spare, n)
-    cdef Spectrum A0
+    cdef Eigensystem A0
     if not restrict(p, p.q0.A, A1.nullity, null_rows(n, A1), noise(p), &A0, &spare):
         return False
     for i in range(A0.negative + A0.nullity):
         copy(n, A0.rows + i * n, found.first)
         evaluate(p, p.q0.A, NULL, found.first, image, spare)
-        if ((i < A0.negative or largest(n, image) > doubt() * A0.norm)
+        if ((i < A0.negative or max_abs(n, image) > doubt() * A0.norm)
                 and falls_if_flat(p, 1, 0, found, spare) == FALLING):
             return True
     return False
 
 
-cdef Outcome solve_on_shared(const Problem* p, const Frame* frame, const Spectrum* shared,
-                             double* gamma, Finding* found, double* spare) noexcept nogil:
+cdef Outcome solve_on_shared(const ScaledProblem* p, const Frame* frame, const Eigensystem* shared,
+                             double* gamma, Evidence* found, double* spare) noexcept nogil:
     """There both functions are linear: b0 + gamma b1 = 0 fixes gamma, or fails, or says nothing."""
     cdef Py_ssize_t n = p.n
     cdef double* b1 = take(&spare, n)
     cdef double* b0 = found.first
-    cdef double terms0 = largest(n, p.q0.b) + p.b0_terms, terms1 = largest(n, p.q1.b)
+    cdef double terms0 = max_abs(n, p.q0.b) + p.b0_terms, terms1 = max_abs(n, p.q1.b)
     cdef double error = noise(p) * min(frame.A1.spread, MOST_SPREAD)
     cdef double slope0 = null_part(n, shared, p.q0.b, b0), slope1 = null_part(n, shared, p.q1.b, b1)
     cdef Outcome outcome = UNDECIDED
     gamma[0] = NAN
-    if slope1 > error * terms1 and largest(frame.A1.nullity, frame.b1 + frame.A1.negative) > 0:
+    if slope1 > error * terms1 and max_abs(frame.A1.nullity, frame.b1 + frame.A1.negative) > 0:
         rescale(n, 1 / slope1, b1, b1)
         gamma[0] = -unless_noise(dot(n, b0, b1), error * terms0) / slope1
         if isinf(bound_of(gamma[0], p.lb, p.ub)):
             gamma[0] = 0
         add_multiple(n, gamma[0] * slope1, b1, b0)
-        slope0, terms0 = largest(n, b0), terms0 + fabs(gamma[0]) * terms1
+        slope0, terms0 = max_abs(n, b0), terms0 + fabs(gamma[0]) * terms1
     if slope0 > doubt() * terms0:
         outcome = falls_if_flat(p, 1, 0, found, spare)
         copy(n, b1, found.second)
     return outcome
 
 
-cdef bint is_convex(const Problem* p, double* spare) noexcept nogil:
-    cdef Spectrum A0
+cdef bint is_convex(const ScaledProblem* p, double* spare) noexcept nogil:
+    cdef Eigensystem A0
     return decompose(p, 1, 0, noise(p), &A0, &spare) and A0.negative == 0
 
 
-cdef Outcome solve_inside(const Problem* p, const Frame* frame, Finding* found,
+cdef Outcome solve_inside(const ScaledProblem* p, const Frame* frame, Evidence* found,
                           double* spare) noexcept nogil:
     """The bound is inside the range of q1, and A1 != 0."""
-    cdef Problem stiff = p[0]
-    cdef Spectrum shared
+    cdef ScaledProblem stiff = p[0]
+    cdef Eigensystem shared
     cdef double fixed = NAN, gamma
     cdef Outcome outcome
     cdef Gamma shape
@@ -262,12 +239,12 @@ cdef Outcome solve_inside(const Problem* p, const Frame* frame, Finding* found,
     return UNDECIDED if outcome == FALLING and shape == UNKNOWN else outcome
 
 
-cdef Outcome solve_degenerate(const Problem* p, const Frame* frame, Finding* found,
+cdef Outcome solve_degenerate(const ScaledProblem* p, const Frame* frame, Evidence* found,
                               double* spare) noexcept nogil:
-    cdef const Spectrum* A1 = &frame.A1
-    cdef Problem diagonal = diagonal_problem(p, p.n, NULL, NULL, A1.values, frame.b1)
+    cdef const Eigensystem* A1 = &frame.A1
+    cdef ScaledProblem diagonal = diagonal_problem(p, p.n, NULL, NULL, A1.values, frame.b1)
     cdef int side = extreme_side(&diagonal)
-    cdef bint constant = A1.nullity == p.n and largest(p.n, p.q1.b) == 0
+    cdef bint constant = A1.nullity == p.n and max_abs(p.n, p.q1.b) == 0
     if side != 0 and not p.centred:
         fill(p.n, 0, found.x)
         subtract_solution(p.n, A1, p.q1.b, found.x)

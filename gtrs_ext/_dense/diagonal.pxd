@@ -1,14 +1,15 @@
-from gtrs_ext._dense.problem cimport Finding, Outcome, Problem
+from gtrs_ext._dense.problem cimport Evidence, Outcome, ScaledProblem
 
 
-cdef Outcome solve_diagonal(const Problem* p, Finding* found, double* spare) noexcept nogil
+cdef Outcome solve_diagonal(const ScaledProblem* p, Evidence* found, double* spare) noexcept nogil
 
 # A diagonal problem with the bounds of p, for data that the caller supplies.
-cdef Problem diagonal_problem(const Problem* p, Py_ssize_t n, const double* a0, const double* b0,
-                              const double* a1, const double* b1) noexcept nogil
+cdef ScaledProblem diagonal_problem(const ScaledProblem* p, Py_ssize_t n, const double* a0,
+                                    const double* b0, const double* a1,
+                                    const double* b1) noexcept nogil
 
 # For a diagonal q1: 1 if ub is near or under its minimum, -1 if lb is near or over its maximum.
-cdef int extreme_side(const Problem* p) noexcept nogil
+cdef int extreme_side(const ScaledProblem* p) noexcept nogil
 
 # Moves the entries of y whose `mask` is infinite (all, if NULL) from 0 until q1 has changed by
 # `change`, or else as near to that as they can. Returns the change that is left.

@@ -7,23 +7,14 @@ concave there, so the multiplier is 0, an end of Gamma, or the root of the secul
 from libc.math cimport INFINITY, copysign, fabs, isinf
 
 from gtrs_ext._core.claims cimport bound_of
-from gtrs_ext._dense.types cimport Terms
+from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._dense.problem cimport (
-    AT_EXTREME,
-    ELIMINATED,
-    FALLING,
-    MINIMISER,
-    UNDECIDED,
-    Sum,
-    accumulate,
-    clip,
-    interrupted,
-    noise,
-    step_to_gain,
-    take,
+    AT_EXTREME, ELIMINATED, FALLING, MINIMISER, UNDECIDED, Sum, accumulate, clip, interrupted,
+    noise, take,
 )
 from gtrs_ext._dense.secular cimport Origin, find_root, move_origin, open_poles, slopes_at
-from gtrs_ext._linalg.small cimport dot, fill, largest
+from gtrs_ext._linalg.roots cimport nearest_root
+from gtrs_ext._linalg.small cimport dot, fill, max_abs
 
 # A bound within this fraction of the extreme of q1 - c1 has lost too many digits to cancellation,
 # and is measured again from the centre.
@@ -39,19 +30,21 @@ cdef struct Survey:  # an index is -1 if there is none
     Py_ssize_t falling  # a1 = 0, and the Lagrangian is unbounded along it for every gamma
 
 
-cdef Problem diagonal_problem(const Problem* p, Py_ssize_t n, const double* a0, const double* b0,
-                              const double* a1, const double* b1) noexcept nogil:
-    cdef Problem out = p[0]
-    out.n, out.diagonal, out.q0, out.q1 = n, True, Terms(a0, b0, 0), Terms(a1, b1, p.q1.c)
+cdef ScaledProblem diagonal_problem(const ScaledProblem* p, Py_ssize_t n, const double* a0,
+                                    const double* b0, const double* a1,
+                                    const double* b1) noexcept nogil:
+    cdef ScaledProblem out = p[0]
+    out.n, out.diagonal = n, True
+    out.q0, out.q1 = Coefficients(a0, b0, 0), Coefficients(a1, b1, p.q1.c)
     return out
 
 
-cdef int extreme_side(const Problem* p) noexcept nogil:
+cdef int extreme_side(const ScaledProblem* p) noexcept nogil:
     cdef const double* a1 = p.q1.A
     cdef const double* b1 = p.q1.b
     cdef double low = 0, high = 0, extreme = 0
     cdef Py_ssize_t i
-    if p.lb < p.q1.c < p.ub and largest(p.n, b1) == 0:  # as for a ball: y = 0 is well inside
+    if p.lb < p.q1.c < p.ub and max_abs(p.n, b1) == 0:  # as for a ball: y = 0 is well inside
         return 0
     for i in range(p.n):
         low, high = min(low, a1[i]), max(high, a1[i])
@@ -87,12 +80,12 @@ cdef double reach(Py_ssize_t n, const double* a1, const double* b1, const double
         depth = side * outward
     elif steepest >= 0 or linear >= 0:
         i = steepest if steepest >= 0 else linear
-        y[i] = step_to_gain(a1[i], b1[i], change)
+        y[i] = nearest_root(a1[i], b1[i], -change)
         return 0
     else:
         depth, side = -side * inward, -side
     if depth * change < 0 and fabs(change) < inward or depth * change > 0:
-        fraction, change = step_to_gain(depth, -depth, change), 0
+        fraction, change = nearest_root(depth, -depth, -change), 0
     else:
         fraction, change = 1, change + depth
     for i in range(n):
@@ -101,7 +94,7 @@ cdef double reach(Py_ssize_t n, const double* a1, const double* b1, const double
     return change
 
 
-cdef Survey survey(const Problem* p) noexcept nogil:
+cdef Survey survey(const ScaledProblem* p) noexcept nogil:
     cdef Survey out = Survey(-INFINITY, INFINITY, -1, -1, -1, -1)
     cdef double a0, a1
     cdef Py_ssize_t i
@@ -121,8 +114,8 @@ cdef Survey survey(const Problem* p) noexcept nogil:
     return out
 
 
-cdef Outcome falls_along(const Problem* p, Py_ssize_t first, Py_ssize_t second,
-                         Finding* found) noexcept nogil:
+cdef Outcome falls_along(const ScaledProblem* p, Py_ssize_t first, Py_ssize_t second,
+                         Evidence* found) noexcept nogil:
     fill(p.n, 0, found.first)
     fill(p.n, 0, found.second)
     if first >= 0:
@@ -132,11 +125,11 @@ cdef Outcome falls_along(const Problem* p, Py_ssize_t first, Py_ssize_t second,
     return FALLING
 
 
-cdef Outcome solve_on_axes(const Problem* p, int side, Finding* found) noexcept nogil:
+cdef Outcome solve_on_axes(const ScaledProblem* p, int side, Evidence* found) noexcept nogil:
     """The entries that q1 involves are at its extreme; minimise q0 over the others."""
     cdef double a0, b0
     cdef Py_ssize_t i
-    found.gamma = side * INFINITY if largest(p.n, p.q1.A) != 0 else 0.0
+    found.gamma = side * INFINITY if max_abs(p.n, p.q1.A) != 0 else 0.0
     for i in range(p.n):
         a0, b0 = p.q0.A[i], p.q0.b[i]
         if p.q1.A[i] != 0 or a0 == 0 == b0:
@@ -148,7 +141,7 @@ cdef Outcome solve_on_axes(const Problem* p, int side, Finding* found) noexcept 
     return ELIMINATED
 
 
-cdef Outcome solve_on_slab(const Problem* p, Py_ssize_t j, Finding* found) noexcept nogil:
+cdef Outcome solve_on_slab(const ScaledProblem* p, Py_ssize_t j, Evidence* found) noexcept nogil:
     """A1 = 0, and q0 is unbounded along entry j. Duality fails, yet the minimum may be finite.
 
     On the hyperplane 2 b1'y = level the stationary point is y = -(b0 + gamma b1) / a0 with
@@ -192,8 +185,8 @@ cdef Outcome solve_on_slab(const Problem* p, Py_ssize_t j, Finding* found) noexc
     return ELIMINATED
 
 
-cdef double try_origin(const Problem* p, double gamma, Origin* origin,
-                       Finding* found) noexcept nogil:
+cdef double try_origin(const ScaledProblem* p, double gamma, Origin* origin,
+                       Evidence* found) noexcept nogil:
     """0 if the multiplier is `gamma`, with its point; else the side on which it lies."""
     cdef Py_ssize_t k
     cdef double level, left
@@ -209,7 +202,7 @@ cdef double try_origin(const Problem* p, double gamma, Origin* origin,
     return 0.0 if left == 0 else -copysign(1, left)
 
 
-cdef Outcome solve_diagonal(const Problem* p, Finding* found, double* spare) noexcept nogil:
+cdef Outcome solve_diagonal(const ScaledProblem* p, Evidence* found, double* spare) noexcept nogil:
     cdef Origin origin
     cdef Survey ends
     cdef double gamma, side, far, level, behind, half
@@ -225,7 +218,7 @@ cdef Outcome solve_diagonal(const Problem* p, Finding* found, double* spare) noe
 
     ends = survey(p)
     if ends.falling >= 0:
-        if largest(p.n, p.q1.A) == 0:
+        if max_abs(p.n, p.q1.A) == 0:
             return solve_on_slab(p, ends.falling, found)
         setting = ends.fixing if ends.fixing >= 0 else max(ends.at_lower, ends.at_upper)
         return falls_along(p, ends.falling, setting, found)

@@ -1,4 +1,4 @@
-from gtrs_ext._dense.types cimport DenseAnswer, DenseOptions, DenseProblem, Terms
+from gtrs_ext._dense.types cimport Coefficients, DenseAnswer, DenseOptions, DenseProblem
 
 
 # A workspace serves every n up to its capacity. NULL if memory runs out.

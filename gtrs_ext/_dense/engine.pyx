@@ -10,45 +10,21 @@ from libc.stdint cimport SIZE_MAX
 from libc.stdlib cimport free, malloc
 
 from gtrs_ext._core.claims cimport (
-    INFEASIBLE,
-    OPTIMAL,
-    STALLED,
-    STOPPED,
-    UNBOUNDED,
-    Status,
-    bound_of,
-    rounding_level,
+    INFEASIBLE, OPTIMAL, STALLED, STOPPED, UNBOUNDED, Status, bound_of, rounding_level,
 )
-from gtrs_ext._dense.certificate cimport Verdict, is_infeasible, judge, make_feasible
+from gtrs_ext._dense.certificate cimport Assessment, is_infeasible, judge, make_feasible
 from gtrs_ext._dense.definite cimport solve_regular
 from gtrs_ext._dense.degenerate cimport solve_degenerate
 from gtrs_ext._dense.diagonal cimport solve_diagonal
 from gtrs_ext._dense.problem cimport (
-    AT_EXTREME,
-    ELIMINATED,
-    FALLING,
-    MINIMISER,
-    NOT_ATTAINED,
-    SINGLE,
-    UNDECIDED,
-    Finding,
-    Outcome,
-    Problem,
-    Run,
-    Sum,
-    doubt,
-    drop_negligible,
-    evaluate,
-    evaluate_precisely,
-    excess,
-    interrupted,
-    noise,
-    take,
+    AT_EXTREME, ELIMINATED, FALLING, MINIMISER, NOT_ATTAINED, SINGLE, UNDECIDED, Evidence, Outcome,
+    Progress, ScaledProblem, Sum, doubt, drop_negligible, evaluate, evaluate_precisely, excess,
+    interrupted, noise, take,
 )
 from gtrs_ext._dense.rays cimport find_feasible, find_ray
-from gtrs_ext._dense.scaling cimport Units, equilibrate, restore_units
-from gtrs_ext._dense.spectrum cimport Frame, find_frame, refine
-from gtrs_ext._linalg.small cimport add_multiple, copy, fill, largest, shifted
+from gtrs_ext._dense.scaling cimport Exponents, equilibrate, restore_units
+from gtrs_ext._dense.spectrum cimport Frame, find_frame, refine_stationary
+from gtrs_ext._linalg.small cimport add_multiple, copy, fill, max_abs, shifted
 
 # The deepest chain of calls holds fewer arrays than this. Most solves touch under half of them.
 cdef size_t MATRICES = 14, DENSE_VECTORS = 64, DIAGONAL_VECTORS = 32
@@ -64,7 +40,7 @@ cdef enum Stage:  # tried in turn, until one makes a claim
 
 
 cdef struct Solve:
-    Finding found
+    Evidence found
     Frame frame
     double* direction
     double* best  # the feasible point that `answer` describes
@@ -104,25 +80,26 @@ cdef const double* diagonal_of(Py_ssize_t n, const double* A, double** spare) no
 
 
 cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil:
-    return DenseAnswer(status, message, False, False, INFINITY, -INFINITY, NAN, 0)
+    return DenseAnswer(status, message, False, False, INFINITY, -INFINITY, NAN, 0, 0)
 
 
-cdef void record(const Problem* p, Verdict verdict, Solve* solve) noexcept nogil:
+cdef void record(const ScaledProblem* p, Assessment assessment, Solve* solve) noexcept nogil:
     """Keep the best feasible point and the best proved bound."""
     cdef DenseAnswer* answer = solve.answer
-    if verdict.gap < INFINITY:
-        answer.lower_bound = max(answer.lower_bound, verdict.value - verdict.gap)
-    if verdict.feasible and (verdict.closed or not answer.has_point or verdict.value < answer.fun):
+    if assessment.gap < INFINITY:
+        answer.lower_bound = max(answer.lower_bound, assessment.value - assessment.gap)
+    if assessment.feasible and (assessment.closed or not answer.has_point
+                                or assessment.value < answer.fun):
         copy(p.n, solve.found.x, solve.best)
-        answer.has_point, answer.fun, answer.multiplier = True, verdict.value, solve.found.gamma
+        answer.has_point, answer.fun, answer.multiplier = True, assessment.value, solve.found.gamma
 
 
-cdef bint settle(const Problem* p, const Problem* posed, const double* centre, Outcome outcome,
-                 Solve* solve, double* spare) noexcept nogil:
+cdef bint try_claim(const ScaledProblem* p, const ScaledProblem* posed, const double* centre,
+                    Outcome outcome, Solve* solve, double* spare) noexcept nogil:
     """Make the claim that an outcome supports, if any. `posed` is p, or p seen from `centre`."""
     cdef DenseAnswer* answer = solve.answer
-    cdef Finding* found = &solve.found
-    cdef Verdict verdict
+    cdef Evidence* found = &solve.found
+    cdef Assessment assessment
     cdef bint has_ray = False
     if interrupted(p):
         return False
@@ -137,12 +114,13 @@ cdef bint settle(const Problem* p, const Problem* posed, const double* centre, O
         if outcome == SINGLE or outcome == NOT_ATTAINED:
             add_multiple(p.n, 1, centre, found.first)
     if outcome == FALLING or outcome == UNDECIDED:
-        verdict = make_feasible(p, found.x, spare)
-        verdict.closed = verdict.feasible and outcome == FALLING and answer.lower_bound == -INFINITY
+        assessment = make_feasible(p, found.x, spare)
+        assessment.closed = (assessment.feasible and outcome == FALLING
+                             and answer.lower_bound == -INFINITY)
     else:
-        verdict = judge(p, outcome, found, spare)
-    record(p, verdict, solve)
-    if not verdict.closed:
+        assessment = judge(p, outcome, found, spare)
+    record(p, assessment, solve)
+    if not assessment.closed:
         return False
     answer.status, answer.has_direction = UNBOUNDED if outcome == FALLING else OPTIMAL, has_ray
     if outcome == FALLING:
@@ -156,33 +134,33 @@ cdef bint settle(const Problem* p, const Problem* posed, const double* centre, O
     return True
 
 
-cdef Outcome decide(const Problem* p, Solve* solve, double* spare) noexcept nogil:
+cdef Outcome decide(const ScaledProblem* p, Solve* solve, double* spare) noexcept nogil:
     if p.diagonal:
         return solve_diagonal(p, &solve.found, spare)
     return solve_degenerate(p, &solve.frame, &solve.found, spare)
 
 
-cdef void solve_from_centre(const Problem* p, Solve* solve, double* spare) noexcept nogil:
+cdef void solve_from_centre(const ScaledProblem* p, Solve* solve, double* spare) noexcept nogil:
     """The bound is near or past the extreme of q1: measure both from the point that attains it."""
     cdef Py_ssize_t n = p.n
     cdef double* centre = take(&spare, n)
     cdef double* b0 = take(&spare, n)
     cdef double* zeros = take(&spare, n)
     cdef double side = solve.found.gamma, terms, room
-    cdef Problem centred = p[0]
+    cdef ScaledProblem centred = p[0]
     cdef double* near = &centred.ub if side > 0 else &centred.lb
     cdef double* far = &centred.lb if side > 0 else &centred.ub
     cdef Sum level
     copy(n, solve.found.x, centre)
-    refine(p, &solve.frame.A1, p.q1.b, centre, spare)
+    refine_stationary(p, &solve.frame.A1, p.q1.b, centre, spare)
     if not p.diagonal:  # refinement leaves far less than a rounding error in place of a zero
-        drop_negligible(n, centre, doubt() * largest(n, centre))
+        drop_negligible(n, centre, doubt() * max_abs(n, centre))
     terms = evaluate(p, p.q1.A, p.q1.b, centre, b0, spare).terms + fabs(p.q1.c)
     level = evaluate_precisely(p, p.q1.A, p.q1.b, centre, b0)
     room = -side * excess(level, p.q1.c, bound_of(side, p.lb, p.ub))
     if room < -rounding_level(terms):
         if not p.diagonal:
-            drop_negligible(n, centre, largest(n, centre))
+            drop_negligible(n, centre, max_abs(n, centre))
         if is_infeasible(p, side, centre, spare):
             solve.answer.status, solve.answer.lower_bound = INFEASIBLE, INFINITY
             solve.answer.message = (
@@ -192,35 +170,36 @@ cdef void solve_from_centre(const Problem* p, Solve* solve, double* spare) noexc
 
     evaluate(p, p.q0.A, p.q0.b, centre, b0, spare)
     fill(n, 0, zeros)
-    centred.centred, centred.b0_terms = True, largest(n, spare)
+    centred.centred, centred.b0_terms = True, max_abs(n, spare)
     centred.q0.b, centred.q1.b, centred.q1.c, solve.frame.b1 = b0, zeros, 0, zeros
     far[0] = -excess(level, p.q1.c, bound_of(-side, p.lb, p.ub))
     if room > noise(p) * DBL_EPSILON * terms:  # beyond the errors of the precise evaluation
         near[0] = side * room
-        if (settle(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
+        if (try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
                 or room > DBL_EPSILON * terms):
             return
     near[0] = 0
     far[0] = side * min(side * far[0], 0.0)
-    settle(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
+    try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
 
 
-cdef void solve_scaled(const Problem* p, Stage stage, Solve* solve, double* spare) noexcept nogil:
+cdef void solve_scaled(const ScaledProblem* p, Stage stage, Solve* solve,
+                       double* spare) noexcept nogil:
     cdef Outcome outcome
     if stage == QUICK:
         if solve_regular(p, False, &solve.found, spare) == MINIMISER:
-            settle(p, p, NULL, MINIMISER, solve, spare)
+            try_claim(p, p, NULL, MINIMISER, solve, spare)
         return
     if not find_frame(p, &solve.frame, &spare):
         return
     outcome = decide(p, solve, spare)
     if outcome == AT_EXTREME:
         solve_from_centre(p, solve, spare)
-    elif not (settle(p, p, NULL, outcome, solve, spare) or solve.answer.has_point):
-        settle(p, p, NULL, UNDECIDED, solve, spare)
+    elif not (try_claim(p, p, NULL, outcome, solve, spare) or solve.answer.has_point):
+        try_claim(p, p, NULL, UNDECIDED, solve, spare)
 
 
-cdef void report(const DenseProblem* given, const Units* units, double* x, double* direction,
+cdef void report(const DenseProblem* given, const Exponents* units, double* x, double* direction,
                  DenseAnswer* answer) noexcept nogil:
     """Return to the caller's units, and withdraw what they cannot hold."""
     cdef Py_ssize_t n = given.n
@@ -233,23 +212,23 @@ cdef void report(const DenseProblem* given, const Units* units, double* x, doubl
     answer.fun = shifted(answer.fun, units.objective) + given.q0.c
     answer.lower_bound = min(answer.lower_bound, answer.fun)
     answer.multiplier = shifted(answer.multiplier, units.objective - units.constraint)
-    if not (isfinite(answer.fun) and isfinite(largest(n, x))):
+    if not (isfinite(answer.fun) and isfinite(max_abs(n, x))):
         answer[0] = without_claim(STALLED, "The answer overflows double precision.")
 
 
-cdef void attempt(const DenseProblem* given, Stage stage, Run* run, double* x, double* direction,
-                  DenseAnswer* answer, double* spare) noexcept nogil:
+cdef void attempt(const DenseProblem* given, Stage stage, Progress* progress, double* x,
+                  double* direction, DenseAnswer* answer, double* spare) noexcept nogil:
     cdef Py_ssize_t n = given.n
-    cdef Problem p
+    cdef ScaledProblem p
     cdef Solve solve
-    cdef Units units = equilibrate(given, stage == FITTED, &p, &spare)
+    cdef Exponents units = equilibrate(given, stage == FITTED, &p, &spare)
     cdef double coefficient
-    p.centred, p.b0_terms, p.loose_gap, p.run = False, 0, 0, run
-    p.atol = shifted(run.options.tolerance.atol, -units.objective)
+    p.centred, p.b0_terms, p.loose_gap, p.progress = False, 0, 0, progress
+    p.atol = shifted(progress.options.tolerance.atol, -units.objective)
     if stage != QUICK and not given.diagonal:  # in the caller's units or the scaled, the tighter
-        coefficient = max(largest(n * n, given.q0.A), largest(n, given.q0.b), fabs(given.q0.c))
+        coefficient = max(max_abs(n * n, given.q0.A), max_abs(n, given.q0.b), fabs(given.q0.c))
         p.loose_gap = LOOSE_GAP * min(1.0, shifted(coefficient, -units.objective))
-    solve.found = Finding(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
+    solve.found = Evidence(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
     solve.direction, solve.best, solve.answer = direction, x, answer
     answer[0] = without_claim(STALLED, "Rounding errors hide the answer: the problem is too close "
                               "to a degenerate one.")
@@ -262,7 +241,8 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
     cdef double* spare = <double*>workspace
     cdef DenseProblem given = problem[0]
     cdef Py_ssize_t n = given.n, entries = n if given.diagonal else n * n
-    cdef Run run = Run(options, options.interrupted != NULL and entries >= POLLED_ENTRIES, False, 0)
+    cdef bint polls = options.interrupted != NULL and entries >= POLLED_ENTRIES
+    cdef Progress progress = Progress(options, polls, False, 0)
     cdef DenseAnswer earlier
     cdef int stage
     if not given.diagonal and is_diagonal(n, given.q0.A) and is_diagonal(n, given.q1.A):
@@ -273,15 +253,15 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
     for stage in range(PLAIN if given.diagonal else QUICK, PLAIN + 1):
         if stage == FITTED and not options.certify:
             continue
-        attempt(&given, <Stage>stage, &run, spare if earlier.has_point else x, direction, answer,
-                spare + n)
+        attempt(&given, <Stage>stage, &progress, spare if earlier.has_point else x, direction,
+                answer, spare + n)
         if earlier.has_point and answer.status == STALLED and not answer.fun < earlier.fun:
             answer[0] = earlier
         elif earlier.has_point and answer.has_point:
             copy(n, spare, x)
-        if run.stopped or answer.status != STALLED:
+        if progress.stopped or answer.status != STALLED:
             break
         earlier = answer[0]
-    if run.stopped:
+    if progress.stopped:
         answer[0] = without_claim(STOPPED, "The solve was interrupted.")
-    answer.nit = run.steps
+    answer.nit = progress.steps

@@ -2,7 +2,7 @@
 
 from libc.math cimport isfinite
 
-from gtrs_ext._dense.types cimport Terms
+from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._linalg.vectors cimport largest
 
 
@@ -12,11 +12,11 @@ cdef enum Triangles:  # those of a matrix that hold nonzeros
     UPPER_ALONE
 
 
-cdef inline bint has_finite_terms(Py_ssize_t n, const Terms* q) noexcept nogil:
+cdef inline bint has_finite_terms(Py_ssize_t n, const Coefficients* q) noexcept nogil:
     return isfinite(largest(q.A, n * n)) and isfinite(largest(q.b, n)) and isfinite(q.c)
 
 
-cdef inline Triangles symmetrise(Py_ssize_t n, Terms* q, double* room) noexcept nogil:
+cdef inline Triangles symmetrise(Py_ssize_t n, Coefficients* q, double* room) noexcept nogil:
     """Point q.A at its symmetric part, which is formed in `room` only if it differs from A."""
     cdef const double* A = q.A
     cdef bint symmetric = True, has_lower = False, has_upper = False

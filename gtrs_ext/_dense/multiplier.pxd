@@ -1,7 +1,8 @@
-from gtrs_ext._dense.problem cimport Finding, Outcome, Problem
+from gtrs_ext._dense.problem cimport Evidence, Outcome, ScaledProblem
 
 
 # Solves the problem, given that no multiplier but `gamma` can bound the Lagrangian.
-cdef Outcome solve_at(const Problem* p, double gamma, Finding* found, double* spare) noexcept nogil
+cdef Outcome solve_at(const ScaledProblem* p, double gamma, Evidence* found,
+                      double* spare) noexcept nogil
 # That multiplier to working precision, from one with half its digits.
-cdef double correct(const Problem* p, double gamma, double* spare) noexcept nogil
+cdef double correct(const ScaledProblem* p, double gamma, double* spare) noexcept nogil

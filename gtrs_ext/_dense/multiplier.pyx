@@ -12,38 +12,23 @@ from gtrs_ext._dense.affine cimport falls_if_flat
 from gtrs_ext._dense.definite cimport solve_definite
 from gtrs_ext._dense.diagonal cimport reach
 from gtrs_ext._dense.problem cimport (
-    NOT_ATTAINED,
-    SINGLE,
-    UNDECIDED,
-    Value,
-    clip,
-    curvature,
-    doubt,
-    drop_negligible,
-    evaluate,
-    noise,
-    row_sum_norm,
-    take,
-    tilt_of,
-    unless_noise,
+    NOT_ATTAINED, SINGLE, UNDECIDED, Value, clip, curvature, doubt, drop_negligible, evaluate,
+    noise, row_sum_norm, take, tilt_of, unless_noise,
 )
 from gtrs_ext._dense.spectrum cimport (
-    Spectrum,
-    decompose,
-    null_part,
-    null_rows,
-    restrict,
-    subtract_solution,
+    Eigensystem, decompose, null_part, null_rows, restrict, subtract_solution,
 )
-from gtrs_ext._linalg.small cimport add_multiple, combine, coordinates, copy, dot, fill, largest
+from gtrs_ext._linalg.small cimport (
+    add_multiple, coordinates, copy, dot, fill, from_coordinates, max_abs,
+)
 
 # Curvatures and slopes of q1 on the null space count from this many times their expected error.
 # Taking one for 0 loses little, but following one that is noise leads 1 / eps away.
 cdef double SAFELY = 2.0 ** 6
 
 
-cdef double minimise_lagrangian(const Problem* p, double gamma, const Spectrum* M, double* z,
-                                double* slope, double* spare) noexcept nogil:
+cdef double minimise_lagrangian(const ScaledProblem* p, double gamma, const Eigensystem* M,
+                                double* z, double* slope, double* spare) noexcept nogil:
     """z = -A(gamma)^+ b(gamma), and the `slope` left on the null space. Returns its tilt."""
     cdef Py_ssize_t n = p.n
     cdef double* r = take(&spare, n)
@@ -57,12 +42,12 @@ cdef double minimise_lagrangian(const Problem* p, double gamma, const Spectrum* 
         add_multiple(n, gamma, g1, r)
         subtract_solution(n, M, r, z)
     norm = row_sum_norm(n, p.q0.A) + fabs(gamma) * row_sum_norm(n, p.q1.A)
-    terms = largest(n, p.q0.b) + fabs(gamma) * largest(n, p.q1.b) + p.b0_terms
-    return tilt_of(null_part(n, M, r, slope), terms, norm * largest(n, z))
+    terms = max_abs(n, p.q0.b) + fabs(gamma) * max_abs(n, p.q1.b) + p.b0_terms
+    return tilt_of(null_part(n, M, r, slope), terms, norm * max_abs(n, z))
 
 
-cdef Outcome approach(const Problem* p, const Spectrum* M, const Spectrum* A1, double level,
-                      Finding* found, double* spare) noexcept nogil:
+cdef Outcome approach(const ScaledProblem* p, const Eigensystem* M, const Eigensystem* A1,
+                      double level, Evidence* found, double* spare) noexcept nogil:
     """Come close to an infimum that is not attained.
 
     Take a null vector v with v'A1v = 0. A step s along w = A(gamma)^+ A1 v costs s^2 w'A(gamma)w,
@@ -76,8 +61,8 @@ cdef Outcome approach(const Problem* p, const Spectrum* M, const Spectrum* A1, d
     cdef double strength = 0, left, cost, far, step
     for i in range(A1.nullity):
         evaluate(p, p.q1.A, NULL, null_rows(n, A1) + i * n, g, spare)
-        if largest(n, g) > strength:
-            strength = largest(n, g)
+        if max_abs(n, g) > strength:
+            strength = max_abs(n, g)
             copy(n, null_rows(n, A1) + i * n, v)
     if strength <= doubt() * A1.norm:
         return UNDECIDED
@@ -100,8 +85,8 @@ cdef Outcome approach(const Problem* p, const Spectrum* M, const Spectrum* A1, d
     return NOT_ATTAINED if isfinite(step) else UNDECIDED
 
 
-cdef Outcome move_to_bound(const Problem* p, const Spectrum* M, const Spectrum* A1, double error,
-                           Finding* found, double* spare) noexcept nogil:
+cdef Outcome move_to_bound(const ScaledProblem* p, const Eigensystem* M, const Eigensystem* A1,
+                           double error, Evidence* found, double* spare) noexcept nogil:
     """From z = found.first along the null space, on which A1 is diagonalised."""
     cdef Py_ssize_t i, n = p.n, k = A1.count
     cdef double* g = take(&spare, n)
@@ -113,31 +98,31 @@ cdef Outcome move_to_bound(const Problem* p, const Spectrum* M, const Spectrum* 
     if found.gamma != 0:
         level = bound_of(found.gamma, p.lb, p.ub) - p.q1.c
     coordinates(k, n, A1.rows, g, slopes)
-    length = largest(n, z)
+    length = max_abs(n, z)
     for i in range(k):
         if A1.values[i] != 0:
             length = max(length, fabs(slopes[i] / A1.values[i]))
-    terms = A1.norm * length + largest(n, p.q1.b)
+    terms = A1.norm * length + max_abs(n, p.q1.b)
     for i in range(A1.negative, A1.negative + A1.nullity):
         slopes[i] = unless_noise(slopes[i], error * terms)
     fill(k, 0, y)
     left = reach(k, A1.values, slopes, NULL,
                  unless_noise(level - q1.value, DBL_EPSILON * q1.terms), y)
-    combine(k, n, A1.rows, y, found.x)
+    from_coordinates(k, n, A1.rows, y, found.x)
     add_multiple(n, 1, z, found.x)
     if fabs(left) <= error * terms * length:
         return SINGLE
     return approach(p, M, A1, level, found, spare)
 
 
-cdef double correction(const Problem* p, double gamma, double* spare) noexcept nogil:
+cdef double correction(const ScaledProblem* p, double gamma, double* spare) noexcept nogil:
     """The change of gamma that best cancels A(gamma), or else b(gamma), where A(gamma) is tiny."""
     cdef Py_ssize_t i, n = p.n
     cdef double* z = take(&spare, n)
     cdef double* slope = take(&spare, n)
     cdef double* g1 = take(&spare, n)
     cdef double along, above = 0, below = 0
-    cdef Spectrum M, A1
+    cdef Eigensystem M, A1
     if not decompose(p, 1, gamma, doubt(), &M, &spare) or M.negative:
         return 0
     if not restrict(p, p.q1.A, M.nullity, null_rows(n, &M), SAFELY * doubt(), &A1, &spare):
@@ -154,23 +139,23 @@ cdef double correction(const Problem* p, double gamma, double* spare) noexcept n
     return -above / below
 
 
-cdef double correct(const Problem* p, double gamma, double* spare) noexcept nogil:
+cdef double correct(const ScaledProblem* p, double gamma, double* spare) noexcept nogil:
     cdef double change = correction(p, gamma, spare) if gamma != 0 else 0.0
-    cdef Spectrum M
+    cdef Eigensystem M
     if (0 < fabs(change) <= doubt() * fabs(gamma)
             and decompose(p, 1, gamma + change, noise(p), &M, &spare) and M.negative == 0):
         return gamma + change
     return gamma
 
 
-cdef Outcome solve_lifted(const Problem* p, double gamma, Finding* found,
+cdef Outcome solve_lifted(const ScaledProblem* p, double gamma, Evidence* found,
                           double* spare) noexcept nogil:
     """Gamma may have an interior in which A(gamma) is definite by less than its rounding errors.
 
     Lift the diagonal by half of what the certificate allows for those.
     """
     cdef Py_ssize_t i, n = p.n
-    cdef Problem lifted = p[0]
+    cdef ScaledProblem lifted = p[0]
     cdef double* A0 = take(&spare, n * n)
     copy(n * n, p.q0.A, A0)
     for i in range(n):
@@ -179,11 +164,12 @@ cdef Outcome solve_lifted(const Problem* p, double gamma, Finding* found,
     return solve_definite(&lifted, gamma, found, spare)
 
 
-cdef Outcome solve_at(const Problem* p, double gamma, Finding* found, double* spare) noexcept nogil:
+cdef Outcome solve_at(const ScaledProblem* p, double gamma, Evidence* found,
+                      double* spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef double* start = spare
     cdef double* slope = take(&spare, n)
-    cdef Spectrum M, A1
+    cdef Eigensystem M, A1
     cdef double error, tilt
     cdef Outcome outcome
     found.gamma = found.gamma_hat = gamma

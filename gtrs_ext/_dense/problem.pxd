@@ -4,9 +4,9 @@
 # from there and passes the rest on, so that returning releases them.
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport NAN, copysign, fabs, isinf, sqrt
+from libc.math cimport NAN, fabs, isinf, sqrt
 
-from gtrs_ext._dense.types cimport DenseOptions, Terms
+from gtrs_ext._dense.types cimport Coefficients, DenseOptions
 from gtrs_ext._core.sums cimport Sum, accumulate
 
 
@@ -14,25 +14,25 @@ cdef enum:
     BLOCK = 256  # long sums are cut into blocks, so that their error does not grow with n
 
 
-cdef struct Run:
+cdef struct Progress:
     const DenseOptions* options
     bint polls  # whether a step lasts long enough to ask for interruptions
     bint stopped
     Py_ssize_t steps
 
 
-cdef struct Problem:
+cdef struct ScaledProblem:
     Py_ssize_t n
     bint diagonal
-    Terms q0
-    Terms q1
+    Coefficients q0
+    Coefficients q1
     double lb
     double ub
     bint centred  # q1 is semidefinite, b1 = 0 = c1, and the bounds may be taken at their word
     double b0_terms  # the size of what cancelled in b0 when the problem was centred
     double atol
     double loose_gap  # allowed to an infimum that is not attained
-    Run* run
+    Progress* progress
 
 
 cdef enum Outcome:
@@ -45,7 +45,7 @@ cdef enum Outcome:
     UNDECIDED
 
 
-cdef struct Finding:
+cdef struct Evidence:
     double* x
     double* first
     double* second
@@ -59,19 +59,19 @@ cdef struct Value:
 
 
 # gradient = Ax + b and sizes = |A||x| + |b|. With a NULL b, that is the quadratic form alone.
-cdef Value evaluate(const Problem* p, const double* A, const double* b, const double* x,
+cdef Value evaluate(const ScaledProblem* p, const double* A, const double* b, const double* x,
                     double* gradient, double* sizes) noexcept nogil
-cdef Value curvature(const Problem* p, const double* A, const double* v,
+cdef Value curvature(const ScaledProblem* p, const double* A, const double* v,
                      double* spare) noexcept nogil
 # x'Ax + 2b'x in twice the working precision, and the gradient rounded only once.
-cdef Sum evaluate_precisely(const Problem* p, const double* A, const double* b, const double* x,
-                            double* gradient) noexcept nogil
+cdef Sum evaluate_precisely(const ScaledProblem* p, const double* A, const double* b,
+                            const double* x, double* gradient) noexcept nogil
 cdef double row_sum_norm(Py_ssize_t n, const double* A) noexcept nogil
 # Sets to 0 the entries that are rounding errors of `scale`. True if that changed any.
 cdef bint drop_negligible(Py_ssize_t n, double* v, double scale) noexcept nogil
 
 
-cdef inline double noise(const Problem* p) noexcept nogil:
+cdef inline double noise(const ScaledProblem* p) noexcept nogil:
     """A rank or a range is judged at this fraction of the terms before they cancel."""
     return 8 * DBL_EPSILON * (1 if p.diagonal else p.n)
 
@@ -99,10 +99,10 @@ cdef inline double* take(double** spare, Py_ssize_t count) noexcept nogil:
     return spare[0] - count
 
 
-cdef inline bint interrupted(const Problem* p) noexcept nogil:
-    if p.run.polls and not p.run.stopped:
-        p.run.stopped = p.run.options.interrupted(p.run.options.context)
-    return p.run.stopped
+cdef inline bint interrupted(const ScaledProblem* p) noexcept nogil:
+    if p.progress.polls and not p.progress.stopped:
+        p.progress.stopped = p.progress.options.interrupted(p.progress.options.context)
+    return p.progress.stopped
 
 
 cdef inline double clip(double value, double lower, double upper) noexcept nogil:
@@ -120,13 +120,3 @@ cdef inline double excess(Sum value, double c, double bound) noexcept nogil:
     accumulate(&value, c)
     accumulate(&value, -bound)
     return value.high + value.low
-
-
-cdef inline double step_to_gain(double a, double b, double change) noexcept nogil:
-    """The t nearest to 0 with a t^2 + 2 b t = change; NaN or infinite if there is none."""
-    cdef double h = sqrt(fabs(a)) * sqrt(fabs(change))
-    cdef double top = max(h, fabs(b))
-    if change == 0:
-        return 0
-    h = (b / top) ** 2 + (1 if (a > 0) == (change > 0) else -1) * (h / top) ** 2
-    return change / (b + copysign(top * sqrt(h), b))

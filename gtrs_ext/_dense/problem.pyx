@@ -39,7 +39,7 @@ cdef cloned evaluate_block(Py_ssize_t n, const double* a, const double* b, const
     add_up(n, terms, &out.terms)
 
 
-cdef Value evaluate(const Problem* p, const double* A, const double* b, const double* x,
+cdef Value evaluate(const ScaledProblem* p, const double* A, const double* b, const double* x,
                     double* gradient, double* sizes) noexcept nogil:
     cdef Value block, out = Value(0, 0)
     cdef Sum value = Sum(0, 0)
@@ -66,13 +66,13 @@ cdef Value evaluate(const Problem* p, const double* A, const double* b, const do
     return out
 
 
-cdef Value curvature(const Problem* p, const double* A, const double* v,
+cdef Value curvature(const ScaledProblem* p, const double* A, const double* v,
                      double* spare) noexcept nogil:
     return evaluate(p, A, NULL, v, spare, spare + p.n)
 
 
-cdef Sum evaluate_precisely(const Problem* p, const double* A, const double* b, const double* x,
-                            double* gradient) noexcept nogil:
+cdef Sum evaluate_precisely(const ScaledProblem* p, const double* A, const double* b,
+                            const double* x, double* gradient) noexcept nogil:
     cdef Sum row, value = Sum(0, 0)
     cdef double linear
     cdef Py_ssize_t i, j, n = p.n

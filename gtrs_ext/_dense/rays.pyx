@@ -4,25 +4,18 @@ Not every unbounded problem has a ray: q0 may fall along a parabola or a hyperbo
 is checked on the problem's own data, so the search itself may be heuristic.
 """
 
-from libc.math cimport copysign, fabs, isfinite, isinf, sqrt
+from libc.math cimport fabs, isfinite, isinf, isnan
 
 from gtrs_ext._dense.certificate cimport make_feasible
 from gtrs_ext._dense.diagonal cimport diagonal_problem, solve_diagonal
 from gtrs_ext._dense.problem cimport (
-    ELIMINATED,
-    MINIMISER,
-    Value,
-    clip,
-    curvature,
-    doubt,
-    drop_negligible,
-    evaluate,
-    interrupted,
-    noise,
-    step_to_gain,
-    take,
+    ELIMINATED, MINIMISER, Value, clip, curvature, doubt, drop_negligible, evaluate, interrupted,
+    noise, take,
 )
-from gtrs_ext._linalg.small cimport add_multiple, combine, coordinates, copy, dot, fill, largest, rescale
+from gtrs_ext._linalg.roots cimport nearest_root, root_pivot
+from gtrs_ext._linalg.small cimport (
+    add_multiple, coordinates, copy, dot, fill, from_coordinates, max_abs, rescale,
+)
 
 cdef enum:
     EDGES = 7  # the two vectors, two null directions of each form, and one that b1 does not see
@@ -39,18 +32,18 @@ cdef struct Ray:
     int bend1
 
 
-cdef inline int sign_of(const Problem* p, double value, double terms) noexcept nogil:
+cdef inline int sign_of(const ScaledProblem* p, double value, double terms) noexcept nogil:
     if fabs(value) <= noise(p) * terms:
         return 0
     return UNSURE if not fabs(value) > doubt() * terms else 1 if value > 0 else -1
 
 
-cdef inline bint may_run(const Problem* p, int sign) noexcept nogil:
+cdef inline bint may_run(const ScaledProblem* p, int sign) noexcept nogil:
     """Whether q1 may go to infinity with this sign."""
     return sign != UNSURE and (sign == 0 or isinf(p.ub if sign > 0 else p.lb))
 
 
-cdef void to_frame(const Problem* p, const Frame* frame, const double* g,
+cdef void to_frame(const ScaledProblem* p, const Frame* frame, const double* g,
                    double* out) noexcept nogil:
     if frame.A1.rows:
         coordinates(p.n, p.n, frame.A1.rows, g, out)
@@ -58,37 +51,37 @@ cdef void to_frame(const Problem* p, const Frame* frame, const double* g,
         copy(p.n, g, out)
 
 
-cdef bint from_frame(const Problem* p, const Frame* frame, const double* y, double* x,
+cdef bint from_frame(const ScaledProblem* p, const Frame* frame, const double* y, double* x,
                      double* spare) noexcept nogil:
     """x = W'y; whether it is feasible."""
     if frame.A1.rows:
-        combine(p.n, p.n, frame.A1.rows, y, x)
+        from_coordinates(p.n, p.n, frame.A1.rows, y, x)
     else:
         copy(p.n, y, x)
     return make_feasible(p, x, spare).feasible
 
 
-cdef bint find_feasible(const Problem* p, const Frame* frame, const double* pull, double length,
-                        double* x, double* spare) noexcept nogil:
+cdef bint find_feasible(const ScaledProblem* p, const Frame* frame, const double* pull,
+                        double length, double* x, double* spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef double* y = take(&spare, n)
     cdef double* rest = spare
     cdef double* ones = take(&rest, n)
     cdef double* slopes = take(&rest, n)
-    cdef Problem nearest = diagonal_problem(p, n, ones, slopes, frame.A1.values, frame.b1)
-    cdef Finding found = Finding(y, x, x, 0, 0)
+    cdef ScaledProblem nearest = diagonal_problem(p, n, ones, slopes, frame.A1.values, frame.b1)
+    cdef Evidence found = Evidence(y, x, x, 0, 0)
     if interrupted(p):
         return False
     fill(n, 1, ones)
     fill(n, 0, slopes)
     if pull:
         to_frame(p, frame, pull, slopes)
-        rescale(n, -length / largest(n, slopes), slopes, slopes)
+        rescale(n, -length / max_abs(n, slopes), slopes, slopes)
     return (solve_diagonal(&nearest, &found, rest) in (MINIMISER, ELIMINATED)
             and from_frame(p, frame, y, x, spare))
 
 
-cdef bint find_ruling(const Problem* p, const Frame* frame, const Ray* ray, double* x,
+cdef bint find_ruling(const ScaledProblem* p, const Frame* frame, const Ray* ray, double* x,
                       double* spare) noexcept nogil:
     """For d'A1d = 0 != A1 d: a feasible x from which q1 is constant along d.
 
@@ -119,15 +112,15 @@ cdef bint find_ruling(const Problem* p, const Frame* frame, const Ray* ray, doub
             second = first
         elif u[first] != 0:
             s, t = u[second], -u[first]
-        step = step_to_gain(s * s * a1[first] + t * t * a1[second],
+        step = nearest_root(s * s * a1[first] + t * t * a1[second],
                             s * (a1[first] * y[first] + b1[first])
-                            + t * (a1[second] * y[second] + b1[second]), change)
+                            + t * (a1[second] * y[second] + b1[second]), -change)
         y[first] += step * s
         y[second] += step * t
     return from_frame(p, frame, y, x, spare)
 
 
-cdef int slope_sign(const Problem* p, const double* A, const double* b, const double* x,
+cdef int slope_sign(const ScaledProblem* p, const double* A, const double* b, const double* x,
                     const double* d, double* spare) noexcept nogil:
     cdef double* sizes = spare + p.n
     cdef double terms = 0
@@ -138,7 +131,8 @@ cdef int slope_sign(const Problem* p, const double* A, const double* b, const do
     return sign_of(p, dot(p.n, spare, d), terms)
 
 
-cdef bint is_base(const Problem* p, const Ray* ray, const double* x, double* spare) noexcept nogil:
+cdef bint is_base(const ScaledProblem* p, const Ray* ray, const double* x,
+                  double* spare) noexcept nogil:
     """Whether q0 falls along d or -d from the feasible x. If so, ray.d becomes that one."""
     cdef int slope0 = slope_sign(p, p.q0.A, p.q0.b, x, ray.d, spare)
     cdef int slope1 = slope_sign(p, p.q1.A, p.q1.b, x, ray.d, spare)
@@ -151,13 +145,13 @@ cdef bint is_base(const Problem* p, const Ray* ray, const double* x, double* spa
     return False
 
 
-cdef bint try_direction(const Problem* p, const Frame* frame, double* d, bint moving, double* x,
-                        double* spare) noexcept nogil:
+cdef bint try_direction(const ScaledProblem* p, const Frame* frame, double* d, bint moving,
+                        double* x, double* spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef Ray ray = Ray(d, take(&spare, n), take(&spare, n), 0, 0)
     cdef double* base = take(&spare, n)
     cdef const double* pull
-    cdef double length = largest(n, d)
+    cdef double length = max_abs(n, d)
     cdef Value along
     cdef int k
     if not (length > 0 and isfinite(length)):
@@ -175,14 +169,14 @@ cdef bint try_direction(const Problem* p, const Frame* frame, double* d, bint mo
         return is_base(p, &ray, x, spare)
 
     pull = ray.image0 if ray.bend0 == 0 else ray.image1
-    if ray.bend1 == 0 and largest(n, ray.image1) > doubt() * largest(n, spare):
+    if ray.bend1 == 0 and max_abs(n, ray.image1) > doubt() * max_abs(n, spare):
         if find_ruling(p, frame, &ray, base, spare) and is_base(p, &ray, base, spare):
             copy(n, base, x)
             return True
     if ray.bend0 != 0 and isfinite(p.lb) and isfinite(p.ub):  # only a ruling could serve
         return False
-    length = max(largest(n, x), 1.0)
-    for k in range(2 * MAX_PULLS if largest(n, pull) > 0 else 0):
+    length = max(max_abs(n, x), 1.0)
+    for k in range(2 * MAX_PULLS if max_abs(n, pull) > 0 else 0):
         length *= -32 if k % 2 == 0 else -1
         if find_feasible(p, frame, pull, length, base, spare) and is_base(p, &ray, base, spare):
             copy(n, base, x)
@@ -190,25 +184,27 @@ cdef bint try_direction(const Problem* p, const Frame* frame, double* d, bint mo
     return False
 
 
-cdef void add_null_directions(const Problem* p, const double* A, const Finding* found, double* s,
-                              double* t, double* spare) noexcept nogil:
+cdef void add_null_directions(const ScaledProblem* p, const double* A, const Evidence* found,
+                              double* s, double* t, double* spare) noexcept nogil:
     """Two pairs (s, t) with a s^2 + 2 b s t + c t^2 = 0, for the form A on the span."""
     cdef double a = curvature(p, A, found.first, spare).value
     cdef double c = curvature(p, A, found.second, spare).value
     cdef double b = dot(p.n, spare, found.first)
-    cdef double root = -(b + copysign(sqrt(max(b * b - a * c, 0.0)), b))
+    cdef double root = root_pivot(a, b, c)
+    if isnan(root):  # rounding may have hidden a double root
+        root = -b
     s[0], t[0], s[1], t[1] = root, a, c, root
 
 
-cdef bint find_ray(const Problem* p, const Frame* frame, Finding* found, double* direction,
+cdef bint find_ray(const ScaledProblem* p, const Frame* frame, Evidence* found, double* direction,
                    double* spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef double[EDGES] s, t  # directions s first + t second at which a sign changes
     cdef double size, way
     cdef int i, j, moving, edges = EDGES
-    if largest(n, found.first) == 0:
+    if max_abs(n, found.first) == 0:
         found.first, found.second = found.second, found.first
-    if largest(n, found.second) == 0:
+    if max_abs(n, found.second) == 0:
         edges = 1
     s[0], t[0], s[1], t[1] = 1, 0, 0, 1
     add_null_directions(p, p.q1.A, found, &s[2], &t[2], spare)

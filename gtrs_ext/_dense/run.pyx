@@ -5,7 +5,8 @@ from libc.math cimport NAN
 from gtrs_ext._core.claims cimport STALLED, STOPPED
 from gtrs_ext._core.control cimport Control, Record, is_interrupted
 from gtrs_ext._dense.engine cimport (
-    DenseAnswer, DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+    Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
+    solve_dense,
 )
 from gtrs_ext._matrix.matrix cimport Form
 from gtrs_ext._linalg.products cimport DENSE, DIAGONAL, OPAQUE
@@ -19,7 +20,7 @@ cdef enum:
     BRIEF_ENTRIES = 400  # a solve on fewer is over before another thread could use the GIL
 
 
-cdef object describe(Form q, bint diagonal, Terms* terms, Control control):
+cdef object describe(Form q, bint diagonal, Coefficients* terms, Control control):
     """Point `terms` at q, and return any array that had to be made for that."""
     terms.A, terms.b, terms.c = q.A.layout.data, entries(q.b), q.c
     if diagonal or q.A.layout.kind == DENSE:

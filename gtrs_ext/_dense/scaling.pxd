@@ -1,8 +1,8 @@
 from gtrs_ext._dense.types cimport DenseProblem
-from gtrs_ext._dense.problem cimport Problem
+from gtrs_ext._dense.problem cimport ScaledProblem
 
 
-cdef struct Units:  # the caller's quantity is the scaled one times 2 to these powers
+cdef struct Exponents:  # the caller's quantity is the scaled one times 2 to these powers
     int objective
     int constraint
     int length
@@ -11,9 +11,9 @@ cdef struct Units:  # the caller's quantity is the scaled one times 2 to these p
 
 # Fills in the data and the bounds of `scaled`, taking its arrays from `spare`. If `fitted`, the
 # result hardly depends on the units of the caller's variables, at the price of a factorisation.
-cdef Units equilibrate(const DenseProblem* given, bint fitted, Problem* scaled,
-                       double** spare) noexcept nogil
-cdef void restore_units(const Units* units, Py_ssize_t n, int length, double* x) noexcept nogil
+cdef Exponents equilibrate(const DenseProblem* given, bint fitted, ScaledProblem* scaled,
+                           double** spare) noexcept nogil
+cdef void restore_units(const Exponents* units, Py_ssize_t n, int length, double* x) noexcept nogil
 
 # Ruiz's scaling: A <- DAD / 2^e with D = diag(2^variables), until every nonzero row of one of the
 # `count` matrices, which lie one after the other, has an entry near 1. Each has its own e.

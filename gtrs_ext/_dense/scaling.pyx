@@ -4,10 +4,10 @@ from libc.limits cimport INT_MIN
 from libc.math cimport isfinite, round
 from libc.stdlib cimport abs
 
-from gtrs_ext._dense.types cimport Terms
+from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._dense.problem cimport clip, take
 from gtrs_ext._linalg.small cimport (
-    add_multiple, cholesky, cholesky_solve, copy, exponent_of, fill, largest, rescale, shifted,
+    add_multiple, cholesky, cholesky_solve, copy, exponent_of, fill, max_abs, rescale, shifted,
 )
 
 cdef int MAX_SWEEPS = 24  # a sweep halves the exponent of the imbalance
@@ -45,8 +45,8 @@ cdef void balance(Py_ssize_t n, int count, double* matrices, int* exponents, int
         for k in range(count):
             A = matrices + k * n * n
             for i in range(n):
-                spare[i] = largest(n, A + i * n)
-            e = exponent_of(largest(n, spare))
+                spare[i] = max_abs(n, A + i * n)
+            e = exponent_of(max_abs(n, spare))
             exponents[k] += e
             shift_all(n * n, -e, A, A)
             for i in range(n):
@@ -95,7 +95,7 @@ cdef void fit_exponents(const DenseProblem* given, int* variables, double* spare
     cdef double* normal = take(&spare, m * m)
     cdef double* right = take(&spare, m)
     cdef double* u = take(&spare, m + 1)  # the last entry counts the fits so far
-    cdef const Terms* q
+    cdef const Coefficients* q
     cdef int k
     fill(m + 1, 0, u)
     while u[m] < FITS:
@@ -119,7 +119,7 @@ cdef void fit_exponents(const DenseProblem* given, int* variables, double* spare
 
 
 cdef int choose_units(const DenseProblem* given, const int* quadratic, const int* linear,
-                      Units* units) noexcept nogil:
+                      Exponents* units) noexcept nogil:
     """Take the geometric mean of the lengths that q0 and q1 suggest, then make each A near 1.
 
     The arguments are the exponents of the largest entries. Returns the largest exponent in play.
@@ -154,18 +154,18 @@ cdef int choose_units(const DenseProblem* given, const int* quadratic, const int
     return max(abs(units.length), abs(units.objective), abs(units.constraint))
 
 
-cdef void scale_diagonal(const DenseProblem* given, Problem* scaled, Units* units,
+cdef void scale_diagonal(const DenseProblem* given, ScaledProblem* scaled, Exponents* units,
                          double** spare) noexcept nogil:
     """The diagonal solver does not mind the variables' units, so only overflow matters here."""
-    cdef Terms* q
+    cdef Coefficients* q
     cdef int[2] quadratic, linear
     cdef Py_ssize_t n = given.n
     cdef int k, e
     for k in range(2):
         q = &scaled.q1 if k else &scaled.q0
-        quadratic[k], linear[k] = size_of(largest(n, q.A)), size_of(largest(n, q.b))
+        quadratic[k], linear[k] = size_of(max_abs(n, q.A)), size_of(max_abs(n, q.b))
     if choose_units(given, quadratic, linear, units) <= MODERATE:
-        units[0] = Units(0, 0, 0, NULL)
+        units[0] = Exponents(0, 0, 0, NULL)
         return
     for k in range(2):
         q, e = (&scaled.q1, units.constraint) if k else (&scaled.q0, units.objective)
@@ -191,8 +191,8 @@ cdef int rescale_variables(Py_ssize_t n, const double* A, const int* variables,
     return e
 
 
-cdef void scale_dense(const DenseProblem* given, bint fitted, Problem* scaled, Units* units,
-                      double** spare) noexcept nogil:
+cdef void scale_dense(const DenseProblem* given, bint fitted, ScaledProblem* scaled,
+                      Exponents* units, double** spare) noexcept nogil:
     cdef Py_ssize_t i, n = given.n
     cdef double* A = take(spare, 2 * n * n)
     cdef double* b = take(spare, 2 * n)
@@ -210,7 +210,7 @@ cdef void scale_dense(const DenseProblem* given, bint fitted, Problem* scaled, U
         copy(n * n, given.q1.A, A + n * n)
     balance(n, 2, A, quadratic, variables, spare[0])
     for k in range(2):
-        if quadratic[k] == 0 and largest(n * n, A + k * n * n) == 0:
+        if quadratic[k] == 0 and max_abs(n * n, A + k * n * n) == 0:
             quadratic[k] = ABSENT
         linear[k] = ABSENT
         for i in range(n):
@@ -225,9 +225,9 @@ cdef void scale_dense(const DenseProblem* given, bint fitted, Problem* scaled, U
     scaled.q0.A, scaled.q0.b, scaled.q1.A, scaled.q1.b = A, b, A + n * n, b + n
 
 
-cdef Units equilibrate(const DenseProblem* given, bint fitted, Problem* scaled,
-                       double** spare) noexcept nogil:
-    cdef Units units = Units(0, 0, 0, NULL)
+cdef Exponents equilibrate(const DenseProblem* given, bint fitted, ScaledProblem* scaled,
+                           double** spare) noexcept nogil:
+    cdef Exponents units = Exponents(0, 0, 0, NULL)
     cdef double ceiling = shifted(1, HEADROOM)
     scaled.n, scaled.diagonal, scaled.q0, scaled.q1 = given.n, given.diagonal, given.q0, given.q1
     if given.diagonal:
@@ -242,7 +242,7 @@ cdef Units equilibrate(const DenseProblem* given, bint fitted, Problem* scaled,
     return units
 
 
-cdef void restore_units(const Units* units, Py_ssize_t n, int length, double* x) noexcept nogil:
+cdef void restore_units(const Exponents* units, Py_ssize_t n, int length, double* x) noexcept nogil:
     cdef Py_ssize_t i
     if units.variables:
         for i in range(n):

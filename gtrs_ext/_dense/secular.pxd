@@ -1,7 +1,7 @@
-from gtrs_ext._dense.problem cimport Problem
+from gtrs_ext._dense.problem cimport ScaledProblem
 
 
-cdef struct Slopes:  # at y = -b(gamma) / a(gamma), with g = a1 y + b1
+cdef struct Secular:  # at y = -b(gamma) / a(gamma), with g = a1 y + b1
     double level  # q1(y) - c1
     double fall  # sum g^2 / a(gamma), which is -level' / 2
     double bend  # sum g^2 a1 / a(gamma)^2, which is level'' / 6
@@ -11,7 +11,7 @@ cdef struct Origin:  # a diagonal problem seen from one multiplier; an index is 
     double gamma
     double* a  # a(gamma), but infinite at the poles, where it is 0 to rounding
     double* b  # b(gamma)
-    Slopes slopes  # with y = 0 at the poles
+    Secular slopes  # with y = 0 at the poles
     double weight  # sum b(gamma)^2 / |a1| over the poles
     double extreme  # -sum b1^2 / a1 over the poles
     Py_ssize_t start  # the poles lie in range(start, stop)
@@ -22,9 +22,10 @@ cdef struct Origin:  # a diagonal problem seen from one multiplier; an index is 
     Py_ssize_t negative  # an entry with a(gamma) < 0
 
 
-cdef void move_origin(const Problem* p, double gamma, Origin* origin, double* y) noexcept nogil
-cdef void open_poles(const Problem* p, Origin* origin) noexcept nogil
-cdef Slopes slopes_at(const Problem* p, const Origin* origin, double delta,
+cdef void move_origin(const ScaledProblem* p, double gamma, Origin* origin,
                       double* y) noexcept nogil
-cdef double find_root(const Problem* p, const Origin* origin, double side, double level,
+cdef void open_poles(const ScaledProblem* p, Origin* origin) noexcept nogil
+cdef Secular slopes_at(const ScaledProblem* p, const Origin* origin, double delta,
+                       double* y) noexcept nogil
+cdef double find_root(const ScaledProblem* p, const Origin* origin, double side, double level,
                       double behind, double limit, double* y) noexcept nogil

@@ -20,7 +20,7 @@ cdef int MAX_STEPS = 200  # enough to bisect the exponent and then the digits
 
 
 cdef cloned evaluate_block(Py_ssize_t n, const double* a, const double* b, const double* a1,
-                           const double* b1, double delta, double* y, Slopes* out) noexcept nogil:
+                           const double* b1, double delta, double* y, Secular* out) noexcept nogil:
     cdef lanes level = splat(0.0), fall = splat(0.0), bend = splat(0.0)
     cdef lanes inverses, points, gradients, falls
     cdef double inverse, g
@@ -46,12 +46,12 @@ cdef cloned evaluate_block(Py_ssize_t n, const double* a, const double* b, const
         i += 1
 
 
-cdef Slopes slopes_at(const Problem* p, const Origin* origin, double delta,
-                      double* y) noexcept nogil:
-    cdef Slopes block, out = Slopes(0, 0, 0)
+cdef Secular slopes_at(const ScaledProblem* p, const Origin* origin, double delta,
+                       double* y) noexcept nogil:
+    cdef Secular block, out = Secular(0, 0, 0)
     cdef Sum level = Sum(0, 0)
     cdef Py_ssize_t i, k
-    p.run.steps += 1
+    p.progress.steps += 1
     for k in range((p.n + BLOCK - 1) // BLOCK):
         i = k * BLOCK
         evaluate_block(min(p.n - i, <Py_ssize_t>BLOCK), origin.a + i, origin.b + i, p.q1.A + i,
@@ -63,7 +63,7 @@ cdef Slopes slopes_at(const Problem* p, const Origin* origin, double delta,
     return out
 
 
-cdef void note_pole(const Problem* p, Origin* origin, Py_ssize_t i) noexcept nogil:
+cdef void note_pole(const ScaledProblem* p, Origin* origin, Py_ssize_t i) noexcept nogil:
     cdef double a1 = p.q1.A[i], b1 = p.q1.b[i]
     origin.a[i] = INFINITY
     origin.start, origin.stop = min(origin.start, i), i + 1
@@ -80,7 +80,8 @@ cdef void note_pole(const Problem* p, Origin* origin, Py_ssize_t i) noexcept nog
         origin.extreme -= b1 / a1 * b1
 
 
-cdef void move_origin(const Problem* p, double gamma, Origin* origin, double* y) noexcept nogil:
+cdef void move_origin(const ScaledProblem* p, double gamma, Origin* origin,
+                      double* y) noexcept nogil:
     """Shift the data to `gamma`, find its poles, and leave in y the point that belongs to it."""
     cdef const double* a0 = p.q0.A
     cdef double* a = origin.a
@@ -101,7 +102,7 @@ cdef void move_origin(const Problem* p, double gamma, Origin* origin, double* y)
     origin.slopes = slopes_at(p, origin, 0, y)
 
 
-cdef void open_poles(const Problem* p, Origin* origin) noexcept nogil:
+cdef void open_poles(const ScaledProblem* p, Origin* origin) noexcept nogil:
     """Prepare for delta != 0, where the poles count."""
     cdef Py_ssize_t i
     for i in range(origin.start, origin.stop):
@@ -109,7 +110,7 @@ cdef void open_poles(const Problem* p, Origin* origin) noexcept nogil:
             origin.a[i] = 0
 
 
-cdef inline double model_step(double f, const Slopes* at, double side) noexcept nogil:
+cdef inline double model_step(double f, const Secular* at, double side) noexcept nogil:
     """To the root of C + K / (delta - pole)^2 fitted to f, f' and f''; NaN if it has none."""
     cdef double newton = f / (2 * at.fall)
     cdef double r = sqrt(1 - 2 * side * at.bend / at.fall * newton)
@@ -126,7 +127,7 @@ cdef double first_guess(const Origin* origin, double side, double level) noexcep
     return max(balance, step if step < INFINITY else rest / origin.slopes.fall)
 
 
-cdef double find_root(const Problem* p, const Origin* origin, double side, double level,
+cdef double find_root(const ScaledProblem* p, const Origin* origin, double side, double level,
                       double behind, double limit, double* y) noexcept nogil:
     """The delta in (0, limit] at which y(origin + side delta) reaches `level`, with that y.
 
@@ -134,7 +135,7 @@ cdef double find_root(const Problem* p, const Origin* origin, double side, doubl
     """
     cdef double low = 0, high = limit, growth = 4, f, step, pole, trial
     cdef double delta = first_guess(origin, side, level)
-    cdef Slopes at
+    cdef Secular at
     cdef int steps
     if not 0 < delta < limit:
         delta = limit / 2 if limit < INFINITY else 1.0

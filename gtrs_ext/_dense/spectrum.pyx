@@ -4,25 +4,11 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
 from gtrs_ext._dense.problem cimport (
-    evaluate_precisely,
-    interrupted,
-    noise,
-    row_sum_norm,
-    take,
-    unless_noise,
+    evaluate_precisely, interrupted, noise, row_sum_norm, take, unless_noise,
 )
 from gtrs_ext._dense.scaling cimport balance
 from gtrs_ext._linalg.small cimport (
-    add_multiple,
-    complete_basis,
-    coordinates,
-    copy,
-    dot,
-    eigh,
-    fill,
-    largest,
-    product,
-    project,
+    add_multiple, complete_basis, coordinates, copy, dot, eigh, fill, max_abs, product, project,
     shifted,
 )
 
@@ -30,7 +16,7 @@ cdef double WELL_SPREAD = 16  # up to this spread, the null rows' errors count a
 cdef int MAX_REFINEMENTS = 4  # each divides the error by 1 / (eps spread)
 
 
-cdef void classify(Spectrum* M, double fraction) noexcept nogil:
+cdef void classify(Eigensystem* M, double fraction) noexcept nogil:
     cdef double least = INFINITY
     cdef Py_ssize_t i
     M.negative = M.nullity = 0
@@ -43,7 +29,7 @@ cdef void classify(Spectrum* M, double fraction) noexcept nogil:
     M.spread = max(1.0, M.norm / least)
 
 
-cdef void orthogonalise(Py_ssize_t n, Spectrum* M, double* spare) noexcept nogil:
+cdef void orthogonalise(Py_ssize_t n, Eigensystem* M, double* spare) noexcept nogil:
     """Restore what scaling the rows has undone. Adding null rows to the others changes no value."""
     cdef double* part = take(&spare, n)
     cdef double* basis = take(&spare, n * n)
@@ -57,8 +43,8 @@ cdef void orthogonalise(Py_ssize_t n, Spectrum* M, double* spare) noexcept nogil
             add_multiple(n, -1, part, M.rows + i * n)
 
 
-cdef bint decompose(const Problem* p, double weight0, double weight1, double fraction,
-                    Spectrum* out, double** spare) noexcept nogil:
+cdef bint decompose(const ScaledProblem* p, double weight0, double weight1, double fraction,
+                    Eigensystem* out, double** spare) noexcept nogil:
     cdef Py_ssize_t i, j, n = p.n
     cdef double* M = take(spare, n * n)
     cdef double* values = take(spare, n)
@@ -90,8 +76,8 @@ cdef bint decompose(const Problem* p, double weight0, double weight1, double fra
     return True
 
 
-cdef bint restrict(const Problem* p, const double* A, Py_ssize_t k, const double* rows,
-                   double fraction, Spectrum* out, double** spare) noexcept nogil:
+cdef bint restrict(const ScaledProblem* p, const double* A, Py_ssize_t k, const double* rows,
+                   double fraction, Eigensystem* out, double** spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     out.count, out.rows, out.values = k, take(spare, k * n), take(spare, k)
     out.norm = row_sum_norm(n, A)
@@ -104,7 +90,7 @@ cdef bint restrict(const Problem* p, const double* A, Py_ssize_t k, const double
     return True
 
 
-cdef void subtract_solution(Py_ssize_t n, const Spectrum* M, const double* g,
+cdef void subtract_solution(Py_ssize_t n, const Eigensystem* M, const double* g,
                             double* x) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(M.count):
@@ -116,9 +102,10 @@ cdef void subtract_solution(Py_ssize_t n, const Spectrum* M, const double* g,
             x[i] -= g[i] / M.values[i]
 
 
-cdef double null_part(Py_ssize_t n, const Spectrum* M, const double* g, double* out) noexcept nogil:
+cdef double null_part(Py_ssize_t n, const Eigensystem* M, const double* g,
+                      double* out) noexcept nogil:
     cdef const double* rows = null_rows(n, M)
-    cdef double top = largest(n, g), square = 0, coordinate
+    cdef double top = max_abs(n, g), square = 0, coordinate
     cdef Py_ssize_t i
     fill(n, 0, out)
     for i in range(M.nullity if top > 0 else 0):
@@ -128,8 +115,8 @@ cdef double null_part(Py_ssize_t n, const Spectrum* M, const double* g, double* 
     return top * sqrt(square)
 
 
-cdef void refine(const Problem* p, const Spectrum* A1, const double* b, double* x,
-                 double* spare) noexcept nogil:
+cdef void refine_stationary(const ScaledProblem* p, const Eigensystem* A1, const double* b,
+                            double* x, double* spare) noexcept nogil:
     cdef double error = 1
     cdef int _
     for _ in range(MAX_REFINEMENTS):
@@ -140,24 +127,24 @@ cdef void refine(const Problem* p, const Spectrum* A1, const double* b, double* 
             return
 
 
-cdef bint is_in_range(const Problem* p, const Spectrum* A1, double* spare) noexcept nogil:
+cdef bint is_in_range(const ScaledProblem* p, const Eigensystem* A1, double* spare) noexcept nogil:
     """Whether b1 is in the range of A1, to rounding; in a row of zeros nothing rounds."""
     cdef Py_ssize_t i, n = p.n
     cdef double* centre = take(&spare, n)
     for i in range(n):
-        if p.q1.b[i] != 0 and largest(n, p.q1.A + i * n) == 0:
+        if p.q1.b[i] != 0 and max_abs(n, p.q1.A + i * n) == 0:
             return False
     fill(n, 0, centre)
     subtract_solution(n, A1, p.q1.b, centre)
     return null_part(n, A1, p.q1.b, spare) <= noise(p) * (
-        row_sum_norm(n, p.q1.A) * largest(n, centre) + largest(n, p.q1.b))
+        row_sum_norm(n, p.q1.A) * max_abs(n, centre) + max_abs(n, p.q1.b))
 
 
-cdef bint find_frame(const Problem* p, Frame* frame, double** spare) noexcept nogil:
-    cdef Spectrum* A1 = &frame.A1
+cdef bint find_frame(const ScaledProblem* p, Frame* frame, double** spare) noexcept nogil:
+    cdef Eigensystem* A1 = &frame.A1
     cdef Py_ssize_t i, n = p.n
     if p.diagonal:
-        frame.A1, frame.b1 = Spectrum(n, NULL, <double*>p.q1.A, 0, 0, 0, 1), <double*>p.q1.b
+        frame.A1, frame.b1 = Eigensystem(n, NULL, <double*>p.q1.A, 0, 0, 0, 1), <double*>p.q1.b
         return True
     frame.b1 = take(spare, n)
     if not decompose(p, 0, 1, noise(p), A1, spare):
@@ -165,7 +152,7 @@ cdef bint find_frame(const Problem* p, Frame* frame, double** spare) noexcept no
     for i in range(A1.nullity if A1.spread > WELL_SPREAD else 0):
         if interrupted(p):
             return False
-        refine(p, A1, NULL, null_rows(n, A1) + i * n, spare[0])
+        refine_stationary(p, A1, NULL, null_rows(n, A1) + i * n, spare[0])
     coordinates(n, n, A1.rows, p.q1.b, frame.b1)
     if A1.nullity and is_in_range(p, A1, spare[0]):
         fill(A1.nullity, 0, frame.b1 + A1.negative)

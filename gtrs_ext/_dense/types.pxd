@@ -3,7 +3,7 @@
 from gtrs_ext._core.claims cimport Status, Tolerance
 
 
-cdef struct Terms:  # x'Ax + 2b'x + c, all finite
+cdef struct Coefficients:  # x'Ax + 2b'x + c, all finite
     const double* A  # symmetric, n * n in full; or the n entries of a diagonal
     const double* b
     double c
@@ -12,8 +12,8 @@ cdef struct Terms:  # x'Ax + 2b'x + c, all finite
 cdef struct DenseProblem:  # min q0(x) subject to lb <= q1(x) <= ub
     Py_ssize_t n
     bint diagonal
-    Terms q0
-    Terms q1
+    Coefficients q0
+    Coefficients q1
     double lb
     double ub
 
@@ -34,3 +34,4 @@ cdef struct DenseAnswer:
     double lower_bound
     double multiplier
     Py_ssize_t nit
+    double allowance  # the rounding allowance if it alone closes the gap, and else 0

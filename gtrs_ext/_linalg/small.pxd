@@ -1,7 +1,7 @@
 # Dense linear algebra on row-major arrays. A basis is stored a vector a row.
 #
 # These kernels are inlined for short vectors, and take the length first. Their namesakes in
-# _vectors.pxd are for long ones: those are threaded, compensate their sums, and propagate NaN.
+# vectors.pxd are for long ones: those are threaded, compensate their sums, and propagate NaN.
 
 from libc.float cimport DBL_MAX_EXP, DBL_MIN_EXP
 from libc.math cimport fabs, frexp, ldexp
@@ -70,8 +70,8 @@ cdef inline void copy(Py_ssize_t n, const double* u, double* v) noexcept nogil:
     memcpy(v, u, n * sizeof(double))
 
 
-cdef inline double largest(Py_ssize_t n, const double* v) noexcept nogil:
-    """max |v_i|, in four independent chains."""
+cdef inline double max_abs(Py_ssize_t n, const double* v) noexcept nogil:
+    """max |v_i|, in four independent chains. A NaN is passed over."""
     cdef double a = 0, b = 0, c = 0, d = 0
     cdef Py_ssize_t i
     for i in range(n // 4):
@@ -90,7 +90,7 @@ cdef inline void coordinates(Py_ssize_t k, Py_ssize_t n, const double* W, const 
         out[i] = dot(n, W + i * n, g)
 
 
-cdef inline void combine(Py_ssize_t k, Py_ssize_t n, const double* W, const double* y,
+cdef inline void from_coordinates(Py_ssize_t k, Py_ssize_t n, const double* W, const double* y,
                          double* out) noexcept nogil:
     """out = W'y."""
     cdef Py_ssize_t i

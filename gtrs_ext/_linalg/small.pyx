@@ -208,7 +208,7 @@ cdef bint eigh(Py_ssize_t n, double* M, double* values, double* work) noexcept n
         return info == 0
     if n == 0:
         return True
-    e = max(exponent_of(largest(n * n, M)), -1000)
+    e = max(exponent_of(max_abs(n * n, M)), -1000)
     rescale(n * n, shifted(1, -e), M, M)
     small_eigh(n, M, values, work, &converged)
     for i in range(n):

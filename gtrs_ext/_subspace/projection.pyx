@@ -10,9 +10,9 @@ from libc.string cimport memcpy, memset
 
 from gtrs_ext._core.claims cimport INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, default_tolerance
 from gtrs_ext._dense.engine cimport (
-    DenseOptions, DenseProblem, Terms, free_workspace, new_workspace, solve_dense,
+    DenseOptions, DenseProblem, Coefficients, free_workspace, new_workspace, solve_dense,
 )
-from gtrs_ext._linalg.small cimport add_multiple, dot, eigh, largest, rescale
+from gtrs_ext._linalg.small cimport add_multiple, dot, eigh, max_abs, rescale
 
 # What is left of a unit vector after orthogonalisation is rounding error if it is under this.
 cdef double DEPENDENT = 1e-14
@@ -22,7 +22,7 @@ cdef bint extend(double[ROOM]* kept, int count, const double* candidate,
                  double least) noexcept nogil:
     """Make kept[count] the candidate's part orthogonal to the others, if that exceeds `least`."""
     cdef double* v = kept[count]
-    cdef double size = largest(ROOM, candidate)
+    cdef double size = max_abs(ROOM, candidate)
     cdef int j
     if not 1e-300 < size < INFINITY:
         return False
@@ -88,7 +88,8 @@ cdef class Projection:
         if k > 0 and isfinite(dot(k * k, A0, A1) + dot(k, b0, self.h[1]) + self.q[1]):
             problem.n, problem.diagonal = k, False
             problem.lb, problem.ub = lb - self.q[1], ub - self.q[1]
-            problem.q0, problem.q1 = Terms(&A0[0], &b0[0], 0), Terms(&A1[0], &self.h[1][0], 0)
+            problem.q0 = Coefficients(&A0[0], &b0[0], 0)
+            problem.q1 = Coefficients(&A1[0], &self.h[1][0], 0)
             options.tolerance, options.certify = default_tolerance(), False
             options.interrupted, options.context = NULL, NULL
             solve_dense(self.workspace, &problem, &options, self.step, self.ray, &answer)
