@@ -22,9 +22,7 @@ class Build(build_ext):
     """Chooses flags for the compiler at hand."""
 
     def openmp_flags(self):
-        msvc = self.compiler.compiler_type == "msvc"
-        choices = [(["/openmp"], [])] if msvc else OPENMP_CHOICES
-        for compiling, linking in choices:
+        for compiling, linking in OPENMP_CHOICES if os.name == "posix" else []:
             with tempfile.TemporaryDirectory() as folder:
                 source = Path(folder, "probe.c")
                 source.write_text(OPENMP_PROBE)
@@ -34,7 +32,7 @@ class Build(build_ext):
                 except (CompileError, LinkError):
                     continue
                 return compiling, linking
-        self.warn("building without OpenMP: every solve will use one thread")
+        self.warn("building without OpenMP or POSIX threads: every solve will use one thread")
         return [], []
 
     def build_extensions(self):
@@ -45,7 +43,7 @@ class Build(build_ext):
             linking = SANITIZERS if SANITIZE else []
         openmp = self.openmp_flags()
         for extension in self.extensions:
-            threaded = extension.name == "gtrs_ext._core.threads"  # holds the only parallel region
+            threaded = extension.name == "gtrs_ext._core.threads"  # asks OpenMP for its limits
             extension.extra_compile_args = compiling + (openmp[0] if threaded else [])
             extension.extra_link_args = linking + (openmp[1] if threaded else [])
         super().build_extensions()
