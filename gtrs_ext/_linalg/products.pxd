@@ -66,6 +66,8 @@ cdef double product_work(const Layout* A) noexcept nogil
 
 cdef void multiply(double weight, const Layout* A, const double* v, double* out,
                    int threads) noexcept nogil
+cdef void multiply_transposed(double weight, const Layout* M, const double* u, double* out,
+                              bint add, int threads) noexcept nogil
 cdef void multiply_pair(const Layout* A0, const Layout* A1, const double* v, double* out0,
                         double* out1, int threads) noexcept nogil
 cdef void multiply_sum(double weight0, const Layout* A0, double weight1, const Layout* A1,

@@ -4,7 +4,9 @@ from libc.string cimport memcpy
 
 from gtrs_ext._core.simd cimport cloned, gather, inlined, lanes, load, prefetch, splat, store, total
 from gtrs_ext._core.threads cimport share, thread_count
-from gtrs_ext._linalg.vectors cimport add_dot
+from gtrs_ext._linalg.dense_products cimport (
+    DenseProduct, dense_product, dense_rows, dense_transposed_product,
+)
 
 
 cdef enum:
@@ -131,15 +133,6 @@ cdef void unsliced_rows(const Slices* S, const Layout* A, Rows job) noexcept nog
     csr_rows(indptr, indices, A.data, job)
 
 
-cdef cloned dense_rows(const Layout* A, Rows job) noexcept nogil:
-    cdef Py_ssize_t row
-    cdef double value
-    for row in range(job.first, job.last):
-        value = 0
-        add_dot(A.data + row * A.columns, job.v, A.columns, &value)
-        put(&job, row, value)
-
-
 cdef cloned diagonal_rows(const double* diagonal, Rows job) noexcept nogil:
     cdef Py_ssize_t row = job.first
     cdef lanes before
@@ -153,10 +146,12 @@ cdef cloned diagonal_rows(const double* diagonal, Rows job) noexcept nogil:
 
 
 cdef void multiply_rows(const Layout* A, Rows job) noexcept nogil:
+    cdef DenseProduct dense
     if A.kind == DIAGONAL:
         diagonal_rows(A.data, job)
     elif A.kind == DENSE:
-        dense_rows(A, job)
+        dense = DenseProduct(A.data, A.rows, A.columns, job.weight, job.v, job.out, job.add)
+        dense_rows(&dense, job.first, job.last)
     elif A.kind == CSR64:
         csr_rows(<const int64_t*>A.indptr, <const int64_t*>A.indices, A.data, job)
     elif A.slices != NULL:
@@ -236,10 +231,22 @@ cdef int useful_threads(double work, int workers) noexcept nogil:
 cdef void multiply(double weight, const Layout* A, const double* v, double* out,
                    int threads) noexcept nogil:
     """out = weight A v. Here and below no output may overlap v."""
+    cdef DenseProduct dense
     cdef Product job
+    if A.kind == DENSE:
+        dense = DenseProduct(A.data, A.rows, A.columns, weight, v, out, False)
+        dense_product(&dense, threads)
+        return
     job.count, job.v, job.A[0], job.weight[0], job.out[0] = 1, v, A, weight, out
     job.merged = NULL
     share(product_part, &job, threads)
+
+
+cdef void multiply_transposed(double weight, const Layout* M, const double* u, double* out,
+                              bint add, int threads) noexcept nogil:
+    """out = weight M'u, or += if `add`. M must be DENSE."""
+    cdef DenseProduct dense = DenseProduct(M.data, M.rows, M.columns, weight, u, out, add)
+    dense_transposed_product(&dense, threads)
 
 
 cdef void multiply_merged(const Slices* merged, double weight0, const Layout* A0, double weight1,

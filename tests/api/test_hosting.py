@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,17 +10,19 @@ import threading
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 from support.problems import as_operator, planted, ring_laplacian
 from threadpoolctl import threadpool_limits
 
 import gtrs
 from gtrs_ext._core.threads import threads
+from gtrs_ext._linalg.dense_products import times
 
 METHODS = ["dense", "subspace", "minimax"]
 SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")
@@ -175,6 +178,112 @@ sys.exit(0 if same and (child == 0 or os.waitpid(child, 0)[1] == 0) else 1)
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_fork_after_a_threaded_solve_does_not_hang():
     assert subprocess.run([sys.executable, "-c", FORKING], timeout=60, check=False).returncode == 0
+
+
+needs_helpers = pytest.mark.skipif(
+    sys.platform != "linux" or threads(2) < 2, reason="needs two cores, and lists Linux's threads"
+)
+
+
+def thread_ids():
+    return {int(name) for name in os.listdir("/proc/self/task")}
+
+
+def threaded_product():
+    assert_array_equal(times(np.ones((500, 300)), np.ones(300), threads=2), 300)
+
+
+def in_new_thread(function):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def soon(condition):
+    deadline = time.monotonic() + 30
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return condition()
+
+
+@needs_helpers
+def test_helpers_sleep_when_idle_and_end_with_their_caller():
+    def is_asleep(helper):
+        return Path(f"/proc/self/task/{helper}/stat").read_text().rpartition(")")[2][1] == "S"
+
+    def caller():
+        before = thread_ids()
+        threaded_product()
+        (helper,) = thread_ids() - before
+        assert soon(lambda: is_asleep(helper))
+        return helper
+
+    helper = in_new_thread(caller)
+    assert soon(lambda: helper not in thread_ids())
+
+
+@needs_helpers
+def test_helpers_leave_when_their_caller_is_tied_to_one_core():
+    def caller():
+        before, core = thread_ids(), {min(os.sched_getaffinity(0))}
+        threaded_product()
+        os.sched_setaffinity(0, core)
+        assert threads(2) == 1
+        assert soon(lambda: thread_ids() <= before)
+
+    in_new_thread(caller)
+
+
+def test_the_bits_do_not_depend_on_which_threads_get_a_core():
+    rng = np.random.default_rng(0)
+    M, u = rng.standard_normal((4000, 20)), rng.standard_normal(4000)
+
+    def products(_):
+        return {times(M, u, transposed=True, threads=7).tobytes() for _ in range(300)}
+
+    with ThreadPoolExecutor(4) as pool:
+        (bits,) = set.union(*pool.map(products, range(8)))
+    assert_allclose(np.frombuffer(bits), u @ M)
+
+
+OTHER_LIBRARY = """
+static int mark;
+#pragma omp threadprivate(mark)
+int count_marks(void) {
+    int marks = 0;
+    #pragma omp parallel num_threads(2) reduction(+ : marks)
+    { marks += mark; mark = 1; }
+    return marks;
+}
+"""
+BESIDE_OPENMP = """
+import ctypes, os, signal, sys
+import numpy as np, scipy.sparse as sp
+def solve():
+    import gtrs
+    H = sp.diags_array([-1.0, -1, 4, -1, -1], offsets=[-150, -1, 0, 1, 150], shape=(20000, 20000))
+    assert gtrs.solve_trs(H, np.ones(20000), 1e6, workers=2).success
+def solve_in_child():
+    if os.fork() == 0:
+        signal.alarm(50)
+        solve()
+        os._exit(0)
+    assert os.wait()[1] == 0
+other = ctypes.CDLL(sys.argv[1])
+assert other.count_marks() == 0
+solve_in_child()
+solve()
+solve_in_child()
+assert other.count_marks() == 2
+"""
+
+
+@needs_helpers
+@pytest.mark.skipif(shutil.which("gcc") is None, reason="needs gcc")
+def test_another_librarys_openmp_threads_survive_solves_and_forks(tmp_path):
+    source, library = tmp_path / "other.c", tmp_path / "other.so"
+    source.write_text(OTHER_LIBRARY)
+    subprocess.run(["gcc", "-shared", "-fPIC", "-fopenmp", source, "-o", library], check=True)
+    subprocess.run([sys.executable, "-c", BESIDE_OPENMP, library], timeout=120, check=True)
 
 
 def test_threadpoolctl_limits_the_threads():

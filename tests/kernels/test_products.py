@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gtrs_ext._core.control import Control
+from gtrs_ext._linalg import dense_products
 from gtrs_ext._matrix.intake import from_csr, from_dense, from_diagonal
 from gtrs_ext._matrix.pencil import Pencil
 
@@ -49,6 +50,21 @@ def test_dense_and_diagonal_products_match_numpy(n):
     assert_allclose(pencil.both_times(v), [A @ v, d * v], atol=1e-12)
     for w0, w1 in [(1, 2), (0, 3), (-2, 0), (0, 0)]:
         assert_allclose(pencil.times(w0, w1, v), w0 * A @ v + w1 * d * v, atol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(
+    "shape", [(0, 3), (3, 0), (1, 1), (7, 3), (10, 9001), (9001, 10), (5003, 51), (131, 2101)]
+)
+def test_rectangular_dense_products_match_numpy(shape, transposed, threads):
+    rng = np.random.default_rng(0)
+    M = rng.standard_normal(shape)
+    A = M.T if transposed else M
+    before, v = map(rng.standard_normal, A.shape)
+    for plus, expected in [(None, -2 * A @ v), (before, before - 2 * A @ v)]:
+        found = dense_products.times(M, v, -2.0, transposed, plus, threads)
+        assert_allclose(found, expected, atol=1e-11)
 
 
 def test_the_norm_of_an_explicit_matrix_is_its_largest_row_sum():
