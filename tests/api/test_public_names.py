@@ -7,6 +7,7 @@ import gtrs.cvxpy
 
 Q0 = gtrs.Quadratic([[1, 2], [2, 1]], [1, -2])
 Q1 = gtrs.Quadratic([[0, -1], [-1, 0]], [0, 1], 0.5)
+IMPORTED_BY_NAME = ("jax", "mpi", "torch")  # in dir(gtrs) only once another test has imported them
 PROMISED = {
     "gtrs": (
         lambda: gtrs,
@@ -32,4 +33,5 @@ PROMISED = {
 @pytest.mark.parametrize("owner", PROMISED)
 def test_only_the_promised_names_are_public(owner):
     make, names = PROMISED[owner]
-    assert [name for name in dir(make()) if not name.startswith("_")] == names.split()
+    public = [name for name in dir(make()) if not name.startswith("_")]
+    assert [name for name in public if name not in IMPORTED_BY_NAME] == names.split()
