@@ -62,7 +62,8 @@ setup(
                 [source.as_posix()],
                 include_dirs=["gtrs_ext/_core", np.get_include()],
                 depends=HEADERS,
-                define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+                define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")]
+                + ([("GTRS_SANITIZE", None)] if SANITIZE else []),
             )
             for source in sorted(Path("gtrs_ext").rglob("*.pyx"))
         ],

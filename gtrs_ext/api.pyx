@@ -13,7 +13,9 @@ from gtrs_ext._dense.engine cimport (
     Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
     solve_dense,
 )
-from gtrs_ext._dense.input cimport BOTH_OR_NEITHER, has_finite_terms, symmetrise
+from gtrs_ext._dense.input cimport has_finite_terms, symmetrise
+from gtrs_ext._dense.message cimport MESSAGE_BYTES, write_message
+from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER
 from gtrs_ext._krylov.eigenpair cimport Eigenpair
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED
 from gtrs_ext._minimax.gradient_mapping cimport gradient_mapping
@@ -39,9 +41,6 @@ cnp.import_array()
 cdef extern from "Python.h":
     int Py_AddPendingCall(int (*function)(void*) except -1, void* argument)
 
-
-cdef enum:
-    MESSAGE_BYTES = 256  # as in api.pxd
 
 cdef const char* BAD_OPTIONS = (
     "options needs finite rtol and atol of at least 0, failure_probability strictly between 0 and "
@@ -150,7 +149,8 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
     result.fun, result.lower_bound = answer.fun, answer.lower_bound
     result.multiplier, result.nit = answer.multiplier, answer.nit
     result.has_x, result.has_direction = answer.has_point, answer.has_direction
-    return say(result.message, answer.status, answer.message)
+    write_message(&answer, result.message)
+    return answer.status
 
 
 cdef bint read_csr(const gtrs_matrix* A, Layout* out) noexcept nogil:

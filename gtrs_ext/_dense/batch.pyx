@@ -11,9 +11,9 @@ from gtrs_ext._dense.engine cimport (
     Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
     solve_dense,
 )
-from gtrs_ext._dense.input cimport (
-    BOTH_OR_NEITHER, UPPER_ALONE, Triangles, has_finite_terms, symmetrise,
-)
+from gtrs_ext._dense.input cimport has_finite_terms, symmetrise
+from gtrs_ext._dense.message cimport MESSAGE_BYTES, write_message
+from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, UPPER_ALONE, Triangles
 from gtrs_ext._linalg.small cimport SMALL_ORDER, fill
 from gtrs_ext._core.threads cimport MAX_THREADS, share, thread_count
 
@@ -164,7 +164,8 @@ cdef class Batch:
         """x, fun, lower_bound, multiplier, status, message, nit and direction, all flat."""
         cdef Py_ssize_t i, size = self.job.stop, n = self.job.n
         cdef const DenseAnswer* answer
-        cdef const char* text = NULL
+        cdef const char* repeated = NULL  # the message that `number` stands for
+        cdef char[MESSAGE_BYTES] text
         cdef bint has_direction = False
         fun, bound, multiplier = np.empty(size), np.empty(size), np.empty(size)
         nit, codes, numbers = [np.empty(size, np.intp) for _ in range(3)]
@@ -172,8 +173,11 @@ cdef class Batch:
         cdef dict messages = {}
         for i in range(size):
             answer = self.job.answers + i
-            if answer.message != text:
-                text = answer.message
+            if answer.message != repeated or answer.allowance:
+                repeated = answer.message
+                if answer.allowance:
+                    repeated = NULL
+                write_message(answer, text)
                 number = messages.setdefault(text.decode(), len(messages))
             (<double*>cnp.PyArray_DATA(fun))[i] = answer.fun
             (<double*>cnp.PyArray_DATA(bound))[i] = answer.lower_bound

@@ -1,3 +1,4 @@
+from gtrs_ext._core.arena cimport Arena
 from gtrs_ext._dense.problem cimport Evidence, Outcome, ScaledProblem
 
 
@@ -8,7 +9,7 @@ cdef void form_pencil(const ScaledProblem* p, double gamma, double* M) noexcept 
 # Returns MINIMISER or UNDECIDED. Unless the bound is known to be `inside` the range of q1, the
 # least doubt of that is UNDECIDED.
 cdef Outcome solve_regular(const ScaledProblem* p, bint inside, Evidence* found,
-                           double* spare) noexcept nogil
+                           Arena spare) noexcept nogil
 # The same from a given definite A(gamma_hat).
 cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Evidence* found,
-                            double* spare) noexcept nogil
+                            Arena spare) noexcept nogil

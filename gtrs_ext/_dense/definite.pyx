@@ -6,14 +6,15 @@ The eigenvectors of L^-1 A1 L^-T then diagonalise both matrices at once.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite, isinf, sqrt
 
+from gtrs_ext._core.arena cimport scratch, take
 from gtrs_ext._dense.diagonal cimport diagonal_problem, extreme_side, solve_diagonal
 from gtrs_ext._dense.problem cimport (
-    AT_EXTREME, MINIMISER, UNDECIDED, Value, curvature, doubt, evaluate, interrupted, noise, take,
-    unless_noise,
+    AT_EXTREME, MINIMISER, UNDECIDED, Value, curvature, doubt, evaluate_gradient, interrupted,
+    noise, unless_noise,
 )
 from gtrs_ext._linalg.small cimport (
-    cholesky, cholesky_solve, coordinates, eigh, fill, from_coordinates, invert_factor, max_abs,
-    project, rescale,
+    cholesky, cholesky_solve, coordinates, eigh, eigh_work, fill, from_coordinates, invert_factor,
+    max_abs, project, rescale,
 )
 
 cdef int MAX_CUTS = 40  # each at least halves the bracket; a narrower Gamma is left to eigenvalues
@@ -70,8 +71,7 @@ cdef double middle(Bracket bracket) noexcept nogil:
     return (bracket.lower * high + bracket.upper * low) / (low + high)
 
 
-cdef bint invert_if_definite(const ScaledProblem* p, Whitening* white,
-                             double* spare) noexcept nogil:
+cdef bint invert_if_definite(const ScaledProblem* p, Whitening* white, Arena spare) noexcept nogil:
     """Invert the factor, and say whether A(gamma) is definite by more than its rounding errors."""
     cdef Py_ssize_t i, j, n = p.n
     cdef double* s = take(&spare, n)
@@ -94,12 +94,12 @@ cdef Py_ssize_t factorise(const ScaledProblem* p, double gamma, Whitening* white
 
 
 cdef bint whiten(const ScaledProblem* p, double gamma, Whitening* white,
-                 double* spare) noexcept nogil:
+                 Arena spare) noexcept nogil:
     return factorise(p, gamma, white) == p.n and invert_if_definite(p, white, spare)
 
 
 cdef void cut_at_pivot(const ScaledProblem* p, const Whitening* white, Py_ssize_t k,
-                       Bracket* bracket, double* spare) noexcept nogil:
+                       Bracket* bracket, Arena spare) noexcept nogil:
     """Pivot k is v'A(gamma)v <= 0 for v = (-A_k^-1 a_k, 1, 0, ...)."""
     cdef Py_ssize_t j, n = p.n
     cdef double* v = take(&spare, n)
@@ -115,14 +115,15 @@ cdef void cut_at_pivot(const ScaledProblem* p, const Whitening* white, Py_ssize_
 
 
 cdef bint find_interior(const ScaledProblem* p, const Whitening* white, Bracket* bracket,
-                        Evidence* found, double* spare) noexcept nogil:
+                        Evidence* found, Arena spare) noexcept nogil:
     """From the factor of A0: whether its minimiser is feasible; if not, the multiplier's sign."""
     cdef Py_ssize_t n = p.n
+    cdef double* y = take(&spare, n)
     cdef double level
-    coordinates(n, n, white.X, p.q0.b, spare)
-    rescale(n, -1, spare, spare)
-    from_coordinates(n, n, white.X, spare, found.x)
-    level = evaluate(p, p.q1.A, p.q1.b, found.x, spare, spare + n).value
+    coordinates(n, n, white.X, p.q0.b, y)
+    rescale(n, -1, y, y)
+    from_coordinates(n, n, white.X, y, found.x)
+    level = evaluate_gradient(p, p.q1.A, p.q1.b, found.x, y, spare).value
     found.gamma = found.gamma_hat = 0
     if level > p.ub - p.q1.c:
         bracket.lower = 0
@@ -134,7 +135,7 @@ cdef bint find_interior(const ScaledProblem* p, const Whitening* white, Bracket*
 
 
 cdef bint is_clearly_inside(const ScaledProblem* diagonal, double error,
-                            double* spare) noexcept nogil:
+                            Arena spare) noexcept nogil:
     """Whether the bound is inside q1's range even if the doubtful entries are 0."""
     cdef Py_ssize_t i, n = diagonal.n
     cdef ScaledProblem sure = diagonal[0]
@@ -152,7 +153,7 @@ cdef bint is_clearly_inside(const ScaledProblem* diagonal, double error,
 
 
 cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint inside, Evidence* found,
-                            double* spare) noexcept nogil:
+                            Arena spare) noexcept nogil:
     cdef Py_ssize_t i, n = p.n
     cdef double* Q = take(&spare, n * n)
     cdef double* a0 = take(&spare, n)
@@ -160,6 +161,7 @@ cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint insid
     cdef double* b0 = take(&spare, n)
     cdef double* b1 = take(&spare, n)
     cdef double* y = take(&spare, n)
+    cdef double* whitened = take(&spare, n)
     cdef ScaledProblem diagonal = diagonal_problem(p, n, a0, b0, a1, b1)
     cdef Evidence inner = Evidence(y, found.first, found.second, 0, 0)
     cdef Outcome outcome, best = UNDECIDED
@@ -172,8 +174,8 @@ cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint insid
             if not (whiten(p, target, white, spare)
                     or (attempt == 1 and best == UNDECIDED and whiten(p, previous, white, spare))):
                 break
-        project(n, n, white.X, p.q1.A, Q, spare)
-        if interrupted(p) or not eigh(n, Q, a1, spare):
+        project(n, n, white.X, p.q1.A, Q, scratch(spare, 2 * n * n))
+        if interrupted(p) or not eigh(n, Q, a1, scratch(spare, eigh_work(n))):
             break
         coordinates(n, n, white.X, p.q0.b, y)
         coordinates(n, n, Q, y, b0)
@@ -198,8 +200,8 @@ cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint insid
             break
         outcome = solve_diagonal(&diagonal, &inner, spare)
         if outcome == MINIMISER:
-            from_coordinates(n, n, Q, y, spare)
-            from_coordinates(n, n, white.X, spare, found.x)
+            from_coordinates(n, n, Q, y, whitened)
+            from_coordinates(n, n, white.X, whitened, found.x)
             found.gamma, found.gamma_hat, best = inner.gamma, white.gamma, MINIMISER
             if fabs(inner.gamma - white.gamma) * steepest <= OFF_CENTRE:
                 break
@@ -212,7 +214,7 @@ cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint insid
 
 
 cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Evidence* found,
-                            double* spare) noexcept nogil:
+                            Arena spare) noexcept nogil:
     cdef Whitening white
     white.X = take(&spare, p.n * p.n)
     if factorise(p, gamma_hat, &white) < p.n:
@@ -222,7 +224,7 @@ cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Evidence* 
 
 
 cdef Outcome solve_regular(const ScaledProblem* p, bint inside, Evidence* found,
-                           double* spare) noexcept nogil:
+                           Arena spare) noexcept nogil:
     cdef Py_ssize_t i, pivot, n = p.n
     cdef Bracket bracket = Bracket(-INFINITY, INFINITY), signs = allowed_signs(p)
     cdef Whitening white

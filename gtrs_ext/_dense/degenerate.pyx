@@ -9,20 +9,22 @@ has a definite interior, or is one point.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, isinf, isnan
 
+from gtrs_ext._core.arena cimport scratch, take
 from gtrs_ext._core.claims cimport bound_of
 from gtrs_ext._dense.affine cimport falls_if_flat, solve_linear, solve_on_subspace
 from gtrs_ext._dense.definite cimport form_pencil, solve_definite, solve_regular
 from gtrs_ext._dense.diagonal cimport diagonal_problem, extreme_side
 from gtrs_ext._dense.multiplier cimport correct, solve_at
 from gtrs_ext._dense.problem cimport (
-    AT_EXTREME, FALLING, MINIMISER, UNDECIDED, Value, curvature, doubt, drop_negligible, evaluate,
-    interrupted, noise, row_sum_norm, take, unless_noise,
+    AT_EXTREME, FALLING, MINIMISER, UNDECIDED, Value, curvature, doubt, drop_negligible,
+    evaluate_gradient, interrupted, noise, row_sum_norm, unless_noise,
 )
 from gtrs_ext._dense.spectrum cimport (
     Eigensystem, decompose, null_part, null_rows, restrict, subtract_solution,
 )
 from gtrs_ext._linalg.small cimport (
-    add_multiple, complete_basis, copy, dot, eigh, fill, max_abs, product, rescale,
+    add_multiple, basis_work, complete_basis, copy, dot, eigh, eigh_work, fill, max_abs, product,
+    rescale,
 )
 
 cdef int MAX_EIGENVALUES = 200  # every third step bisects, so this reaches rounding level
@@ -51,7 +53,7 @@ cdef inline bint is_negative(const ScaledProblem* p, const Tangent* line,
 
 
 cdef Gamma climb(const ScaledProblem* p, double* gamma, Evidence* found,
-                 double* spare) noexcept nogil:
+                 Arena spare) noexcept nogil:
     """Maximise the lowest eigenvalue of A(gamma), which is concave.
 
     The sign of its slope v'A1v brackets even a smooth maximum to working precision, which its
@@ -72,7 +74,7 @@ cdef Gamma climb(const ScaledProblem* p, double* gamma, Evidence* found,
     for steps in range(MAX_EIGENVALUES):
         p.progress.steps += 1
         form_pencil(p, at, M)
-        if interrupted(p) or not eigh(n, M, values, spare):
+        if interrupted(p) or not eigh(n, M, values, scratch(spare, eigh_work(n))):
             return UNKNOWN
         if values[0] > noise(p) * (norm0 + fabs(at) * norm1):
             gamma[0] = at
@@ -114,13 +116,14 @@ cdef Gamma climb(const ScaledProblem* p, double* gamma, Evidence* found,
 
 
 cdef void find_shared(const ScaledProblem* p, const Eigensystem* A1, Eigensystem* shared,
-                      double** spare) noexcept nogil:
+                      Arena* spare) noexcept nogil:
     """The null vectors of A1 that A0 annihilates too, as the null rows of `shared`."""
     cdef Py_ssize_t i, j, rank, n = p.n, k = A1.nullity
-    cdef double* images = spare[0] + k * n
-    cdef double* columns = images + k * n
+    shared.rows, shared.negative, shared.nullity = take(spare, k * n), 0, 0
+    cdef Arena rest = spare[0]
+    cdef double* images = take(&rest, k * n)
+    cdef double* columns = take(&rest, k * n)
     cdef double size
-    shared.rows, shared.negative, shared.nullity = spare[0], 0, 0
     if k == 0:
         return
     product(k, n, n, null_rows(n, A1), p.q0.A, images)
@@ -128,20 +131,21 @@ cdef void find_shared(const ScaledProblem* p, const Eigensystem* A1, Eigensystem
         size = max_abs(n, p.q0.A + j * n)
         for i in range(k):
             columns[j * k + i] = images[i * n + j] / size if size else 0.0
-    rank = complete_basis(n, k, columns, noise(p) * min(A1.spread, MOST_SPREAD), columns + k * n)
+    rank = complete_basis(n, k, columns, noise(p) * min(A1.spread, MOST_SPREAD),
+                          scratch(rest, basis_work(n, k)))
     shared.nullity = k - rank
-    product(k - rank, k, n, columns + rank * k, null_rows(n, A1), take(spare, (k - rank) * n))
+    product(k - rank, k, n, columns + rank * k, null_rows(n, A1), shared.rows)
     drop_negligible((k - rank) * n, shared.rows, 1)
 
 
-cdef void stiffen(ScaledProblem* p, const Eigensystem* shared, double** spare) noexcept nogil:
+cdef void stiffen(ScaledProblem* p, const Eigensystem* shared, Arena* spare) noexcept nogil:
     """Drop the shared null space from the problem, by adding x_j^2 to q0 for a j per dimension.
 
     The j are pivots of its basis, so a move within it brings those x_j to 0 at no cost.
     """
     cdef Py_ssize_t i, j, pivot, n = p.n, k = shared.nullity
     cdef double* A0 = take(spare, n * n)
-    cdef double* row = spare[0]
+    cdef double* row = scratch(spare[0], k * n)
     copy(n * n, p.q0.A, A0)
     copy(k * n, shared.rows, row)
     for i in range(k):
@@ -156,7 +160,7 @@ cdef void stiffen(ScaledProblem* p, const Eigensystem* shared, double** spare) n
 
 
 cdef bint falls_on_null_space(const ScaledProblem* p, const Eigensystem* A1, Evidence* found,
-                              double* spare) noexcept nogil:
+                              Arena spare) noexcept nogil:
     """Whether some v with A1 v = 0 has v'A0v < 0, or v'A0v = 0 != A0 v: then Gamma is empty.
 
     In the second case rounding would make A(gamma) semidefinite for a large gamma.
@@ -168,7 +172,7 @@ cdef bint falls_on_null_space(const ScaledProblem* p, const Eigensystem* A1, Evi
         return False
     for i in range(A0.negative + A0.nullity):
         copy(n, A0.rows + i * n, found.first)
-        evaluate(p, p.q0.A, NULL, found.first, image, spare)
+        evaluate_gradient(p, p.q0.A, NULL, found.first, image, spare)
         if ((i < A0.negative or max_abs(n, image) > doubt() * A0.norm)
                 and falls_if_flat(p, 1, 0, found, spare) == FALLING):
             return True
@@ -176,7 +180,7 @@ cdef bint falls_on_null_space(const ScaledProblem* p, const Eigensystem* A1, Evi
 
 
 cdef Outcome solve_on_shared(const ScaledProblem* p, const Frame* frame, const Eigensystem* shared,
-                             double* gamma, Evidence* found, double* spare) noexcept nogil:
+                             double* gamma, Evidence* found, Arena spare) noexcept nogil:
     """There both functions are linear: b0 + gamma b1 = 0 fixes gamma, or fails, or says nothing."""
     cdef Py_ssize_t n = p.n
     cdef double* b1 = take(&spare, n)
@@ -199,13 +203,13 @@ cdef Outcome solve_on_shared(const ScaledProblem* p, const Frame* frame, const E
     return outcome
 
 
-cdef bint is_convex(const ScaledProblem* p, double* spare) noexcept nogil:
+cdef bint is_convex(const ScaledProblem* p, Arena spare) noexcept nogil:
     cdef Eigensystem A0
     return decompose(p, 1, 0, noise(p), &A0, &spare) and A0.negative == 0
 
 
 cdef Outcome solve_inside(const ScaledProblem* p, const Frame* frame, Evidence* found,
-                          double* spare) noexcept nogil:
+                          Arena spare) noexcept nogil:
     """The bound is inside the range of q1, and A1 != 0."""
     cdef ScaledProblem stiff = p[0]
     cdef Eigensystem shared
@@ -240,7 +244,7 @@ cdef Outcome solve_inside(const ScaledProblem* p, const Frame* frame, Evidence* 
 
 
 cdef Outcome solve_degenerate(const ScaledProblem* p, const Frame* frame, Evidence* found,
-                              double* spare) noexcept nogil:
+                              Arena spare) noexcept nogil:
     cdef const Eigensystem* A1 = &frame.A1
     cdef ScaledProblem diagonal = diagonal_problem(p, p.n, NULL, NULL, A1.values, frame.b1)
     cdef int side = extreme_side(&diagonal)

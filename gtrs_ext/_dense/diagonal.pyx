@@ -2,15 +2,25 @@
 
 Gamma, the interval on which a(gamma) >= 0, ends at quotients -a0 / a1. The dual function is
 concave there, so the multiplier is 0, an end of Gamma, or the root of the secular equation.
+
+`solve_diagonal` goes through these cases in turn:
+
+1. A bound is at the extreme of q1, where no multiplier need exist.
+2. Along some entry the Lagrangian is unbounded for every gamma.
+3. The first multiplier worth trying has no bound, or lies outside Gamma: q0 is unbounded.
+4. That multiplier gives a feasible point: an interior minimiser, or the hard case.
+5. It does not, and no other is left: q0 is unbounded.
+6. The multiplier lies further on in Gamma.
 """
 
 from libc.math cimport INFINITY, copysign, fabs, isinf
 
+from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport bound_of
 from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._dense.problem cimport (
     AT_EXTREME, ELIMINATED, FALLING, MINIMISER, UNDECIDED, Sum, accumulate, clip, interrupted,
-    noise, take,
+    noise,
 )
 from gtrs_ext._dense.secular cimport Origin, find_root, move_origin, open_poles, slopes_at
 from gtrs_ext._linalg.roots cimport nearest_root
@@ -202,61 +212,90 @@ cdef double try_origin(const ScaledProblem* p, double gamma, Origin* origin,
     return 0.0 if left == 0 else -copysign(1, left)
 
 
-cdef Outcome solve_diagonal(const ScaledProblem* p, Evidence* found, double* spare) noexcept nogil:
+cdef Outcome solve_at_extreme(const ScaledProblem* p, int side, Evidence* found) noexcept nogil:
+    cdef Py_ssize_t i
+    if p.centred:
+        return solve_on_axes(p, side, found)
+    for i in range(p.n):
+        found.x[i] = -p.q1.b[i] / p.q1.A[i] if p.q1.b[i] != 0 else 0.0
+    found.gamma = side
+    return AT_EXTREME
+
+
+cdef Outcome solve_falling(const ScaledProblem* p, const Survey* ends,
+                           Evidence* found) noexcept nogil:
+    """Unless q1 is linear, a second entry can keep it level while q0 falls along the first."""
+    if max_abs(p.n, p.q1.A) == 0:
+        return solve_on_slab(p, ends.falling, found)
+    cdef Py_ssize_t second = ends.fixing if ends.fixing >= 0 else max(ends.at_lower, ends.at_upper)
+    return falls_along(p, ends.falling, second, found)
+
+
+cdef double first_multiplier(const ScaledProblem* p, const Survey* ends,
+                             Py_ssize_t* entry) noexcept nogil:
+    """The point of Gamma nearest to 0, unless a linear entry fixes gamma. `entry` sets it."""
+    cdef double gamma = clip(0, ends.lower, ends.upper)
+    if ends.fixing >= 0:
+        entry[0] = ends.fixing
+        return -p.q0.b[ends.fixing] / p.q1.b[ends.fixing]
+    entry[0] = ends.at_lower if gamma > 0 and gamma == ends.lower else ends.at_upper
+    return gamma
+
+
+cdef void search_side(const ScaledProblem* p, const Survey* ends, Origin* origin, double side,
+                      double level, Evidence* found) noexcept nogil:
+    """Find the multiplier with q1 - c1 = level, between the origin and Gamma's end on that side."""
+    cdef double far_end = ends.upper if side > 0 else ends.lower
+    cdef double behind = fabs((ends.lower if side > 0 else ends.upper) - origin.gamma)
+    cdef double half = fabs(far_end - origin.gamma) / 2
+    open_poles(p, origin)
+    cdef bint past_middle = (
+        half < INFINITY and side * (slopes_at(p, origin, side * half, found.x).level - level) > 0)
+    if past_middle:  # the far end is the nearer pole, so measure from there
+        if try_origin(p, far_end, origin, found) == 0:
+            return
+        open_poles(p, origin)
+        side, behind = -side, 0
+    found.gamma = origin.gamma + side * find_root(p, origin, side, level, behind, half, found.x)
+
+
+cdef Outcome solve_diagonal(const ScaledProblem* p, Evidence* found, Arena spare) noexcept nogil:
     cdef Origin origin
-    cdef Survey ends
-    cdef double gamma, side, far, level, behind, half
-    cdef Py_ssize_t i, setting, culprit
+    cdef Py_ssize_t entry
     cdef int extreme = extreme_side(p)
     if extreme != 0:
-        if p.centred:
-            return solve_on_axes(p, extreme, found)
-        for i in range(p.n):
-            found.x[i] = -p.q1.b[i] / p.q1.A[i] if p.q1.b[i] != 0 else 0.0
-        found.gamma = extreme
-        return AT_EXTREME
+        return solve_at_extreme(p, extreme, found)
 
-    ends = survey(p)
+    cdef Survey ends = survey(p)
     if ends.falling >= 0:
-        if max_abs(p.n, p.q1.A) == 0:
-            return solve_on_slab(p, ends.falling, found)
-        setting = ends.fixing if ends.fixing >= 0 else max(ends.at_lower, ends.at_upper)
-        return falls_along(p, ends.falling, setting, found)
+        return solve_falling(p, &ends, found)
 
-    # Start from the end of Gamma that is nearest to 0, unless a linear entry leaves no choice.
-    gamma = clip(0, ends.lower, ends.upper)
-    setting = ends.at_lower if gamma > 0 and gamma == ends.lower else ends.at_upper
-    if ends.fixing >= 0:
-        gamma, setting = -p.q0.b[ends.fixing] / p.q1.b[ends.fixing], ends.fixing
+    cdef double gamma = first_multiplier(p, &ends, &entry)
     if isinf(bound_of(gamma, p.lb, p.ub)):
-        return falls_along(p, setting, ends.at_lower, found)
+        return falls_along(p, entry, ends.at_lower, found)
     if interrupted(p):
         return UNDECIDED
     origin.a, origin.b = take(&spare, p.n), take(&spare, p.n)
-    side = try_origin(p, gamma, &origin, found)
+    cdef double side = try_origin(p, gamma, &origin, found)
     found.gamma_hat = gamma
-    if origin.negative >= 0 and ends.lower > ends.upper:
+    if origin.negative >= 0 and ends.lower > ends.upper:  # Gamma is empty
         return falls_along(p, ends.at_lower, ends.at_upper, found)
     if origin.negative >= 0:
-        return falls_along(p, origin.negative, setting, found)
+        return falls_along(p, origin.negative, entry, found)
+
     if side == 0:
         return MINIMISER
-    level = (p.ub if (gamma > 0 if gamma != 0 else side > 0) else p.lb) - p.q1.c
-    if ends.fixing >= 0 or min(origin.convex, origin.concave) >= 0 or isinf(level):
-        culprit = origin.tilted
-        if ends.fixing < 0:
-            setting = origin.concave if p.q1.A[culprit] > 0 else origin.convex
-        return falls_along(p, culprit, setting, found)
 
-    far, behind = (ends.upper, ends.lower) if side > 0 else (ends.lower, ends.upper)
-    half, behind = fabs(far - gamma) / 2, fabs(behind - gamma)
-    open_poles(p, &origin)
-    if half < INFINITY and side * (slopes_at(p, &origin, side * half, found.x).level - level) > 0:
-        if try_origin(p, far, &origin, found) == 0:
-            found.gamma_hat = far
-            return MINIMISER
-        open_poles(p, &origin)
-        side, behind = -side, 0
-    found.gamma = origin.gamma + side * find_root(p, &origin, side, level, behind, half, found.x)
+    # The Lagrangian has a slope at a pole, or else its minimiser is not on the bound.
+    cdef double bound = p.ub if (gamma if gamma != 0 else side) > 0 else p.lb
+    cdef bint gamma_is_one_point = origin.convex >= 0 and origin.concave >= 0
+    if ends.fixing >= 0 or gamma_is_one_point or isinf(bound - p.q1.c):
+        if origin.tilted < 0:  # only an overflow leads here
+            return UNDECIDED
+        if ends.fixing < 0:  # a pole of the other sign keeps q1 level
+            entry = origin.concave if p.q1.A[origin.tilted] > 0 else origin.convex
+        return falls_along(p, origin.tilted, entry, found)
+
+    search_side(p, &ends, &origin, side, bound - p.q1.c, found)
     found.gamma_hat = found.gamma
     return MINIMISER

@@ -7,13 +7,14 @@ If none is, the infimum is not attained.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, isfinite, isnan, sqrt
 
+from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport bound_of
 from gtrs_ext._dense.affine cimport falls_if_flat
 from gtrs_ext._dense.definite cimport solve_definite
 from gtrs_ext._dense.diagonal cimport reach
 from gtrs_ext._dense.problem cimport (
-    NOT_ATTAINED, SINGLE, UNDECIDED, Value, clip, curvature, doubt, drop_negligible, evaluate,
-    noise, row_sum_norm, take, tilt_of, unless_noise,
+    NOT_ATTAINED, SINGLE, UNDECIDED, Value, clip, curvature, doubt, drop_negligible,
+    evaluate_gradient, noise, row_sum_norm, tilt_of, unless_noise,
 )
 from gtrs_ext._dense.spectrum cimport (
     Eigensystem, decompose, null_part, null_rows, restrict, subtract_solution,
@@ -27,8 +28,12 @@ from gtrs_ext._linalg.small cimport (
 cdef double SAFELY = 2.0 ** 6
 
 
+cdef inline double null_error(const ScaledProblem* p, const Eigensystem* M) noexcept nogil:
+    return min(SAFELY * noise(p) * M.spread, doubt())
+
+
 cdef double minimise_lagrangian(const ScaledProblem* p, double gamma, const Eigensystem* M,
-                                double* z, double* slope, double* spare) noexcept nogil:
+                                double* z, double* slope, Arena spare) noexcept nogil:
     """z = -A(gamma)^+ b(gamma), and the `slope` left on the null space. Returns its tilt."""
     cdef Py_ssize_t n = p.n
     cdef double* r = take(&spare, n)
@@ -37,8 +42,8 @@ cdef double minimise_lagrangian(const ScaledProblem* p, double gamma, const Eige
     cdef int _
     fill(n, 0, z)
     for _ in range(2):  # the second step refines the first
-        evaluate(p, p.q0.A, p.q0.b, z, r, spare)
-        evaluate(p, p.q1.A, p.q1.b, z, g1, spare)
+        evaluate_gradient(p, p.q0.A, p.q0.b, z, r, spare)
+        evaluate_gradient(p, p.q1.A, p.q1.b, z, g1, spare)
         add_multiple(n, gamma, g1, r)
         subtract_solution(n, M, r, z)
     norm = row_sum_norm(n, p.q0.A) + fabs(gamma) * row_sum_norm(n, p.q1.A)
@@ -47,7 +52,7 @@ cdef double minimise_lagrangian(const ScaledProblem* p, double gamma, const Eige
 
 
 cdef Outcome approach(const ScaledProblem* p, const Eigensystem* M, const Eigensystem* A1,
-                      double level, Evidence* found, double* spare) noexcept nogil:
+                      double level, Evidence* found, Arena spare) noexcept nogil:
     """Come close to an infimum that is not attained.
 
     Take a null vector v with v'A1v = 0. A step s along w = A(gamma)^+ A1 v costs s^2 w'A(gamma)w,
@@ -60,18 +65,18 @@ cdef Outcome approach(const ScaledProblem* p, const Eigensystem* M, const Eigens
     cdef double* x = found.x
     cdef double strength = 0, left, cost, far, step
     for i in range(A1.nullity):
-        evaluate(p, p.q1.A, NULL, null_rows(n, A1) + i * n, g, spare)
+        evaluate_gradient(p, p.q1.A, NULL, null_rows(n, A1) + i * n, g, spare)
         if max_abs(n, g) > strength:
             strength = max_abs(n, g)
             copy(n, null_rows(n, A1) + i * n, v)
     if strength <= doubt() * A1.norm:
         return UNDECIDED
     drop_negligible(n, v, 1)
-    evaluate(p, p.q1.A, NULL, v, g, spare)
+    evaluate_gradient(p, p.q1.A, NULL, v, g, spare)
     fill(n, 0, w)
     subtract_solution(n, M, g, w)
     strength = -dot(n, w, g)  # w'A(gamma)w
-    left = level - evaluate(p, p.q1.A, p.q1.b, x, g, spare).value
+    left = level - evaluate_gradient(p, p.q1.A, p.q1.b, x, g, spare).value
     # The step along v is left / (2 sqrt(cost strength)). Going closer is of no use once the
     # rounding errors out there exceed the cost.
     far = (curvature(p, p.q0.A, v, spare).terms
@@ -79,21 +84,21 @@ cdef Outcome approach(const ScaledProblem* p, const Eigensystem* M, const Eigens
     cost = max(p.loose_gap / 4, fabs(left) * sqrt(DBL_EPSILON * far / strength))
     step = sqrt(cost / strength)
     add_multiple(n, step if dot(n, g, v) < 0 else -step, w, x)
-    left = level - evaluate(p, p.q1.A, p.q1.b, x, g, spare).value
+    left = level - evaluate_gradient(p, p.q1.A, p.q1.b, x, g, spare).value
     step = left / (2 * dot(n, g, v))
     add_multiple(n, step, v, x)
     return NOT_ATTAINED if isfinite(step) else UNDECIDED
 
 
 cdef Outcome move_to_bound(const ScaledProblem* p, const Eigensystem* M, const Eigensystem* A1,
-                           double error, Evidence* found, double* spare) noexcept nogil:
+                           double error, Evidence* found, Arena spare) noexcept nogil:
     """From z = found.first along the null space, on which A1 is diagonalised."""
     cdef Py_ssize_t i, n = p.n, k = A1.count
     cdef double* g = take(&spare, n)
     cdef double* slopes = take(&spare, k)
     cdef double* y = take(&spare, k)
     cdef double* z = found.first
-    cdef Value q1 = evaluate(p, p.q1.A, p.q1.b, z, g, spare)
+    cdef Value q1 = evaluate_gradient(p, p.q1.A, p.q1.b, z, g, spare)
     cdef double level = clip(q1.value, p.lb - p.q1.c, p.ub - p.q1.c), length, terms, left
     if found.gamma != 0:
         level = bound_of(found.gamma, p.lb, p.ub) - p.q1.c
@@ -115,7 +120,7 @@ cdef Outcome move_to_bound(const ScaledProblem* p, const Eigensystem* M, const E
     return approach(p, M, A1, level, found, spare)
 
 
-cdef double correction(const ScaledProblem* p, double gamma, double* spare) noexcept nogil:
+cdef double correction(const ScaledProblem* p, double gamma, Arena spare) noexcept nogil:
     """The change of gamma that best cancels A(gamma), or else b(gamma), where A(gamma) is tiny."""
     cdef Py_ssize_t i, n = p.n
     cdef double* z = take(&spare, n)
@@ -134,12 +139,12 @@ cdef double correction(const ScaledProblem* p, double gamma, double* spare) noex
             below += along * along
     if below == 0:
         minimise_lagrangian(p, gamma, &M, z, slope, spare)
-        evaluate(p, p.q1.A, p.q1.b, z, g1, spare)
+        evaluate_gradient(p, p.q1.A, p.q1.b, z, g1, spare)
         above, below = dot(n, slope, g1), null_part(n, &M, g1, z) ** 2
     return -above / below
 
 
-cdef double correct(const ScaledProblem* p, double gamma, double* spare) noexcept nogil:
+cdef double correct(const ScaledProblem* p, double gamma, Arena spare) noexcept nogil:
     cdef double change = correction(p, gamma, spare) if gamma != 0 else 0.0
     cdef Eigensystem M
     if (0 < fabs(change) <= doubt() * fabs(gamma)
@@ -149,7 +154,7 @@ cdef double correct(const ScaledProblem* p, double gamma, double* spare) noexcep
 
 
 cdef Outcome solve_lifted(const ScaledProblem* p, double gamma, Evidence* found,
-                          double* spare) noexcept nogil:
+                          Arena spare) noexcept nogil:
     """Gamma may have an interior in which A(gamma) is definite by less than its rounding errors.
 
     Lift the diagonal by half of what the certificate allows for those.
@@ -164,10 +169,33 @@ cdef Outcome solve_lifted(const ScaledProblem* p, double gamma, Evidence* found,
     return solve_definite(&lifted, gamma, found, spare)
 
 
+cdef bint decompose_objective(const ScaledProblem* p, Eigensystem* A0, Arena* spare) noexcept nogil:
+    cdef Py_ssize_t i, n = p.n
+    if p.progress.options.certify:
+        return decompose(p, 1, 0, noise(p), A0, spare)
+    cdef double* axes = take(spare, n * n)  # unscaled: see DenseOptions
+    fill(n * n, 0, axes)
+    for i in range(n):
+        axes[i * n + i] = 1
+    return restrict(p, p.q0.A, n, axes, noise(p), A0, spare)
+
+
+cdef bint find_short_minimiser(const ScaledProblem* p, Evidence* found, Arena spare) noexcept nogil:
+    cdef double* slope = take(&spare, p.n)
+    cdef Eigensystem A0, A1
+    found.gamma = found.gamma_hat = 0
+    if not decompose_objective(p, &A0, &spare) or A0.negative or not A0.nullity:
+        return False
+    if not minimise_lagrangian(p, 0, &A0, found.first, slope, spare) <= noise(p):
+        return False
+    return (restrict(p, p.q1.A, A0.nullity, null_rows(p.n, &A0), null_error(p, &A0), &A1, &spare)
+            and move_to_bound(p, &A0, &A1, null_error(p, &A0), found, spare) == SINGLE)
+
+
 cdef Outcome solve_at(const ScaledProblem* p, double gamma, Evidence* found,
-                      double* spare) noexcept nogil:
+                      Arena spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
-    cdef double* start = spare
+    cdef Arena start = spare
     cdef double* slope = take(&spare, n)
     cdef Eigensystem M, A1
     cdef double error, tilt
@@ -183,7 +211,7 @@ cdef Outcome solve_at(const ScaledProblem* p, double gamma, Evidence* found,
     tilt = minimise_lagrangian(p, gamma, &M, found.first, slope, spare)
     if isnan(tilt):
         return UNDECIDED
-    error = min(SAFELY * noise(p) * M.spread, doubt())
+    error = null_error(p, &M)
     if not restrict(p, p.q1.A, M.nullity, null_rows(n, &M), error, &A1, &spare):
         return UNDECIDED
     if tilt <= doubt():

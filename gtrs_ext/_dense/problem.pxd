@@ -1,11 +1,12 @@
 # What the parts of the dense engine share: the problem, what is found out about it, tolerances.
 #
-# A last argument `spare` points to the unused rest of the workspace. A function takes its arrays
-# from there and passes the rest on, so that returning releases them.
+# A last argument `spare` is the unused rest of the workspace.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport NAN, fabs, isinf, sqrt
 
+from gtrs_ext._core.arena cimport Arena
+from gtrs_ext._core.claims cimport Tolerance
 from gtrs_ext._dense.types cimport Coefficients, DenseOptions
 from gtrs_ext._core.sums cimport Sum, accumulate
 
@@ -30,7 +31,10 @@ cdef struct ScaledProblem:
     double ub
     bint centred  # q1 is semidefinite, b1 = 0 = c1, and the bounds may be taken at their word
     double b0_terms  # the size of what cancelled in b0 when the problem was centred
-    double atol
+    bint lopsided  # some coefficient is so small beside the others that a value may underflow
+    bint q0_underflowed  # in the scaling
+    bint q1_underflowed
+    Tolerance tolerance
     double loose_gap  # allowed to an infimum that is not attained
     Progress* progress
 
@@ -61,11 +65,14 @@ cdef struct Value:
 # gradient = Ax + b and sizes = |A||x| + |b|. With a NULL b, that is the quadratic form alone.
 cdef Value evaluate(const ScaledProblem* p, const double* A, const double* b, const double* x,
                     double* gradient, double* sizes) noexcept nogil
+cdef Value evaluate_gradient(const ScaledProblem* p, const double* A, const double* b,
+                             const double* x, double* gradient, Arena spare) noexcept nogil
 cdef Value curvature(const ScaledProblem* p, const double* A, const double* v,
-                     double* spare) noexcept nogil
-# x'Ax + 2b'x in twice the working precision, and the gradient rounded only once.
+                     Arena spare) noexcept nogil
+# x'Ax + 2b'x in twice the working precision, and the gradient rounded only once. Unless it is
+# NULL, `low` gets what that rounding took.
 cdef Sum evaluate_precisely(const ScaledProblem* p, const double* A, const double* b,
-                            const double* x, double* gradient) noexcept nogil
+                            const double* x, double* gradient, double* low) noexcept nogil
 cdef double row_sum_norm(Py_ssize_t n, const double* A) noexcept nogil
 # Sets to 0 the entries that are rounding errors of `scale`. True if that changed any.
 cdef bint drop_negligible(Py_ssize_t n, double* v, double scale) noexcept nogil
@@ -84,6 +91,11 @@ cdef inline double doubt() noexcept nogil:
     return 2.0 ** -24
 
 
+cdef inline double vanishing() noexcept nogil:
+    """In scaled data: far under any rounding error, and far over all that underflow can lose."""
+    return 2.0 ** -800
+
+
 cdef inline double tilt_of(double slope, double b_terms, double Az_terms) noexcept nogil:
     """A slope left on a null space at the minimiser z over the rest, relative to its terms.
 
@@ -92,11 +104,6 @@ cdef inline double tilt_of(double slope, double b_terms, double Az_terms) noexce
     if slope > sqrt(doubt()) * b_terms and slope <= doubt() * (b_terms + Az_terms):
         return NAN
     return slope / (b_terms + Az_terms) if slope else 0.0
-
-
-cdef inline double* take(double** spare, Py_ssize_t count) noexcept nogil:
-    spare[0] += count
-    return spare[0] - count
 
 
 cdef inline bint interrupted(const ScaledProblem* p) noexcept nogil:

@@ -2,6 +2,7 @@
 
 from libc.math cimport NAN, fabs
 
+from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, splat, total
 from gtrs_ext._core.sums cimport accumulate_product
 
@@ -66,13 +67,19 @@ cdef Value evaluate(const ScaledProblem* p, const double* A, const double* b, co
     return out
 
 
+cdef Value evaluate_gradient(const ScaledProblem* p, const double* A, const double* b,
+                             const double* x, double* gradient, Arena spare) noexcept nogil:
+    return evaluate(p, A, b, x, gradient, take(&spare, p.n))
+
+
 cdef Value curvature(const ScaledProblem* p, const double* A, const double* v,
-                     double* spare) noexcept nogil:
-    return evaluate(p, A, NULL, v, spare, spare + p.n)
+                     Arena spare) noexcept nogil:
+    cdef double* image = take(&spare, p.n)
+    return evaluate_gradient(p, A, NULL, v, image, spare)
 
 
 cdef Sum evaluate_precisely(const ScaledProblem* p, const double* A, const double* b,
-                            const double* x, double* gradient) noexcept nogil:
+                            const double* x, double* gradient, double* low) noexcept nogil:
     cdef Sum row, value = Sum(0, 0)
     cdef double linear
     cdef Py_ssize_t i, j, n = p.n
@@ -86,6 +93,8 @@ cdef Sum evaluate_precisely(const ScaledProblem* p, const double* A, const doubl
                 if A[i * n + j] != 0:
                     accumulate_product(&row, A[i * n + j], x[j])
         gradient[i] = row.high + row.low
+        if low:
+            low[i] = row.low - (gradient[i] - row.high)
         accumulate(&row, linear)
         accumulate_product(&value, x[i], row.high)
         value.low += x[i] * row.low

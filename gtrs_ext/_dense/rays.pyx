@@ -6,11 +6,12 @@ is checked on the problem's own data, so the search itself may be heuristic.
 
 from libc.math cimport fabs, isfinite, isinf, isnan
 
+from gtrs_ext._core.arena cimport take
 from gtrs_ext._dense.certificate cimport make_feasible
 from gtrs_ext._dense.diagonal cimport diagonal_problem, solve_diagonal
 from gtrs_ext._dense.problem cimport (
-    ELIMINATED, MINIMISER, Value, clip, curvature, doubt, drop_negligible, evaluate, interrupted,
-    noise, take,
+    ELIMINATED, MINIMISER, Value, clip, curvature, doubt, drop_negligible, evaluate,
+    evaluate_gradient, interrupted, noise,
 )
 from gtrs_ext._linalg.roots cimport nearest_root, root_pivot
 from gtrs_ext._linalg.small cimport (
@@ -21,7 +22,8 @@ cdef enum:
     EDGES = 7  # the two vectors, two null directions of each form, and one that b1 does not see
     UNSURE = 2  # a sign that is neither 0 to rounding nor beyond doubt
 
-cdef int MAX_PULLS = 4  # towards a better base, each 32 times as far
+cdef int MAX_PULLS = 4  # towards a better base, each both ways
+cdef double PULL_GROWTH = 32
 
 
 cdef struct Ray:
@@ -52,7 +54,7 @@ cdef void to_frame(const ScaledProblem* p, const Frame* frame, const double* g,
 
 
 cdef bint from_frame(const ScaledProblem* p, const Frame* frame, const double* y, double* x,
-                     double* spare) noexcept nogil:
+                     Arena spare) noexcept nogil:
     """x = W'y; whether it is feasible."""
     if frame.A1.rows:
         from_coordinates(p.n, p.n, frame.A1.rows, y, x)
@@ -62,10 +64,10 @@ cdef bint from_frame(const ScaledProblem* p, const Frame* frame, const double* y
 
 
 cdef bint find_feasible(const ScaledProblem* p, const Frame* frame, const double* pull,
-                        double length, double* x, double* spare) noexcept nogil:
+                        double length, double* x, Arena spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef double* y = take(&spare, n)
-    cdef double* rest = spare
+    cdef Arena rest = spare
     cdef double* ones = take(&rest, n)
     cdef double* slopes = take(&rest, n)
     cdef ScaledProblem nearest = diagonal_problem(p, n, ones, slopes, frame.A1.values, frame.b1)
@@ -82,7 +84,7 @@ cdef bint find_feasible(const ScaledProblem* p, const Frame* frame, const double
 
 
 cdef bint find_ruling(const ScaledProblem* p, const Frame* frame, const Ray* ray, double* x,
-                      double* spare) noexcept nogil:
+                      Arena spare) noexcept nogil:
     """For d'A1d = 0 != A1 d: a feasible x from which q1 is constant along d.
 
     From the centre of q1, go to the hyperplane (A1 x + b1)'d = 0, and within it to the bound.
@@ -121,18 +123,19 @@ cdef bint find_ruling(const ScaledProblem* p, const Frame* frame, const Ray* ray
 
 
 cdef int slope_sign(const ScaledProblem* p, const double* A, const double* b, const double* x,
-                    const double* d, double* spare) noexcept nogil:
-    cdef double* sizes = spare + p.n
+                    const double* d, Arena spare) noexcept nogil:
+    cdef double* gradient = take(&spare, p.n)
+    cdef double* sizes = take(&spare, p.n)
     cdef double terms = 0
     cdef Py_ssize_t i
-    evaluate(p, A, b, x, spare, sizes)
+    evaluate(p, A, b, x, gradient, sizes)
     for i in range(p.n):
         terms += sizes[i] * fabs(d[i])
-    return sign_of(p, dot(p.n, spare, d), terms)
+    return sign_of(p, dot(p.n, gradient, d), terms)
 
 
 cdef bint is_base(const ScaledProblem* p, const Ray* ray, const double* x,
-                  double* spare) noexcept nogil:
+                  Arena spare) noexcept nogil:
     """Whether q0 falls along d or -d from the feasible x. If so, ray.d becomes that one."""
     cdef int slope0 = slope_sign(p, p.q0.A, p.q0.b, x, ray.d, spare)
     cdef int slope1 = slope_sign(p, p.q1.A, p.q1.b, x, ray.d, spare)
@@ -146,10 +149,11 @@ cdef bint is_base(const ScaledProblem* p, const Ray* ray, const double* x,
 
 
 cdef bint try_direction(const ScaledProblem* p, const Frame* frame, double* d, bint moving,
-                        double* x, double* spare) noexcept nogil:
+                        double* x, Arena spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef Ray ray = Ray(d, take(&spare, n), take(&spare, n), 0, 0)
     cdef double* base = take(&spare, n)
+    cdef double* sizes1 = take(&spare, n)
     cdef const double* pull
     cdef double length = max_abs(n, d)
     cdef Value along
@@ -159,9 +163,9 @@ cdef bint try_direction(const ScaledProblem* p, const Frame* frame, double* d, b
     rescale(n, 1 / length, d, d)
     if not p.diagonal:
         drop_negligible(n, d, 1)
-    along = evaluate(p, p.q0.A, NULL, d, ray.image0, spare)
+    along = evaluate_gradient(p, p.q0.A, NULL, d, ray.image0, spare)
     ray.bend0 = sign_of(p, along.value, along.terms)
-    along = evaluate(p, p.q1.A, NULL, d, ray.image1, spare)
+    along = evaluate(p, p.q1.A, NULL, d, ray.image1, sizes1)
     ray.bend1 = sign_of(p, along.value, along.terms)
     if ray.bend0 > 0 or not may_run(p, ray.bend1):
         return False
@@ -169,7 +173,7 @@ cdef bint try_direction(const ScaledProblem* p, const Frame* frame, double* d, b
         return is_base(p, &ray, x, spare)
 
     pull = ray.image0 if ray.bend0 == 0 else ray.image1
-    if ray.bend1 == 0 and max_abs(n, ray.image1) > doubt() * max_abs(n, spare):
+    if ray.bend1 == 0 and max_abs(n, ray.image1) > doubt() * max_abs(n, sizes1):
         if find_ruling(p, frame, &ray, base, spare) and is_base(p, &ray, base, spare):
             copy(n, base, x)
             return True
@@ -177,7 +181,7 @@ cdef bint try_direction(const ScaledProblem* p, const Frame* frame, double* d, b
         return False
     length = max(max_abs(n, x), 1.0)
     for k in range(2 * MAX_PULLS if max_abs(n, pull) > 0 else 0):
-        length *= -32 if k % 2 == 0 else -1
+        length *= -PULL_GROWTH if k % 2 == 0 else -1
         if find_feasible(p, frame, pull, length, base, spare) and is_base(p, &ray, base, spare):
             copy(n, base, x)
             return True
@@ -185,11 +189,12 @@ cdef bint try_direction(const ScaledProblem* p, const Frame* frame, double* d, b
 
 
 cdef void add_null_directions(const ScaledProblem* p, const double* A, const Evidence* found,
-                              double* s, double* t, double* spare) noexcept nogil:
+                              double* s, double* t, Arena spare) noexcept nogil:
     """Two pairs (s, t) with a s^2 + 2 b s t + c t^2 = 0, for the form A on the span."""
     cdef double a = curvature(p, A, found.first, spare).value
-    cdef double c = curvature(p, A, found.second, spare).value
-    cdef double b = dot(p.n, spare, found.first)
+    cdef double* image = take(&spare, p.n)
+    cdef double c = evaluate_gradient(p, A, NULL, found.second, image, spare).value
+    cdef double b = dot(p.n, image, found.first)
     cdef double root = root_pivot(a, b, c)
     if isnan(root):  # rounding may have hidden a double root
         root = -b
@@ -197,7 +202,7 @@ cdef void add_null_directions(const ScaledProblem* p, const double* A, const Evi
 
 
 cdef bint find_ray(const ScaledProblem* p, const Frame* frame, Evidence* found, double* direction,
-                   double* spare) noexcept nogil:
+                   Arena spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef double[EDGES] s, t  # directions s first + t second at which a sign changes
     cdef double size, way

@@ -8,6 +8,7 @@ from gtrs_ext._dense.engine cimport (
     Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
     solve_dense,
 )
+from gtrs_ext._dense.message cimport MESSAGE_BYTES, write_message
 from gtrs_ext._matrix.matrix cimport Form
 from gtrs_ext._linalg.products cimport DENSE, DIAGONAL, OPAQUE
 from gtrs_ext._linalg.vectors cimport entries, new_array
@@ -77,7 +78,9 @@ def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control 
     control.raise_bound(answer.lower_bound)
     control.nit += 1
     control.latest = Record(control.fun, 0 if answer.has_point else NAN, control.multiplier, NAN)
-    control.conclude(answer.status, answer.message.decode())
+    cdef char[MESSAGE_BYTES] message
+    write_message(&answer, message)
+    control.conclude(answer.status, message.decode())
     if control.watched:
         try:
             control.observer(control)

@@ -1,3 +1,4 @@
+from gtrs_ext._core.arena cimport Arena
 from gtrs_ext._dense.problem cimport ScaledProblem
 
 
@@ -20,11 +21,11 @@ cdef struct Frame:  # coordinates y, with x = W'y, in which q1 is diagonal
 # A value under `fraction` of the norm is noise.
 # M = weight0 A0 + weight1 A1:
 cdef bint decompose(const ScaledProblem* p, double weight0, double weight1, double fraction,
-                    Eigensystem* out, double** spare) noexcept nogil
+                    Eigensystem* out, Arena* spare) noexcept nogil
 # M = A on the span of k orthonormal rows:
 cdef bint restrict(const ScaledProblem* p, const double* A, Py_ssize_t k, const double* rows,
-                   double fraction, Eigensystem* out, double** spare) noexcept nogil
-cdef bint find_frame(const ScaledProblem* p, Frame* frame, double** spare) noexcept nogil
+                   double fraction, Eigensystem* out, Arena* spare) noexcept nogil
+cdef bint find_frame(const ScaledProblem* p, Frame* frame, Arena* spare) noexcept nogil
 
 # x -= M^+ g
 cdef void subtract_solution(Py_ssize_t n, const Eigensystem* M, const double* g,
@@ -34,7 +35,7 @@ cdef double null_part(Py_ssize_t n, const Eigensystem* M, const double* g,
                       double* out) noexcept nogil
 # Refines x until A1 x + b = 0 on the range of A1, for b = b1 or NULL.
 cdef void refine_stationary(const ScaledProblem* p, const Eigensystem* A1, const double* b,
-                            double* x, double* spare) noexcept nogil
+                            double* x, Arena spare) noexcept nogil
 
 
 cdef inline double* null_rows(Py_ssize_t n, const Eigensystem* M) noexcept nogil:

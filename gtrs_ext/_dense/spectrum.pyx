@@ -3,13 +3,14 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
+from gtrs_ext._core.arena cimport scratch, take
 from gtrs_ext._dense.problem cimport (
-    evaluate_precisely, interrupted, noise, row_sum_norm, take, unless_noise,
+    evaluate_precisely, interrupted, noise, row_sum_norm, unless_noise,
 )
 from gtrs_ext._dense.scaling cimport balance
 from gtrs_ext._linalg.small cimport (
-    add_multiple, complete_basis, coordinates, copy, dot, eigh, fill, max_abs, product, project,
-    shifted,
+    add_multiple, basis_work, complete_basis, coordinates, copy, dot, eigh, eigh_work, fill,
+    max_abs, product, project, shifted,
 )
 
 cdef double WELL_SPREAD = 16  # up to this spread, the null rows' errors count as noise
@@ -29,13 +30,13 @@ cdef void classify(Eigensystem* M, double fraction) noexcept nogil:
     M.spread = max(1.0, M.norm / least)
 
 
-cdef void orthogonalise(Py_ssize_t n, Eigensystem* M, double* spare) noexcept nogil:
+cdef void orthogonalise(Py_ssize_t n, Eigensystem* M, Arena spare) noexcept nogil:
     """Restore what scaling the rows has undone. Adding null rows to the others changes no value."""
     cdef double* part = take(&spare, n)
     cdef double* basis = take(&spare, n * n)
     cdef Py_ssize_t i
     copy(M.nullity * n, null_rows(n, M), basis)
-    complete_basis(M.nullity, n, basis, 0, spare)
+    complete_basis(M.nullity, n, basis, 0, scratch(spare, basis_work(M.nullity, n)))
     copy(M.nullity * n, basis, null_rows(n, M))
     for i in range(n):
         if M.values[i] != 0:
@@ -44,13 +45,14 @@ cdef void orthogonalise(Py_ssize_t n, Eigensystem* M, double* spare) noexcept no
 
 
 cdef bint decompose(const ScaledProblem* p, double weight0, double weight1, double fraction,
-                    Eigensystem* out, double** spare) noexcept nogil:
+                    Eigensystem* out, Arena* spare) noexcept nogil:
     cdef Py_ssize_t i, j, n = p.n
     cdef double* M = take(spare, n * n)
     cdef double* values = take(spare, n)
-    cdef double* rest = spare[0]
+    cdef Arena rest = spare[0]
     cdef int* variables = <int*>take(&rest, n)
-    cdef double* terms = rest
+    cdef Arena after_terms = rest
+    cdef double* terms = take(&after_terms, n * n)
     cdef bint scaled = False
     cdef int e = 0
     for i in range(n):
@@ -58,13 +60,13 @@ cdef bint decompose(const ScaledProblem* p, double weight0, double weight1, doub
     for i in range(n * n):
         M[i] = weight0 * p.q0.A[i] + weight1 * p.q1.A[i]
         terms[i] = fabs(weight0 * p.q0.A[i]) + fabs(weight1 * p.q1.A[i])
-    balance(n, 1, terms, &e, variables, terms + n * n)
+    balance(n, 1, terms, &e, variables, after_terms)
     out.count, out.rows, out.values, out.norm = n, M, values, shifted(row_sum_norm(n, terms), e)
     for i in range(n):
         scaled |= variables[i] != 0
         for j in range(n):
             M[i * n + j] = shifted(M[i * n + j], variables[i] + variables[j])
-    if interrupted(p) or not eigh(n, M, values, rest):
+    if interrupted(p) or not eigh(n, M, values, scratch(rest, eigh_work(n))):
         return False
     classify(out, fraction)
     if scaled:
@@ -77,13 +79,14 @@ cdef bint decompose(const ScaledProblem* p, double weight0, double weight1, doub
 
 
 cdef bint restrict(const ScaledProblem* p, const double* A, Py_ssize_t k, const double* rows,
-                   double fraction, Eigensystem* out, double** spare) noexcept nogil:
+                   double fraction, Eigensystem* out, Arena* spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     out.count, out.rows, out.values = k, take(spare, k * n), take(spare, k)
     out.norm = row_sum_norm(n, A)
-    cdef double* M = spare[0]
-    project(k, n, rows, A, M, M + k * k)
-    if interrupted(p) or not eigh(k, M, out.values, M + k * k):
+    cdef Arena rest = spare[0]
+    cdef double* M = take(&rest, k * k)
+    project(k, n, rows, A, M, scratch(rest, 2 * k * n))
+    if interrupted(p) or not eigh(k, M, out.values, scratch(rest, eigh_work(k))):
         return False
     product(k, k, n, M, rows, out.rows)
     classify(out, fraction)
@@ -116,18 +119,19 @@ cdef double null_part(Py_ssize_t n, const Eigensystem* M, const double* g,
 
 
 cdef void refine_stationary(const ScaledProblem* p, const Eigensystem* A1, const double* b,
-                            double* x, double* spare) noexcept nogil:
+                            double* x, Arena spare) noexcept nogil:
+    cdef double* gradient = take(&spare, p.n)
     cdef double error = 1
     cdef int _
     for _ in range(MAX_REFINEMENTS):
-        evaluate_precisely(p, p.q1.A, b, x, spare)
-        subtract_solution(p.n, A1, spare, x)
+        evaluate_precisely(p, p.q1.A, b, x, gradient, NULL)
+        subtract_solution(p.n, A1, gradient, x)
         error *= noise(p) * A1.spread
         if error * noise(p) * A1.spread <= DBL_EPSILON:
             return
 
 
-cdef bint is_in_range(const ScaledProblem* p, const Eigensystem* A1, double* spare) noexcept nogil:
+cdef bint is_in_range(const ScaledProblem* p, const Eigensystem* A1, Arena spare) noexcept nogil:
     """Whether b1 is in the range of A1, to rounding; in a row of zeros nothing rounds."""
     cdef Py_ssize_t i, n = p.n
     cdef double* centre = take(&spare, n)
@@ -136,11 +140,11 @@ cdef bint is_in_range(const ScaledProblem* p, const Eigensystem* A1, double* spa
             return False
     fill(n, 0, centre)
     subtract_solution(n, A1, p.q1.b, centre)
-    return null_part(n, A1, p.q1.b, spare) <= noise(p) * (
+    return null_part(n, A1, p.q1.b, scratch(spare, n)) <= noise(p) * (
         row_sum_norm(n, p.q1.A) * max_abs(n, centre) + max_abs(n, p.q1.b))
 
 
-cdef bint find_frame(const ScaledProblem* p, Frame* frame, double** spare) noexcept nogil:
+cdef bint find_frame(const ScaledProblem* p, Frame* frame, Arena* spare) noexcept nogil:
     cdef Eigensystem* A1 = &frame.A1
     cdef Py_ssize_t i, n = p.n
     if p.diagonal:

@@ -20,7 +20,9 @@ cdef struct DenseProblem:  # min q0(x) subject to lb <= q1(x) <= ub
 
 cdef struct DenseOptions:
     Tolerance tolerance
-    bint certify  # false: the caller judges x itself, and OPTIMAL only means that x was found
+    # False for a projected problem. The caller then judges x itself, so OPTIMAL only means that x
+    # was found; and each entry of A0 is taken to have the rounding errors of the largest.
+    bint certify
     bint (*interrupted)(void* context) noexcept nogil  # asked between costly steps, unless NULL
     void* context
 

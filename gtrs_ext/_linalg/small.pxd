@@ -15,7 +15,7 @@ cdef enum:
 
 
 # Leaves L with M = LL' in the lower triangle of M. Returns n, or the index of the first pivot
-# that is not positive; the factor of the block before that pivot is then valid.
+# that is not positive and finite; the factor of the block before it is then valid.
 cdef Py_ssize_t cholesky(Py_ssize_t n, double* M) noexcept nogil
 # v <- (LL')^-1 v for the leading k by k block of the factor.
 cdef void cholesky_solve(Py_ssize_t n, Py_ssize_t k, const double* L, double* v) noexcept nogil
@@ -23,7 +23,7 @@ cdef void cholesky_solve(Py_ssize_t n, Py_ssize_t k, const double* L, double* v)
 cdef void invert_factor(Py_ssize_t n, double* L) noexcept nogil
 
 # Overwrites the symmetric M with its eigenvectors, a row each, for ascending `values`. False if
-# the iteration fails. `work` holds 2n doubles up to SMALL_ORDER, and 2n^2 + 12n + 4 beyond.
+# the iteration fails. `work` holds eigh_work(n) doubles.
 cdef bint eigh(Py_ssize_t n, double* M, double* values, double* work) noexcept nogil
 
 # C = AB for A of m by k and B of k by n.
@@ -34,9 +34,17 @@ cdef void project(Py_ssize_t k, Py_ssize_t n, const double* W, const double* A, 
                   double* work) noexcept nogil
 
 # Overwrites the m vectors of length n in V, which has room for n, with an orthonormal basis whose
-# first vectors span them up to `noise`. Returns that rank. `work` holds 8 (m + n) doubles.
+# first vectors span them up to `noise`. Returns that rank. `work` holds basis_work(m, n) doubles.
 cdef Py_ssize_t complete_basis(Py_ssize_t m, Py_ssize_t n, double* V, double noise,
                                double* work) noexcept nogil
+
+
+cdef inline Py_ssize_t eigh_work(Py_ssize_t n) noexcept nogil:
+    return 2 * n if n <= SMALL_ORDER else 2 * n * n + 12 * n + 4
+
+
+cdef inline Py_ssize_t basis_work(Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    return 8 * (m + n)
 
 
 cdef inline double dot(Py_ssize_t n, const double* u, const double* v) noexcept nogil:
@@ -91,7 +99,7 @@ cdef inline void coordinates(Py_ssize_t k, Py_ssize_t n, const double* W, const 
 
 
 cdef inline void from_coordinates(Py_ssize_t k, Py_ssize_t n, const double* W, const double* y,
-                         double* out) noexcept nogil:
+                                  double* out) noexcept nogil:
     """out = W'y."""
     cdef Py_ssize_t i
     fill(n, 0, out)

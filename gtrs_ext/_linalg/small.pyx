@@ -3,8 +3,8 @@
 LAPACK reads these row-major arrays as their transposes, so its upper triangle is our lower one.
 """
 
-from libc.float cimport DBL_EPSILON
-from libc.math cimport copysign, fabs, sqrt
+from libc.float cimport DBL_EPSILON, DBL_MIN_EXP
+from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 from scipy.linalg.cython_blas cimport dgemm
 from scipy.linalg.cython_lapack cimport dgeqp3, dorgqr, dpotrf, dsyevd, dtrtri
 
@@ -21,10 +21,13 @@ cdef Py_ssize_t cholesky(Py_ssize_t n, double* M) noexcept nogil:
     cdef int order = <int>n, info = 0
     if n > SMALL_ORDER:
         dpotrf("U", &order, M, &order, &info)
+        for j in range(info - 1 if info > 0 else n):  # OpenBLAS does not stop at a NaN
+            if not isfinite(M[j * n + j]):
+                return j
         return info - 1 if info > 0 else n
     for j in range(n):
         pivot = M[j * n + j] - dot(j, M + j * n, M + j * n)
-        if not pivot > 0:
+        if not 0 < pivot < INFINITY:
             return j
         M[j * n + j] = sqrt(pivot)
         reciprocal = 1 / M[j * n + j]
@@ -208,7 +211,7 @@ cdef bint eigh(Py_ssize_t n, double* M, double* values, double* work) noexcept n
         return info == 0
     if n == 0:
         return True
-    e = max(exponent_of(max_abs(n * n, M)), -1000)
+    e = max(exponent_of(max_abs(n * n, M)), <int>DBL_MIN_EXP)  # so that 2^-e is finite
     rescale(n * n, shifted(1, -e), M, M)
     small_eigh(n, M, values, work, &converged)
     for i in range(n):

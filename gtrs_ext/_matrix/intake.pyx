@@ -7,16 +7,14 @@ layer then converts that input, or explains what is wrong with it.
 cimport numpy as cnp
 from libc.math cimport fabs
 from libc.stdint cimport INT32_MAX, int32_t, int64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from gtrs_ext._matrix.matrix cimport Explicit, Form, diagonal_matrix
 from gtrs_ext._linalg.products cimport CSR32, index_t
+from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, symmetric_part
 from gtrs_ext._linalg.vectors cimport array_of, entries, largest, new_array
 
 cnp.import_array()
-
-cdef enum:
-    TILE = 32  # rows and columns that are mirrored at a time, within the L1 cache
 
 # Beyond this a sum of a few entries can overflow.
 cdef double HUGE_ENTRY = 1e300
@@ -30,32 +28,11 @@ cdef inline bint is_plain(object array, int ndim) noexcept:
 
 cdef bint copy_symmetric_part(const double* source, Explicit matrix) noexcept nogil:
     """Write the symmetric part and its discs. False if the source holds a single triangle."""
-    cdef Py_ssize_t n = matrix.n, top = 0, left, i, j
-    cdef double* A = <double*>matrix.layout.data
-    cdef double* diagonal = <double*>matrix.diagonal
-    cdef double* radius = <double*>matrix.radius
-    cdef double lower, upper, mean, row_sum
-    cdef bint has_lower = False, has_upper = False
-    memset(radius, 0, n * sizeof(double))
-    while top < n:
-        left = 0
-        while left <= top:
-            for i in range(top, min(top + TILE, n)):
-                row_sum = 0
-                for j in range(left, min(left + TILE, i)):
-                    lower, upper = source[i * n + j], source[j * n + i]
-                    has_lower |= lower != 0
-                    has_upper |= upper != 0
-                    mean = lower if lower == upper else lower / 2 + upper / 2
-                    A[i * n + j] = A[j * n + i] = mean
-                    row_sum += fabs(mean)
-                    radius[j] += fabs(mean)
-                radius[i] += row_sum
-            left += TILE
-        top += TILE
+    cdef Py_ssize_t i, n = matrix.n
     for i in range(n):
-        diagonal[i] = A[i * n + i] = source[i * n + i]
-    return has_lower == has_upper
+        (<double*>matrix.diagonal)[i] = source[i * n + i]
+    return symmetric_part(n, source, <double*>matrix.layout.data,
+                          <double*>matrix.radius) == BOTH_OR_NEITHER
 
 
 cdef Explicit finished(Explicit matrix):

@@ -1,0 +1,15 @@
+from gtrs_ext._core.arena cimport Arena
+from gtrs_ext._core.claims cimport Status, Tolerance
+from gtrs_ext._dense.problem cimport Progress
+from gtrs_ext._dense.types cimport DenseAnswer, DenseProblem
+
+
+cdef struct Request:
+    Tolerance tolerance
+    bint may_recentre
+    Progress* progress
+
+
+cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil
+cdef void solve_in_stages(const DenseProblem* given, Request request, double* x, double* direction,
+                          DenseAnswer* answer, Arena spare) noexcept nogil

@@ -1,0 +1,314 @@
+"""The attempts on a problem, each in its own units, and the claim that they lead to.
+
+The solvers that are called from here only find things out. A claim is made after it has been
+checked on the scaled data, which differs from the caller's by powers of two.
+"""
+
+from libc.float cimport DBL_EPSILON, DBL_MIN
+from libc.math cimport INFINITY, NAN, fabs, isfinite
+
+from gtrs_ext._core.arena cimport take
+from gtrs_ext._core.claims cimport (
+    INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, bound_of, rounding_level,
+)
+from gtrs_ext._core.sums cimport Sum
+from gtrs_ext._dense.certificate cimport (
+    Assessment, is_infeasible, judge, judge_precisely, make_feasible,
+)
+from gtrs_ext._dense.definite cimport solve_regular
+from gtrs_ext._dense.degenerate cimport solve_degenerate
+from gtrs_ext._dense.diagonal cimport solve_diagonal
+from gtrs_ext._dense.multiplier cimport find_short_minimiser
+from gtrs_ext._dense.problem cimport (
+    AT_EXTREME, ELIMINATED, FALLING, MINIMISER, NOT_ATTAINED, SINGLE, UNDECIDED, Evidence, Outcome,
+    ScaledProblem, doubt, drop_negligible, evaluate, evaluate_precisely, excess, interrupted, noise,
+)
+from gtrs_ext._dense.rays cimport find_feasible, find_ray
+from gtrs_ext._dense.scaling cimport (
+    MEAN_LENGTH, NEAREST_LENGTH, Exponents, Length, equilibrate, restore_units,
+)
+from gtrs_ext._dense.spectrum cimport Frame, find_frame, refine_stationary
+from gtrs_ext._dense.types cimport Coefficients
+from gtrs_ext._linalg.small cimport add_multiple, copy, dot, fill, max_abs, shifted
+
+cdef int MAX_RECENTRINGS = 3  # one is usual: it leaves errors relative to its own step
+cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's rounding errors
+cdef double LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
+
+
+cdef enum Stage:  # tried in turn, until one makes a claim
+    QUICK  # only the usual case
+    FITTED  # every case, in units that are fitted to the data
+    PLAIN  # every case, in units close to the caller's
+
+
+cdef struct Solve:
+    Evidence found
+    Frame frame
+    double* direction
+    double* best  # the feasible point that `answer` describes
+    Assessment kept  # of that point
+    DenseAnswer* answer  # in the scaled units, and without c0
+
+
+cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil:
+    return DenseAnswer(status, message, False, False, INFINITY, -INFINITY, NAN, 0, 0)
+
+
+cdef void record(const ScaledProblem* p, Assessment assessment, Solve* solve) noexcept nogil:
+    """Keep the best feasible point and the best proved bound."""
+    cdef DenseAnswer* answer = solve.answer
+    cdef double value = excess(assessment.value, 0, 0)
+    if assessment.gap < INFINITY:
+        answer.lower_bound = max(answer.lower_bound, value - assessment.gap)
+    if assessment.feasible and (assessment.closed or not answer.has_point or value < answer.fun):
+        copy(p.n, solve.found.x, solve.best)
+        answer.has_point, answer.fun, answer.multiplier = True, value, solve.found.gamma
+        solve.kept = assessment
+
+
+cdef void prefer_short_point(const ScaledProblem* p, Evidence* found, Assessment* assessment,
+                             Arena spare) noexcept nogil:
+    """If x owes its length to curvature or slope that is a rounding error, take a short point."""
+    cdef Py_ssize_t n = p.n
+    cdef double terms0 = assessment.terms0, value = assessment.value.high
+    cdef bint a0_is_definite = found.gamma == 0 == found.gamma_hat  # or x is short already
+    if not p.progress.options.certify:
+        terms0 = max(terms0, max_abs(n * n, p.q0.A) * dot(n, found.x, found.x))
+        a0_is_definite &= fabs(value) > doubt() * terms0
+    if a0_is_definite or not fabs(found.gamma) * assessment.terms1 <= rounding_level(terms0):
+        return
+    cdef Evidence near = Evidence(take(&spare, n), take(&spare, n), NULL, 0, 0)
+    if not find_short_minimiser(p, &near, spare):
+        return
+    cdef Assessment other = judge(p, SINGLE, &near, spare)
+    if other.closed and not (assessment.feasible
+                             and other.value.high - value > rounding_level(terms0)):
+        copy(n, near.x, found.x)
+        found.gamma, assessment[0] = near.gamma, other
+
+
+cdef const char* message_of(Outcome outcome) noexcept nogil:
+    if outcome == FALLING:
+        return "q0 is unbounded below on the feasible set."
+    if outcome == NOT_ATTAINED:
+        return "The infimum is not attained; x is a feasible point close to it."
+    if outcome == ELIMINATED:
+        return "x is a global minimiser, found by eliminating the constraint."
+    return "x is a global minimiser."
+
+
+cdef bint try_claim(const ScaledProblem* p, const ScaledProblem* posed, const double* centre,
+                    Outcome outcome, Solve* solve, Arena spare) noexcept nogil:
+    """Make the claim that an outcome supports, if any. `posed` is p, or p seen from `centre`."""
+    cdef DenseAnswer* answer = solve.answer
+    cdef Evidence* found = &solve.found
+    cdef Assessment assessment
+    cdef bint has_ray = False
+    cdef double* ray
+    if interrupted(p):
+        return False
+    if (p.q0_underflowed or p.q1_underflowed) and outcome != MINIMISER and outcome != SINGLE:
+        outcome = UNDECIDED  # only the certificate allows for what was lost
+    if outcome == FALLING or outcome == UNDECIDED:
+        found.gamma = NAN
+        if not find_feasible(posed, &solve.frame, NULL, 0, found.x, spare):
+            return False
+        if outcome == FALLING and (solve.direction or p.lopsided):
+            ray = solve.direction if solve.direction else take(&spare, p.n)
+            has_ray = find_ray(posed, &solve.frame, found, ray, spare)
+            if p.lopsided and not has_ray:  # an underflow may have misled the solver
+                outcome = UNDECIDED
+    if centre:
+        add_multiple(p.n, 1, centre, found.x)
+        if outcome == SINGLE or outcome == NOT_ATTAINED:
+            add_multiple(p.n, 1, centre, found.first)
+    if outcome == FALLING or outcome == UNDECIDED:
+        assessment = make_feasible(p, found.x, spare)
+        assessment.closed = (assessment.feasible and outcome == FALLING
+                             and answer.lower_bound == -INFINITY)
+    else:
+        assessment = judge(p, outcome, found, spare)
+    if outcome == MINIMISER and not (p.diagonal or centre):
+        prefer_short_point(p, found, &assessment, spare)
+    record(p, assessment, solve)
+    if not assessment.closed:
+        return False
+    answer.status = UNBOUNDED if outcome == FALLING else OPTIMAL
+    answer.has_direction = has_ray and solve.direction != NULL
+    answer.message = message_of(outcome)
+    return True
+
+
+cdef Outcome decide(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
+    if p.diagonal:
+        return solve_diagonal(p, &solve.found, spare)
+    return solve_degenerate(p, &solve.frame, &solve.found, spare)
+
+
+cdef void solve_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
+    """The bound is near or past the extreme of q1: measure both from the point that attains it."""
+    cdef Py_ssize_t n = p.n
+    cdef double* centre = take(&spare, n)
+    cdef double* b0 = take(&spare, n)
+    cdef double* zeros = take(&spare, n)
+    cdef double* sizes = take(&spare, n)
+    cdef double side = solve.found.gamma, terms, room
+    cdef ScaledProblem centred = p[0]
+    cdef double* near = &centred.ub if side > 0 else &centred.lb
+    cdef double* far = &centred.lb if side > 0 else &centred.ub
+    cdef Sum level
+    copy(n, solve.found.x, centre)
+    refine_stationary(p, &solve.frame.A1, p.q1.b, centre, spare)
+    if not p.diagonal:  # refinement leaves far less than a rounding error in place of a zero
+        drop_negligible(n, centre, doubt() * max_abs(n, centre))
+    terms = evaluate(p, p.q1.A, p.q1.b, centre, b0, sizes).terms + fabs(p.q1.c)
+    level = evaluate_precisely(p, p.q1.A, p.q1.b, centre, b0, NULL)
+    room = -side * excess(level, p.q1.c, bound_of(side, p.lb, p.ub))
+    if room < -rounding_level(terms):
+        if not p.diagonal:
+            drop_negligible(n, centre, max_abs(n, centre))
+        if is_infeasible(p, side, centre, spare):
+            solve.answer.status, solve.answer.lower_bound = INFEASIBLE, INFINITY
+            solve.answer.message = (
+                "No point satisfies the constraint: q1 exceeds ub everywhere." if side > 0 else
+                "No point satisfies the constraint: q1 is under lb everywhere.")
+        return
+
+    evaluate(p, p.q0.A, p.q0.b, centre, b0, sizes)
+    evaluate_precisely(p, p.q0.A, p.q0.b, centre, b0, NULL)
+    fill(n, 0, zeros)
+    centred.centred, centred.b0_terms = True, max_abs(n, sizes)
+    centred.q0.b, centred.q1.b, centred.q1.c, solve.frame.b1 = b0, zeros, 0, zeros
+    far[0] = -excess(level, p.q1.c, bound_of(-side, p.lb, p.ub))
+    if room > noise(p) * DBL_EPSILON * terms:  # beyond the errors of the precise evaluation
+        near[0] = side * room
+        if (try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
+                or room > DBL_EPSILON * terms):
+            return
+    near[0] = 0
+    far[0] = side * min(side * far[0], 0.0)
+    try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
+
+
+cdef void solve_scaled(const ScaledProblem* p, Stage stage, Solve* solve,
+                       Arena spare) noexcept nogil:
+    cdef Outcome outcome
+    if stage == QUICK:
+        if solve_regular(p, False, &solve.found, spare) == MINIMISER:
+            try_claim(p, p, NULL, MINIMISER, solve, spare)
+        return
+    if not find_frame(p, &solve.frame, &spare):
+        return
+    outcome = decide(p, solve, spare)
+    if outcome == AT_EXTREME:
+        solve_from_centre(p, solve, spare)
+    elif not (try_claim(p, p, NULL, outcome, solve, spare) or solve.answer.has_point):
+        try_claim(p, p, NULL, UNDECIDED, solve, spare)
+
+
+cdef bint recentre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
+    """Solve again for the step from the best point, with the data there in twice the precision."""
+    cdef Py_ssize_t n = p.n
+    cdef Evidence* found = &solve.found
+    cdef double* g0 = take(&spare, n)
+    cdef double* g1 = take(&spare, n)
+    cdef double fun = excess(evaluate_precisely(p, p.q0.A, p.q0.b, solve.best, g0, NULL), p.q0.c, 0)
+    cdef Sum level = evaluate_precisely(p, p.q1.A, p.q1.b, solve.best, g1, NULL)
+    cdef DenseProblem moved = DenseProblem(
+        n, p.diagonal, Coefficients(p.q0.A, g0, 0), Coefficients(p.q1.A, g1, 0),
+        -excess(level, p.q1.c, p.lb), -excess(level, p.q1.c, p.ub))
+    cdef Request request = Request(Tolerance(0, allowed_gap(p.tolerance, fun, p.q0.c, 0)), False,
+                                   p.progress)
+    cdef DenseAnswer step
+    solve_in_stages(&moved, request, found.x, NULL, &step, spare)
+    if not (step.status == OPTIMAL and isfinite(step.multiplier)
+            and max_abs(n, found.x) <= LONGEST_CORRECTION * max_abs(n, solve.best)):
+        return False
+    add_multiple(n, 1, solve.best, found.x)
+    found.gamma = found.gamma_hat = step.multiplier
+    cdef Assessment assessment = judge_precisely(p, found, spare)
+    if assessment.closed:
+        record(p, assessment, solve)
+        solve.answer.status, solve.answer.message = OPTIMAL, message_of(MINIMISER)
+    return assessment.closed
+
+
+cdef void report(const DenseProblem* given, const Exponents* units, Solve* solve) noexcept nogil:
+    """Return to the caller's units, and withdraw what they cannot hold."""
+    cdef Py_ssize_t n = given.n
+    cdef DenseAnswer* answer = solve.answer
+    cdef const Assessment* kept = &solve.kept
+    cdef int e = units.objective
+    answer.lower_bound = shifted(answer.lower_bound, e) + given.q0.c
+    if answer.has_direction:
+        restore_units(units, n, 0, solve.direction)
+    if not answer.has_point:
+        return
+    cdef bint nonzero = max_abs(n, solve.best) > 0
+    restore_units(units, n, units.length, solve.best)
+    answer.fun = excess(Sum(shifted(kept.value.high, e), shifted(kept.value.low, e)), given.q0.c, 0)
+    answer.multiplier = shifted(answer.multiplier, e - units.constraint)
+    if answer.status == OPTIMAL:
+        answer.lower_bound = answer.fun - shifted(kept.gap, e)
+        answer.allowance = shifted(kept.allowance, e)
+    answer.lower_bound = min(answer.lower_bound, answer.fun)
+    cdef double length = max_abs(n, solve.best)
+    if not (isfinite(answer.fun) and isfinite(length)):
+        answer[0] = without_claim(STALLED, "The answer overflows double precision.")
+    elif nonzero and length < DBL_MIN and not given.lb < given.q1.c < given.ub:
+        answer[0] = without_claim(STALLED, "The answer underflows double precision.")
+
+
+cdef bint attempt(const DenseProblem* given, Stage stage, Length length, Request request, double* x,
+                  double* direction, DenseAnswer* answer, Arena spare) noexcept nogil:
+    """False, with nothing written, if this length offers nothing new."""
+    cdef Py_ssize_t n = given.n
+    cdef ScaledProblem p
+    cdef Solve solve
+    cdef Exponents units = equilibrate(given, stage == FITTED, length, &p, &spare)
+    cdef double coefficient
+    cdef int _
+    if units.redundant:
+        return False
+    p.centred, p.b0_terms, p.loose_gap, p.progress = False, 0, 0, request.progress
+    p.tolerance = Tolerance(request.tolerance.rtol,
+                            shifted(request.tolerance.atol, -units.objective))
+    if stage != QUICK and not given.diagonal:  # in the caller's units or the scaled, the tighter
+        coefficient = max(max_abs(n * n, given.q0.A), max_abs(n, given.q0.b), fabs(given.q0.c))
+        p.loose_gap = LOOSE_GAP * min(1.0, shifted(coefficient, -units.objective))
+    solve.found = Evidence(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
+    solve.direction, solve.best, solve.answer, solve.kept.rough = direction, x, answer, False
+    answer[0] = without_claim(STALLED, "Rounding errors hide the answer: the problem is too close "
+                              "to a degenerate one.")
+    solve_scaled(&p, stage, &solve, spare)
+    for _ in range(MAX_RECENTRINGS if request.may_recentre else 0):
+        if not solve.kept.rough or interrupted(&p) or not recentre(&p, &solve, spare):
+            break
+    if p.lopsided and answer.status == STALLED:
+        answer.message = "The coefficients differ too much in size for double precision."
+    report(given, &units, &solve)
+    return True
+
+
+cdef void solve_in_stages(const DenseProblem* given, Request request, double* x, double* direction,
+                          DenseAnswer* answer, Arena spare) noexcept nogil:
+    cdef double* later_x = take(&spare, given.n)
+    cdef double* target
+    cdef DenseAnswer latest
+    cdef int length, stage
+    answer.has_point = False
+    for length in range(MEAN_LENGTH, NEAREST_LENGTH + 1):
+        for stage in range(PLAIN if given.diagonal else QUICK, PLAIN + 1):
+            if stage == FITTED and not request.progress.options.certify:
+                continue
+            target = later_x if answer.has_point else x
+            if not attempt(given, <Stage>stage, <Length>length, request, target, direction, &latest,
+                           spare):
+                break
+            if latest.status != STALLED or not answer.has_point or latest.fun < answer.fun:
+                answer[0] = latest
+                if latest.has_point and target != x:
+                    copy(given.n, target, x)
+            if request.progress.stopped or answer.status != STALLED:
+                return
