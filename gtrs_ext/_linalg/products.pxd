@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
 
 from gtrs_ext._core.simd cimport LANES
 
@@ -6,6 +6,10 @@ from gtrs_ext._core.simd cimport LANES
 ctypedef fused index_t:
     int32_t
     int64_t
+
+ctypedef fused column_t:  # of the sliced layout
+    uint16_t
+    int32_t
 
 cdef enum Kind:
     OPAQUE  # no entries to read: see Matrix.apply
@@ -17,11 +21,16 @@ cdef enum Kind:
 cdef enum:
     WINDOW = 256  # rows that the sliced layout sorts by length among themselves
     SLICE = 2 * LANES  # rows that it multiplies side by side
+    TILE_SLICES = WINDOW // SLICE
 
 
-cdef struct Slices:  # see _slices.pyx
+cdef struct Slices:  # see slices.pyx; tile number panel * windows + window
+    Py_ssize_t windows
+    int panels
+    bint narrow  # columns are uint16_t, and not int32_t
+    const int32_t* origin  # of each tile: the column from which its own are counted
     const int64_t* start  # of each slice, in columns and values
-    const int32_t* columns
+    const void* columns
     const double* values
     const double* other_values  # of a second matrix on the same pattern, or NULL
     const uint8_t* order  # for each lane of each slice, its row within the window

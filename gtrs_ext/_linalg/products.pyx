@@ -1,7 +1,5 @@
 """Products with explicit matrices: A v, A(gamma) v, and A0 v with A1 v."""
 
-from libc.string cimport memcpy
-
 from gtrs_ext._core.simd cimport cloned, gather, inlined, lanes, load, prefetch, splat, store, total
 from gtrs_ext._core.threads cimport share, thread_count
 from gtrs_ext._linalg.dense_products cimport (
@@ -15,6 +13,7 @@ cdef enum:
     VECTORISED_ROW = 16  # the length from which a CSR row repays adding up the lanes
     AHEAD = 256  # entries by which loads are announced; the hardware's own guess stops at each page
     STRETCH = 16 * WINDOW  # rows of A0 before the same rows of A1, while v and out are in cache
+    HEAVY_WINDOW = 4  # times the mean work, from which threads may divide a window
 
 cdef double UNINDEXED_WORK = 0.5  # of an entry that needs no gathering
 
@@ -73,15 +72,15 @@ cdef inline inlined scatter(lanes low, lanes high, const uint8_t* order,
         sums[order[lane]] = piece[lane]
 
 
-cdef inline inlined sliced_window(const Slices* S, Py_ssize_t window, const double* v, double* sums,
-                                  double* other_sums) noexcept nogil:
-    """One window's rows of the product with `values`, and unless NULL with `other_values`."""
-    cdef const int32_t* columns = S.columns
+cdef inline inlined tile_product(const Slices* S, const column_t* columns, Py_ssize_t tile,
+                                 const double* v, double* sums, double* other_sums) noexcept nogil:
+    """One tile's product with `values`, and unless NULL with `other_values`."""
     cdef const double* values = S.values
     cdef const double* other = S.other_values
     cdef Py_ssize_t piece, k, end
     cdef lanes low, high, other_low, other_high, v_low, v_high
-    for piece in range(window * (WINDOW // SLICE), (window + 1) * (WINDOW // SLICE)):
+    v += S.origin[tile]
+    for piece in range(tile * TILE_SLICES, (tile + 1) * TILE_SLICES):
         low = high = other_low = other_high = splat(0.0)
         k, end = S.start[piece], S.start[piece + 1]
         while k < end:
@@ -100,37 +99,54 @@ cdef inline inlined sliced_window(const Slices* S, Py_ssize_t window, const doub
             scatter(other_low, other_high, S.order + piece * SLICE, other_sums)
 
 
-cdef cloned sliced_rows(const Slices* S, Rows job, double* other_out) noexcept nogil:
-    """The whole windows, with 0 for their long rows. `other_out` gets its plain product."""
-    cdef Py_ssize_t window, i
+cdef inline inlined put_window(const Rows* job, Py_ssize_t top, const double* sums) noexcept nogil:
+    """Those of the rows top to top + WINDOW that belong to the job."""
+    cdef Py_ssize_t first = max(job.first - top, 0), last = min(job.last - top, WINDOW), i
+    cdef double* out = job.out + top
+    if job.add:
+        for i in range(first, last):
+            out[i] += job.weight * sums[i]
+    else:
+        for i in range(first, last):
+            out[i] = job.weight * sums[i]
+
+
+cdef cloned panel_rows(const Slices* S, const column_t* columns, int panel, Rows job,
+                       double* other_out) noexcept nogil:
+    cdef Rows other_job = Rows(job.first, job.last, 1, job.v, other_out, job.add)
+    cdef Py_ssize_t window, tile
     cdef double sums[WINDOW]
     cdef double other_sums[WINDOW]
-    cdef double* out
-    for window in range(job.first // WINDOW, job.last // WINDOW):
-        out = job.out + window * WINDOW
+    for window in range(job.first // WINDOW, (job.last + WINDOW - 1) // WINDOW):
+        tile = panel * S.windows + window
         if other_out != NULL:
-            sliced_window(S, window, job.v, sums, other_sums)
-            memcpy(other_out + window * WINDOW, other_sums, sizeof(other_sums))
+            tile_product(S, columns, tile, job.v, sums, other_sums)
+            put_window(&other_job, window * WINDOW, other_sums)
         else:
-            sliced_window(S, window, job.v, sums, NULL)
-        if job.add:
-            for i in range(WINDOW):
-                out[i] += job.weight * sums[i]
-        else:
-            for i in range(WINDOW):
-                out[i] = job.weight * sums[i]
+            tile_product(S, columns, tile, job.v, sums, NULL)
+        put_window(&job, window * WINDOW, sums)
 
 
-cdef void unsliced_rows(const Slices* S, const Layout* A, Rows job) noexcept nogil:
-    """What `sliced_rows` leaves: the long rows, and those after the last whole window."""
-    cdef const int32_t* indptr = <const int32_t*>A.indptr
-    cdef const int32_t* indices = <const int32_t*>A.indices
+cdef void sliced_rows(const Slices* S, Rows job, double* other_out) noexcept nogil:
+    """With 0 for the long rows. Unless NULL, `other_out` gets the product with `other_values`."""
+    cdef int panel
+    for panel in range(S.panels):
+        if S.narrow:
+            panel_rows(S, <const uint16_t*>S.columns, panel, job, other_out)
+        else:
+            panel_rows(S, <const int32_t*>S.columns, panel, job, other_out)
+        job.add = True
+
+
+cdef void add_long_rows(const Slices* S, const Layout* A, Rows job) noexcept nogil:
+    """What `sliced_rows` leaves out."""
     cdef Py_ssize_t k, row
-    for k in range(S.long_start[job.first // WINDOW], S.long_start[job.last // WINDOW]):
+    for k in range(S.long_start[job.first // WINDOW],
+                   S.long_start[(job.last + WINDOW - 1) // WINDOW]):
         row = S.long_rows[k]
-        csr_rows(indptr, indices, A.data, Rows(row, row + 1, job.weight, job.v, job.out, True))
-    job.first = max(job.first, job.last // WINDOW * WINDOW)
-    csr_rows(indptr, indices, A.data, job)
+        if job.first <= row < job.last:
+            csr_rows(<const int32_t*>A.indptr, <const int32_t*>A.indices, A.data,
+                     Rows(row, row + 1, job.weight, job.v, job.out, True))
 
 
 cdef cloned diagonal_rows(const double* diagonal, Rows job) noexcept nogil:
@@ -156,7 +172,7 @@ cdef void multiply_rows(const Layout* A, Rows job) noexcept nogil:
         csr_rows(<const int64_t*>A.indptr, <const int64_t*>A.indices, A.data, job)
     elif A.slices != NULL:
         sliced_rows(A.slices, job, NULL)
-        unsliced_rows(A.slices, A, job)
+        add_long_rows(A.slices, A, job)
     else:
         csr_rows(<const int32_t*>A.indptr, <const int32_t*>A.indices, A.data, job)
 
@@ -178,38 +194,54 @@ cdef double work_before(const Product* job, Py_ssize_t row) noexcept nogil:
     return work
 
 
+cdef int panel_count(const Product* job) noexcept nogil:
+    """The most of any sliced matrix in the product, or 0 if there is none."""
+    cdef int panels = job.merged.panels if job.merged else 0, i
+    for i in range(job.count):
+        if job.A[i].slices:
+            panels = max(panels, job.A[i].slices.panels)
+    return panels
+
+
 cdef Py_ssize_t first_row(const Product* job, int part, int parts) noexcept nogil:
-    """Rows are shared out by their stored entries, and between windows if a matrix is sliced."""
+    """Rows are shared out by their stored entries.
+
+    Two threads that divide a window both multiply its slices, which pays only for its long rows.
+    """
     cdef Py_ssize_t rows = job.A[0].rows, low = 0, high = rows, middle
     if part == 0 or part == parts:
         return rows if part else 0
-    cdef double target = work_before(job, rows) * part / parts
+    cdef double work = work_before(job, rows), target = work * part / parts
     while low < high:
         middle = (low + high) // 2
         if work_before(job, middle) < target:
             low = middle + 1
         else:
             high = middle
-    if job.merged or job.A[0].slices or job.A[job.count - 1].slices:
-        return min(low + WINDOW // 2, rows) // WINDOW * WINDOW
-    return low
+    if panel_count(job) == 0:
+        return low
+    cdef Py_ssize_t top = low // WINDOW * WINDOW, bottom = min(top + WINDOW, rows)
+    if (work_before(job, bottom) - work_before(job, top)) * rows > HEAVY_WINDOW * WINDOW * work:
+        return low
+    return top if low - top <= bottom - low else bottom
 
 
 cdef void product_part(void* context, int part, int parts) noexcept nogil:
     cdef const Product* job = <const Product*>context
     cdef Py_ssize_t first = first_row(job, part, parts), end = first_row(job, part + 1, parts), last
     cdef bint summed = job.count == 2 and job.out[0] == job.out[1]
+    cdef bint panelled = panel_count(job) > 1  # then it is a panel of v that must stay in cache
     cdef Rows rows
     cdef int i
     while first < end:
-        last = min(first + STRETCH, end)
+        last = end if panelled else min((first // STRETCH + 1) * STRETCH, end)
         if job.merged:
             sliced_rows(job.merged, Rows(first, last, 1, job.v, job.out[0], False),
                         NULL if summed else job.out[1])
         for i in range(job.count):
             rows = Rows(first, last, job.weight[i], job.v, job.out[i], summed and i == 1)
             if job.merged:
-                unsliced_rows(job.merged, job.A[i], rows)
+                add_long_rows(job.merged, job.A[i], rows)
             else:
                 multiply_rows(job.A[i], rows)
         first = last

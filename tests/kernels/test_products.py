@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import gtrs
 from gtrs_ext._core.control import Control
 from gtrs_ext._linalg import dense_products
 from gtrs_ext._matrix.intake import from_csr, from_dense, from_diagonal
@@ -39,6 +40,55 @@ def test_sparse_products_match_scipy_before_and_after_slicing(n, wide, workers, 
     for gamma in np.linspace(-1, 1, 15):
         assert_allclose(pencil.both_times(v), [S0 @ v, S1 @ v], atol=1e-11)
         assert_allclose(pencil.times(2.0, gamma, v), 2 * S0 @ v + gamma * S1 @ v, atol=1e-11)
+
+
+def scattered(rng, rows, columns, shape):
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    return sp.csr_array((rng.standard_normal(rows.size), places), shape=shape)
+
+
+def assert_right_before_and_after_slicing(pencil, product0, product1, v):
+    expected = np.array([product0(v), product1(v)])
+    tolerance = 1e-12 * abs(expected).max()
+    for step in range(40):
+        pair = pencil.both_times(v)
+        if step in (0, 39):
+            assert abs(pair - expected).max() <= tolerance
+            assert abs(pencil.times(2.0, -0.5, v) - [2.0, -0.5] @ expected).max() <= tolerance
+
+
+@pytest.mark.parametrize("overlap", [False, True])
+@pytest.mark.parametrize(
+    ("n", "per_row", "reach"),
+    [(65536, 2, 65536), (70001, 5, 70001), (70001, 1, 70001), (70001, 2, 900), (70001, 2, 32700)],
+    ids=["one panel", "two panels", "32 bits", "a band", "a band of nearly 16 bits"],
+)
+def test_wide_matrices_match_scipy_in_each_form_of_the_columns(n, per_row, reach, overlap):
+    rng = np.random.default_rng(n)
+
+    def symmetric():
+        rows = (n * rng.random(n * per_row) ** 2).astype(int)
+        columns = rng.integers(np.maximum(rows - reach, 0), np.minimum(rows + reach, n))
+        T = scattered(rng, rows, columns, (n, n))
+        return T + T.T
+
+    S0, S1 = symmetric(), symmetric()
+    S1 = S0 + S1 if overlap else S1
+    pencil = Pencil(prepared(S0), prepared(S1), Control(workers=2))
+    assert_right_before_and_after_slicing(pencil, S0.dot, S1.dot, rng.standard_normal(n))
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("shape", [(3000, 5000), (300, 70000), (1100, 140000)])
+def test_rectangular_matrices_with_uneven_rows_match_scipy(shape, transposed):
+    """Columns are used by Zipf's law, like words in documents."""
+    rng, count = np.random.default_rng(0), 150_000
+    columns = (shape[1] ** rng.random(count)).astype(int) - 1
+    M = scattered(rng, rng.integers(shape[0], size=count), columns, shape)
+    M = M.T if transposed else M
+    gram, v = gtrs.Quadratic.squared_norm(M)._form.A, rng.standard_normal(M.shape[1])
+    pencil = Pencil(gram, from_diagonal(np.ones(v.size)), Control(workers=2))
+    assert_right_before_and_after_slicing(pencil, lambda v: M.T @ (M @ v), np.copy, v)
 
 
 @pytest.mark.parametrize("n", [1, 5, 33, 500])
