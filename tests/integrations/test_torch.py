@@ -73,6 +73,13 @@ def test_the_transforms_agree_with_a_closed_form(torch, solve):
         assert torch.allclose(transform(found), transform(exact))
 
 
+def test_a_compiled_model_may_hold_the_layer(torch, solve):
+    model = torch.compile(lambda b: solve(None, 2 * b, 0, np.eye(2), None, -1).fun, backend="eager")
+    b = torch.tensor([3.0, 4.0], requires_grad=True)
+    model(b).backward()
+    assert torch.allclose(b.grad, torch.tensor([-2.4, -3.2]))  # of -4 |b|
+
+
 def test_results_stay_on_the_inputs_device_whatever_the_default(torch, solve):
     b = torch.tensor([3.0, 4.0], requires_grad=True)
     with torch.device("meta"):

@@ -51,6 +51,8 @@ def solve(
     >>> b.grad
     tensor([-1.2000, -1.6000])
     """
+    if torch.compiler.is_dynamo_compiling():  # which would take NumPy's arrays for tensors
+        return Solution(*torch.compiler.disable(solve)(A0, b0, c0, A1, b1, c1, lb=lb, ub=ub))
     values = A0, b0, c0, A1, b1, c1, lb, ub
     tensors = {name: v for name, v in zip(NAMES, values, strict=True) if torch.is_tensor(v)}
     dtype, device = _common_dtype(tensors), _common_device(tensors)
