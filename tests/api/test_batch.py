@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import _thread
 import pickle
+import signal
 import threading
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -154,7 +155,16 @@ def test_the_progress_bar_counts_every_problem(capsys: pytest.CaptureFixture[str
     assert "5000/5000" in capsys.readouterr().err
 
 
+@pytest.fixture
+def default_sigint() -> Iterator[None]:
+    """A process that is started in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize(("count", "n"), [(100_000, 60), (2000, 300)])
+@pytest.mark.usefixtures("default_sigint")
 def test_ctrl_c_ends_a_long_batch(count: int, n: int) -> None:
     A0, b0, _, A1, b1, c1 = random_stacks(1, n)
     timer, start = threading.Timer(0.2, _thread.interrupt_main), time.perf_counter()
