@@ -2,6 +2,9 @@
 
 The conic a x^2 + b xy + c y^2 + d x + e y + f = 0 is an ellipse when 4ac - b^2 > 0. Fixing its
 scale by 4ac - b^2 = 1 makes least squares a problem with one indefinite equality constraint.
+
+The points are centred first. Far from the origin the columns x^2, x and 1 are nearly dependent,
+and rounding x^2 loses the digits that describe the ellipse.
 """
 
 import numpy as np
@@ -9,12 +12,14 @@ import numpy as np
 import gtrs
 
 rng = np.random.default_rng(0)
-centre, semi_axes, tilt = np.array([2.0, -1.0]), np.array([3.0, 1.0]), 0.5
+centre, semi_axes, tilt = np.array([2e5, -1e5]), np.array([3.0, 1.0]), 0.5
 angles = rng.uniform(0, 1.5 * np.pi, size=300)
 rotation = np.array([[np.cos(tilt), -np.sin(tilt)], [np.sin(tilt), np.cos(tilt)]])
 points = centre + (np.column_stack([np.cos(angles), np.sin(angles)]) * semi_axes) @ rotation.T
-x, y = (points + 0.01 * rng.normal(size=points.shape)).T
+points += 0.01 * rng.normal(size=points.shape)
 
+mean = points.mean(axis=0)
+x, y = (points - mean).T
 design = np.column_stack([x * x, x * y, y * y, x, y, np.ones_like(x)])
 discriminant = np.zeros((6, 6))
 discriminant[0, 2] = discriminant[2, 0] = 2
@@ -23,9 +28,10 @@ r = gtrs.solve(gtrs.Quadratic.squared_norm(design), gtrs.Quadratic(discriminant)
 
 a, b, c, d, e, f = r.x
 shape = np.array([[a, b / 2], [b / 2, c]])
-found_centre = np.linalg.solve(shape, [-d / 2, -e / 2])
-found_axes = np.linalg.eigvalsh(shape / (found_centre @ shape @ found_centre - f)) ** -0.5
+offset = np.linalg.solve(shape, [-d / 2, -e / 2])
+found_centre = mean + offset
+found_axes = np.linalg.eigvalsh(shape / (offset @ shape @ offset - f)) ** -0.5
 print(f"{r.status}: centre {found_centre.round(3)}, semi-axes {found_axes.round(3)}")
 assert r.success
-assert np.allclose(found_centre, centre, atol=0.02)
+assert np.allclose(found_centre, centre, rtol=0, atol=0.02)
 assert np.allclose(found_axes, semi_axes, atol=0.02)
