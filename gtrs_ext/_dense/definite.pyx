@@ -1,6 +1,8 @@
 """The usual case: some A(gamma_hat) = LL' is definite.
 
-The eigenvectors of L^-1 A1 L^-T then diagonalise both matrices at once.
+The eigenvectors of L^-1 A1 L^-T then diagonalise both matrices at once. That costs as much as some
+tens of factorisations, so a larger problem first gets a few steps on the secular equation, with a
+factorisation each (More and Sorensen, Computing a trust region step, 1983).
 """
 
 from libc.float cimport DBL_EPSILON
@@ -12,9 +14,10 @@ from gtrs_ext._dense.problem cimport (
     AT_EXTREME, MINIMISER, UNDECIDED, Value, curvature, doubt, evaluate_gradient, interrupted,
     noise, unless_noise,
 )
+from gtrs_ext._dense.secular cimport Secular, model_step
 from gtrs_ext._linalg.small cimport (
-    cholesky, cholesky_solve, coordinates, eigh, eigh_work, fill, from_coordinates, invert_factor,
-    max_abs, project, rescale,
+    add_multiple, cholesky, cholesky_solve, coordinates, copy, dot, eigh, eigh_work, fill,
+    from_coordinates, invert_factor, max_abs, project, rescale,
 )
 
 cdef int MAX_CUTS = 40  # each at least halves the bracket; a narrower Gamma is left to eigenvalues
@@ -24,6 +27,11 @@ cdef int MAX_CENTRES = 6  # diagonalisations, each from a better gamma_hat
 cdef double OFF_CENTRE = 2.0 ** 10
 cdef double SAFELY = 2.0 ** 8  # a diagonal entry this far above its error surely has its sign
 cdef double MOST_DROPPED = 2.0 ** -36  # of A(gamma_hat) = I: no larger a0 is taken for 0
+cdef Py_ssize_t ITERATED_ORDER = 8  # under this, the eigenvectors cost no more than the steps
+cdef int MAX_STEPS = 12, MAX_INDEFINITE = 3  # a problem that needs more is close to the hard case
+cdef double LAST_STEP = 2.0 ** -18  # of x: a series of three terms then has an error under eps
+cdef double NEAREST_POLE = 2.0 ** -20  # of gamma: any nearer, and rounding gamma moves x too far
+cdef double FLATTEST = 2.0 ** -8  # of its terms: a smaller gradient of q1 is near the extreme
 
 
 cdef struct Bracket:  # holds every multiplier of an allowed sign with A(gamma) >= 0
@@ -48,6 +56,10 @@ cdef void form_pencil(const ScaledProblem* p, double gamma, double* M) noexcept 
 
 cdef inline Bracket allowed_signs(const ScaledProblem* p) noexcept nogil:
     return Bracket(0.0 if isinf(p.lb) else -INFINITY, 0.0 if isinf(p.ub) else INFINITY)
+
+
+cdef inline Bracket intersection(Bracket first, Bracket second) noexcept nogil:
+    return Bracket(max(first.lower, second.lower), min(first.upper, second.upper))
 
 
 cdef inline void cut(Bracket* bracket, double a0, double a1) noexcept nogil:
@@ -98,7 +110,7 @@ cdef bint whiten(const ScaledProblem* p, double gamma, Whitening* white,
     return factorise(p, gamma, white) == p.n and invert_if_definite(p, white, spare)
 
 
-cdef void cut_at_pivot(const ScaledProblem* p, const Whitening* white, Py_ssize_t k,
+cdef void cut_at_pivot(const ScaledProblem* p, double gamma, const double* L, Py_ssize_t k,
                        Bracket* bracket, Arena spare) noexcept nogil:
     """Pivot k is v'A(gamma)v <= 0 for v = (-A_k^-1 a_k, 1, 0, ...)."""
     cdef Py_ssize_t j, n = p.n
@@ -106,12 +118,12 @@ cdef void cut_at_pivot(const ScaledProblem* p, const Whitening* white, Py_ssize_
     cdef Value along0, along1
     fill(n, 0, v)
     for j in range(k):
-        v[j] = -(p.q0.A[k * n + j] + white.gamma * p.q1.A[k * n + j])
-    cholesky_solve(n, k, white.X, v)
+        v[j] = -(p.q0.A[k * n + j] + gamma * p.q1.A[k * n + j])
+    cholesky_solve(n, k, L, v)
     v[k] = 1
     along0, along1 = curvature(p, p.q0.A, v, spare), curvature(p, p.q1.A, v, spare)
     along1.value = unless_noise(along1.value, noise(p) * along1.terms)
-    cut(bracket, min(along0.value, -white.gamma * along1.value), along1.value)
+    cut(bracket, min(along0.value, -gamma * along1.value), along1.value)
 
 
 cdef bint find_interior(const ScaledProblem* p, const Whitening* white, Bracket* bracket,
@@ -213,6 +225,89 @@ cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint insid
     return best
 
 
+cdef void divide(Py_ssize_t n, const double* L, const Whitening* white, double* v,
+                 Arena spare) noexcept nogil:
+    """v <- A(gamma)^-1 v, by the factor L, or if that is NULL by the inverse factor."""
+    cdef double* y = take(&spare, n)
+    if L:
+        cholesky_solve(n, n, L, v)
+    else:
+        coordinates(n, n, white.X, v, y)
+        from_coordinates(n, n, white.X, y, v)
+
+
+cdef bint iterate_multiplier(const ScaledProblem* p, const Whitening* white, Bracket bracket,
+                             Evidence* found, Arena spare) noexcept nogil:
+    """Solve q1(x(gamma)) = bound from white.gamma, if a few steps of third order can.
+
+    With g = A1 x + b1, the derivatives of x are -w and 2 A(gamma)^-1 A1 w, for w = A(gamma)^-1 g.
+    """
+    cdef Py_ssize_t pivot, n = p.n
+    cdef double* room = take(&spare, n * n)
+    cdef double* w = take(&spare, n)
+    cdef double* g = take(&spare, n)
+    cdef double* x = found.x
+    cdef double* L = NULL
+    cdef double gamma = white.gamma, side, step, off
+    cdef bint upper = gamma > 0 or bracket.lower >= 0, outside
+    cdef double level = (p.ub if upper else p.lb) - p.q1.c
+    cdef Value q1
+    cdef Secular at
+    cdef int indefinite = 0, _
+    cut(&bracket, 0, 1 if upper else -1)
+    for _ in range(MAX_STEPS):
+        p.progress.steps += 1
+        rescale(n, -1, p.q0.b, x)
+        add_multiple(n, -gamma, p.q1.b, x)
+        divide(n, L, white, x, spare)
+        q1 = evaluate_gradient(p, p.q1.A, p.q1.b, x, g, spare)
+        if not max_abs(n, g) * max_abs(n, x) * n > FLATTEST * q1.terms:
+            return False
+        copy(n, g, w)
+        divide(n, L, white, w, spare)
+        at.fall = dot(n, g, w)
+        at.bend = evaluate_gradient(p, p.q1.A, NULL, w, g, spare).value  # now g = A1 w
+        if not at.fall > NEAREST_POLE * fabs(gamma * at.bend):
+            return False
+        off = q1.value - level
+        side = copysign(1, off)
+        step = side * model_step(fabs(off), &at, side)
+        if not isfinite(step):  # Newton's step on 1 / sqrt(q1 - c1), or else twice that on q1
+            outside = level != 0 and q1.value / level > 1
+            step = (q1.value * (sqrt(q1.value / level) - 1) if outside else off) / at.fall
+        if fabs(step) * max_abs(n, w) <= LAST_STEP * max_abs(n, x):
+            divide(n, L, white, g, spare)
+            if step * step * max_abs(n, g) <= LAST_STEP ** 2 * max_abs(n, x):
+                add_multiple(n, -step, w, x)
+                add_multiple(n, step * step, g, x)
+                found.gamma, found.gamma_hat = gamma + step, white.gamma
+                return found.gamma > 0 if upper else found.gamma < 0
+
+        cut(&bracket, -side * gamma, side)
+        gamma, L = gamma + step, room
+        while True:
+            if not bracket.lower < gamma < bracket.upper:
+                gamma = middle(bracket)
+            form_pencil(p, gamma, L)
+            pivot = cholesky(n, L)
+            if pivot == n:
+                break
+            indefinite += 1
+            if indefinite > MAX_INDEFINITE or interrupted(p):
+                return False
+            cut_at_pivot(p, gamma, L, pivot, &bracket, spare)
+            gamma = middle(bracket)
+    return False
+
+
+cdef Outcome solve_from(const ScaledProblem* p, Whitening* white, Bracket bracket, bint inside,
+                        Evidence* found, Arena spare) noexcept nogil:
+    """`inside` is known only in a later attempt, when the steps have had their turn."""
+    if not inside and p.n >= ITERATED_ORDER and iterate_multiplier(p, white, bracket, found, spare):
+        return MINIMISER
+    return solve_whitened(p, white, inside, found, spare)
+
+
 cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Evidence* found,
                             Arena spare) noexcept nogil:
     cdef Whitening white
@@ -236,22 +331,22 @@ cdef Outcome solve_regular(const ScaledProblem* p, bint inside, Evidence* found,
     if bracket.lower < 0 < bracket.upper:
         pivot = factorise(p, 0, &white)
         if pivot < n:
-            cut_at_pivot(p, &white, pivot, &bracket, spare)
+            cut_at_pivot(p, 0, white.X, pivot, &bracket, spare)
         elif invert_if_definite(p, &white, spare):
             if find_interior(p, &white, &signs, found, spare):
                 return MINIMISER
             convex = True
             if white.terms1 <= OFF_CENTRE:  # no pole is close to 0
-                return solve_whitened(p, &white, inside, found, spare)
-    bracket = Bracket(max(bracket.lower, signs.lower), min(bracket.upper, signs.upper))
+                return solve_from(p, &white, intersection(bracket, signs), inside, found, spare)
+    bracket = intersection(bracket, signs)
     for _ in range(MAX_CUTS):
         if not bracket.lower < bracket.upper or interrupted(p):
             break
         pivot = factorise(p, middle(bracket), &white)
         if pivot < n:
-            cut_at_pivot(p, &white, pivot, &bracket, spare)
+            cut_at_pivot(p, white.gamma, white.X, pivot, &bracket, spare)
         elif invert_if_definite(p, &white, spare):
-            return solve_whitened(p, &white, inside, found, spare)
+            return solve_from(p, &white, bracket, inside, found, spare)
         else:
             break
     if convex and whiten(p, 0, &white, spare):

@@ -9,6 +9,8 @@ from gtrs_ext._core.sums cimport accumulate_product
 # Relative to a vector's scale, entries under this are what rounding leaves in place of zeros.
 cdef double NEGLIGIBLE = 2.0 ** -42
 
+cdef Py_ssize_t VECTORISED_ORDER = 12  # under this, sums that stay in registers are faster
+
 cdef double[BLOCK] ZEROS
 
 
@@ -40,6 +42,21 @@ cdef cloned evaluate_block(Py_ssize_t n, const double* a, const double* b, const
     add_up(n, terms, &out.terms)
 
 
+cdef cloned multiply_by_rows(Py_ssize_t n, const double* A, const double* x, double* image,
+                             double* sizes) noexcept nogil:
+    """Ax and |A||x|. As A is symmetric they are sums of its rows, which vectorise."""
+    cdef double entry, term
+    cdef Py_ssize_t i, j
+    for i in range(n):
+        image[i] = sizes[i] = 0
+    for j in range(n):
+        entry = x[j]
+        for i in range(n):
+            term = A[j * n + i] * entry
+            image[i] += term
+            sizes[i] += fabs(term)
+
+
 cdef Value evaluate(const ScaledProblem* p, const double* A, const double* b, const double* x,
                     double* gradient, double* sizes) noexcept nogil:
     cdef Value block, out = Value(0, 0)
@@ -56,11 +73,16 @@ cdef Value evaluate(const ScaledProblem* p, const double* A, const double* b, co
             accumulate(&value, block.value)
             out.terms += block.terms
         return Value(value.high + value.low, out.terms)
+    if n >= VECTORISED_ORDER:
+        multiply_by_rows(n, A, x, gradient, sizes)
     for i in range(n):
         linear, ax, size = b[i] if b else 0.0, 0, 0
-        for j in range(n):
-            ax += A[i * n + j] * x[j]
-            size += fabs(A[i * n + j] * x[j])
+        if n >= VECTORISED_ORDER:
+            ax, size = gradient[i], sizes[i]
+        else:
+            for j in range(n):
+                ax += A[i * n + j] * x[j]
+                size += fabs(A[i * n + j] * x[j])
         gradient[i], sizes[i] = ax + linear, size + fabs(linear)
         out.value += x[i] * (ax + 2 * linear)
         out.terms += fabs(x[i]) * (size + 2 * fabs(linear))

@@ -1,3 +1,5 @@
+from libc.math cimport sqrt
+
 from gtrs_ext._dense.problem cimport ScaledProblem
 
 
@@ -29,3 +31,10 @@ cdef Secular slopes_at(const ScaledProblem* p, const Origin* origin, double delt
                        double* y) noexcept nogil
 cdef double find_root(const ScaledProblem* p, const Origin* origin, double side, double level,
                       double behind, double limit, double* y) noexcept nogil
+
+
+cdef inline double model_step(double f, const Secular* at, double side) noexcept nogil:
+    """To the root of C + K / (delta - pole)^2 fitted to f, f' and f''; NaN if it has none."""
+    cdef double newton = f / (2 * at.fall)
+    cdef double r = sqrt(1 - 2 * side * at.bend / at.fall * newton)
+    return 2 * newton / (r * (1 + r))

@@ -110,13 +110,6 @@ cdef void open_poles(const ScaledProblem* p, Origin* origin) noexcept nogil:
             origin.a[i] = 0
 
 
-cdef inline double model_step(double f, const Secular* at, double side) noexcept nogil:
-    """To the root of C + K / (delta - pole)^2 fitted to f, f' and f''; NaN if it has none."""
-    cdef double newton = f / (2 * at.fall)
-    cdef double r = sqrt(1 - 2 * side * at.bend / at.fall * newton)
-    return 2 * newton / (r * (1 + r))
-
-
 cdef double first_guess(const Origin* origin, double side, double level) noexcept nogil:
     """From f(delta) ~ weight / delta^2 + rest - 2 fall delta."""
     cdef double rest = side * (origin.slopes.level + origin.extreme - level), step

@@ -15,27 +15,6 @@ cdef int MAX_SWEEPS = 60  # for one eigenvalue; QL needs two or three
 cdef double VANISHING = 2.0 ** -250
 
 
-cdef Py_ssize_t cholesky(Py_ssize_t n, double* M) noexcept nogil:
-    cdef double pivot, reciprocal
-    cdef Py_ssize_t i, j
-    cdef int order = <int>n, info = 0
-    if n > SMALL_ORDER:
-        dpotrf("U", &order, M, &order, &info)
-        for j in range(info - 1 if info > 0 else n):  # OpenBLAS does not stop at a NaN
-            if not isfinite(M[j * n + j]):
-                return j
-        return info - 1 if info > 0 else n
-    for j in range(n):
-        pivot = M[j * n + j] - dot(j, M + j * n, M + j * n)
-        if not 0 < pivot < INFINITY:
-            return j
-        M[j * n + j] = sqrt(pivot)
-        reciprocal = 1 / M[j * n + j]
-        for i in range(j + 1, n):
-            M[i * n + j] = (M[i * n + j] - dot(j, M + i * n, M + j * n)) * reciprocal
-    return n
-
-
 cdef void cholesky_solve(Py_ssize_t n, Py_ssize_t k, const double* L, double* v) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(k):
@@ -89,6 +68,38 @@ cdef inlined weigh_rows(Py_ssize_t k, Py_ssize_t width, Py_ssize_t stride, const
             single += weights[i] * rows[i * stride + j]
         out[j] = single
         j += 1
+
+
+cdef cloned small_cholesky(Py_ssize_t n, double* M, Py_ssize_t* done) noexcept nogil:
+    """Column by column. The upper triangle gets L', so that a column is a sum of rows."""
+    cdef double[SMALL_ORDER] sums
+    cdef double pivot, reciprocal
+    cdef Py_ssize_t i, j
+    for j in range(n):
+        weigh_rows(j, n - j, n, M + j * n, M + j, sums)
+        pivot = M[j * n + j] - sums[0]
+        if not 0 < pivot < INFINITY:
+            done[0] = j
+            return
+        M[j * n + j] = sqrt(pivot)
+        reciprocal = 1 / M[j * n + j]
+        for i in range(j + 1, n):
+            M[i * n + j] = M[j * n + i] = (M[i * n + j] - sums[i - j]) * reciprocal
+    done[0] = n
+
+
+cdef Py_ssize_t cholesky(Py_ssize_t n, double* M) noexcept nogil:
+    cdef Py_ssize_t j, done
+    cdef int order = <int>n, info = 0
+    if n <= SMALL_ORDER:
+        small_cholesky(n, M, &done)
+        return done
+    dpotrf("U", &order, M, &order, &info)
+    done = info - 1 if info > 0 else n
+    for j in range(done):  # OpenBLAS does not stop at a NaN
+        if not isfinite(M[j * n + j]):
+            return j
+    return done
 
 
 cdef inlined subtract_pair(Py_ssize_t n, double s, const double* u, double t, const double* v,

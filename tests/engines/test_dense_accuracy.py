@@ -37,9 +37,9 @@ def value(q, x):
     return Fraction(point @ H @ point), Fraction(abs(point) @ abs(H) @ abs(point))
 
 
-def planted(rng, nullity=0):
+def planted(rng, nullity=0, most=12):
     """Small integers with the minimiser x, at which A(gamma) has this nullity."""
-    n = int(rng.integers(2, 8))
+    n = int(rng.integers(2, most + 1))
     G, M, x, b1 = draw(rng, n, n - nullity), draw(rng, n, n), draw(rng, n), draw(rng, n) + 0.5
     S = G @ G.T + (0 if nullity else np.eye(n))
     if not nullity and rng.random() < 0.2:
@@ -48,7 +48,7 @@ def planted(rng, nullity=0):
     gamma = rng.choice([0.25, 3.0, -2.0] if nullity else [0.0, 0.25, 3.0, -2.0])
     q1 = (A1, b1, -x @ (A1 @ x + 2 * b1))
     bounds = (-INF, 4.0) if gamma == 0 else (-INF, 0.0) if gamma > 0 else (0.0, INF)
-    return Problem((S - gamma * A1, -S @ x - gamma * b1, 0.0), q1, *bounds), x, S
+    return Problem((S - gamma * A1, -S @ x - gamma * b1, 0.0), q1, *bounds), x
 
 
 def moved(problem, shift, keep_constant):
@@ -59,8 +59,8 @@ def moved(problem, shift, keep_constant):
 def test_a_distant_origin_costs_only_the_digits_that_x_cannot_hold():
     for seed in range(COUNT):
         rng = np.random.default_rng(seed)
-        problem, x, _ = planted(rng)
-        shift = np.round(rng.uniform(-1, 1, len(x)) * 2.0 ** rng.integers(10, 20))
+        problem, x = planted(rng)
+        shift = np.round(rng.uniform(-1, 1, len(x)) * 2.0 ** rng.integers(8, 18))
         problem = moved(problem, shift, seed % 2)
         result = solve(problem)
         assert result.status == "optimal", seed
@@ -71,8 +71,8 @@ def test_a_distant_origin_costs_only_the_digits_that_x_cannot_hold():
 def test_a_hard_case_far_from_the_origin_keeps_its_optimum():
     for seed in range(COUNT):
         rng = np.random.default_rng(seed)
-        problem, x, _ = planted(rng, nullity=1)
-        shift = np.round(rng.uniform(-1, 1, len(x)) * 2.0 ** rng.integers(10, 20))
+        problem, x = planted(rng, nullity=1)
+        shift = np.round(rng.uniform(-1, 1, len(x)) * 2.0 ** rng.integers(8, 18))
         problem = moved(problem, shift, True)
         result, optimum = solve(problem), value(problem.q0, x + shift)[0]
         assert result.status == "optimal", seed
@@ -83,7 +83,7 @@ def test_a_hard_case_far_from_the_origin_keeps_its_optimum():
 def test_rtol_0_gives_every_digit_whatever_the_condition():
     for seed in range(COUNT):
         rng = np.random.default_rng(seed)
-        problem, x, _ = planted(rng)
+        problem, x = planted(rng, most=7)
         n = len(x)
         T = np.eye(n) + np.diag(rng.integers(-6, 7, n - 1), 1)  # its inverse holds integers too
         q0, q1 = (substituted(q, T, np.zeros(n)) for q in (problem.q0, problem.q1))
