@@ -79,7 +79,6 @@ cdef inline inlined tile_product(const Slices* S, const column_t* columns, Py_ss
     cdef const double* other = S.other_values
     cdef Py_ssize_t piece, k, end
     cdef lanes low, high, other_low, other_high, v_low, v_high
-    v += S.origin[tile]
     for piece in range(tile * TILE_SLICES, (tile + 1) * TILE_SLICES):
         low = high = other_low = other_high = splat(0.0)
         k, end = S.start[piece], S.start[piece + 1]
@@ -111,30 +110,33 @@ cdef inline inlined put_window(const Rows* job, Py_ssize_t top, const double* su
             out[i] = job.weight * sums[i]
 
 
-cdef cloned panel_rows(const Slices* S, const column_t* columns, int panel, Rows job,
-                       double* other_out) noexcept nogil:
-    cdef Rows other_job = Rows(job.first, job.last, 1, job.v, other_out, job.add)
-    cdef Py_ssize_t window, tile
+cdef cloned tile_rows(const Slices* S, const column_t* columns, Py_ssize_t tile, Py_ssize_t top,
+                      Rows job, double* other_out) noexcept nogil:
+    """job.v begins at the tile's origin. Added here, that would cost an instruction an entry."""
     cdef double sums[WINDOW]
     cdef double other_sums[WINDOW]
-    for window in range(job.first // WINDOW, (job.last + WINDOW - 1) // WINDOW):
-        tile = panel * S.windows + window
-        if other_out != NULL:
-            tile_product(S, columns, tile, job.v, sums, other_sums)
-            put_window(&other_job, window * WINDOW, other_sums)
-        else:
-            tile_product(S, columns, tile, job.v, sums, NULL)
-        put_window(&job, window * WINDOW, sums)
+    if other_out == NULL:
+        tile_product(S, columns, tile, job.v, sums, NULL)
+        put_window(&job, top, sums)
+    else:
+        tile_product(S, columns, tile, job.v, sums, other_sums)
+        put_window(&job, top, sums)
+        job.out = other_out
+        put_window(&job, top, other_sums)
 
 
 cdef void sliced_rows(const Slices* S, Rows job, double* other_out) noexcept nogil:
     """With 0 for the long rows. Unless NULL, `other_out` gets the product with `other_values`."""
-    cdef int panel
+    cdef const double* v = job.v
+    cdef Py_ssize_t panel, window, tile
     for panel in range(S.panels):
-        if S.narrow:
-            panel_rows(S, <const uint16_t*>S.columns, panel, job, other_out)
-        else:
-            panel_rows(S, <const int32_t*>S.columns, panel, job, other_out)
+        for window in range(job.first // WINDOW, (job.last + WINDOW - 1) // WINDOW):
+            tile = panel * S.windows + window
+            job.v = v + S.origin[tile]
+            if S.narrow:
+                tile_rows(S, <const uint16_t*>S.columns, tile, window * WINDOW, job, other_out)
+            else:
+                tile_rows(S, <const int32_t*>S.columns, tile, window * WINDOW, job, other_out)
         job.add = True
 
 

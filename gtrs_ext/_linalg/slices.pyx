@@ -15,9 +15,8 @@ import numpy as np
 cimport cython
 cimport numpy as cnp
 from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint16_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
-from gtrs_ext._core.simd cimport cloned
 from gtrs_ext._core.threads cimport MAX_THREADS, share
 from gtrs_ext._linalg.products cimport CSR32, SLICE, TILE_SLICES, WINDOW, column_t, row_start
 
@@ -30,7 +29,7 @@ cdef enum:
     FEW_ROWS = 4  # times the mean length: rows so few and long are as fast in CSR, and share better
     SAMPLED_ROWS = 64
     NARROW_SPAN = 65536  # columns that 16 bits tell apart
-    PANEL_ROW = 4  # the least mean length of a row within a panel that repays a pass over the rows
+    PANEL_ROW = 2  # the least mean length of a row within a panel that repays a pass over the rows
 
 # The size of the merged pattern, over the sum of the two, under which merging pays.
 cdef double MERGED_SHARE = 0.8
@@ -109,25 +108,27 @@ cdef void open_window(const Job* job, Py_ssize_t window, Window* rows) noexcept 
 cdef inline Row take_panel(const Job* job, int panel, Row* rest) noexcept nogil:
     """Split off the entries in a panel. Those in the panels before have been taken."""
     cdef Row taken = rest[0]
-    cdef Py_ssize_t limit = (panel + 1) * job.panel_width, count = 0, k
-    if panel + 1 < job.slices.panels and taken.column != taken.end:
-        for k in range(taken.end - taken.column):
-            count += taken.column[k] < limit
-        taken.end = rest.column = taken.column + count
-        rest.value += count
+    cdef Py_ssize_t limit = (panel + 1) * job.panel_width
+    cdef const int32_t* end = taken.column
+    if panel + 1 < job.slices.panels:
+        while end < taken.end and end[0] < limit:
+            end += 1
+        taken.end = rest.column = end
+        rest.value += end - taken.column
     return taken
 
 
 cdef inline bint widen_span(Row a, int32_t* low, int32_t* high) noexcept nogil:
     """Take a row's columns into the span from low to high. False if they are not in order."""
-    cdef Py_ssize_t k
-    cdef bint descends = False
+    cdef int32_t previous
     if a.column == a.end:
         return True
-    for k in range(1, a.end - a.column):
-        descends |= a.column[k] < a.column[k - 1]
-    low[0], high[0] = min(low[0], a.column[0]), max(high[0], (a.end - 1)[0])
-    return not descends
+    previous = a.column[0]
+    low[0], high[0] = min(low[0], previous), max(high[0], (a.end - 1)[0])
+    while a.column < a.end and a.column[0] >= previous:
+        previous = a.column[0]
+        a.column += 1
+    return a.column == a.end
 
 
 cdef void survey_part(void* context, int part, int parts) noexcept nogil:
@@ -195,18 +196,22 @@ cdef void sort_tile(const Slices* S, Py_ssize_t tile, const int32_t* lengths) no
         (<int64_t*>S.start)[tile * TILE_SLICES + piece + 1] = <int64_t>SLICE * longest
 
 
-cdef cloned sort_part(void* context, int part, int parts) noexcept nogil:
+cdef void sort_part(void* context, int part, int parts) noexcept nogil:
     cdef const Job* job = <const Job*>context
     cdef Py_ssize_t windows = job.slices.windows, window, i
     cdef int32_t lengths[WINDOW]
+    cdef Row a
     cdef Window rows
     cdef int panel
     for window in range(windows * part // parts, windows * (part + 1) // parts):
         open_window(job, window, &rows)
         for panel in range(job.slices.panels):
             for i in range(WINDOW):
-                lengths[i] = merged_length(take_panel(job, panel, &rows.of_A[i]),
-                                           take_panel(job, panel, &rows.of_other[i]))
+                a = take_panel(job, panel, &rows.of_A[i])
+                if job.other == NULL:
+                    lengths[i] = a.end - a.column
+                else:
+                    lengths[i] = merged_length(a, take_panel(job, panel, &rows.of_other[i]))
             sort_tile(job.slices, panel * windows + window, lengths)
 
 
@@ -217,23 +222,37 @@ cdef inline void write_row(column_t* columns, int32_t origin, double* values,
         columns[k * SLICE], values[k * SLICE] = a.column[k] - origin, a.value[k]
 
 
+cdef inline int64_t mask_if_at_most(int64_t left, int64_t right) noexcept nogil:
+    """-1, which is all ones, or 0. A compiler would turn a comparison back into a branch."""
+    return (left - right - 1) >> 63
+
+
+cdef inline double masked(double value, int64_t mask) noexcept nogil:
+    cdef int64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    bits &= mask
+    memcpy(&value, &bits, sizeof(double))
+    return value
+
+
 cdef inline void write_merged(column_t* columns, int32_t origin, double* values, double* other,
                               Row a, Row b) noexcept nogil:
     """Without branches on the columns, whose order is unpredictable."""
     cdef Py_ssize_t k = 0
-    cdef int32_t left, right
+    cdef int64_t left, right, in_a, in_b
     while a.column < a.end and b.column < b.end:
         left, right = a.column[0], b.column[0]
+        in_a, in_b = mask_if_at_most(left, right), mask_if_at_most(right, left)
         columns[k] = min(left, right) - origin
-        values[k], other[k] = a.value[0] * (left <= right), b.value[0] * (right <= left)
-        a.column, a.value = a.column + (left <= right), a.value + (left <= right)
-        b.column, b.value = b.column + (right <= left), b.value + (right <= left)
+        values[k], other[k] = masked(a.value[0], in_a), masked(b.value[0], in_b)
+        a.column, a.value = a.column - in_a, a.value - in_a
+        b.column, b.value = b.column - in_b, b.value - in_b
         k += SLICE
     write_row(columns + k, origin, values + k, a)
     write_row(columns + k, origin, other + k, b)
 
 
-cdef cloned fill_tile(const Job* job, column_t* columns, int panel, Py_ssize_t window,
+cdef void fill_tile(const Job* job, column_t* columns, int panel, Py_ssize_t window,
                       Window* rows) noexcept nogil:
     cdef Slices S = job.slices[0]
     cdef double* values = <double*>S.values
