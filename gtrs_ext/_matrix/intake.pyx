@@ -12,6 +12,7 @@ from libc.string cimport memcpy
 from gtrs_ext._matrix.matrix cimport Explicit, Form, diagonal_matrix
 from gtrs_ext._linalg.products cimport CSR32, index_t
 from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, symmetric_part
+from gtrs_ext._matrix.csr_symmetry cimport copy_if_symmetric
 from gtrs_ext._linalg.vectors cimport array_of, entries, largest, new_array
 
 cnp.import_array()
@@ -174,7 +175,15 @@ def from_csr(Py_ssize_t n, data, indices, indptr, bint wide=False):
     if indices is None:
         return None
     cdef Explicit matrix = Explicit()
-    matrix.hold(n, array_of(entries(data), stored), indices, indptr)
+    matrix.hold(n, new_array(stored), indices, indptr)
+    cdef const double* source = entries(data)
+    cdef bint symmetric
+    with nogil:
+        symmetric = copy_if_symmetric(source, &matrix.layout, <double*>matrix.diagonal,
+                                      <double*>matrix.radius)
+    if symmetric:
+        return finished(matrix)
+    memcpy(<double*>matrix.layout.data, source, stored * sizeof(double))
     scratch = new_array(n)
     cdef void* mirror = entries(scratch)
     cdef Finding finding

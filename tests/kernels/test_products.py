@@ -28,7 +28,7 @@ def prepared(S, wide=False):
 
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.parametrize("n", [1, 7, 255, 256, 1000, 20011])
+@pytest.mark.parametrize("n", [1, 7, 255, 256, 1000, 9001])
 @pytest.mark.parametrize("overlap", [False, True])
 def test_sparse_products_match_scipy_before_and_after_slicing(n, wide, workers, overlap):
     rng = np.random.default_rng(n)
@@ -60,7 +60,7 @@ def assert_right_before_and_after_slicing(pencil, product0, product1, v):
 @pytest.mark.parametrize("overlap", [False, True])
 @pytest.mark.parametrize(
     ("n", "per_row", "reach"),
-    [(65536, 2, 65536), (70001, 5, 70001), (70001, 1, 70001), (70001, 2, 900), (70001, 2, 32700)],
+    [(65536, 2, 65536), (70001, 5, 70001), (140001, 1, 140001), (70001, 2, 900), (70001, 2, 32700)],
     ids=["one panel", "two panels", "32 bits", "a band", "a band of nearly 16 bits"],
 )
 def test_wide_matrices_match_scipy_in_each_form_of_the_columns(n, per_row, reach, overlap):
@@ -137,3 +137,18 @@ def test_csr_arrays_pass_intake_only_if_sound(seed, part, value):
         assert_array_equal(matrix.toarray(), (changed + changed.T).toarray() / 2)
     else:
         assert not np.array_equal(arrays[part], getattr(S, part))
+
+
+@pytest.mark.parametrize("change", ["last bit", "two signs", "swap", "cycle"])
+def test_the_slightest_asymmetry_is_not_taken_for_symmetry(change):
+    """Changes that would cancel in a weak checksum of the triangles."""
+    A = np.add.outer(np.arange(1.0, 5), np.arange(1.0, 5))
+    if change == "last bit":
+        A[0, 1] = np.nextafter(A[0, 1], 4)
+    elif change == "two signs":
+        A[0, 1:3] *= -1
+    elif change == "swap":
+        A[0, 1:3] = A[0, 2], A[0, 1]
+    else:
+        A[[0, 1, 2], [1, 2, 0]] += 1
+    assert_array_equal(prepared(sp.csr_array(A)).toarray(), (A + A.T) / 2)
