@@ -31,6 +31,8 @@ from gtrs_ext._dense.spectrum cimport Frame, find_frame, refine_stationary
 from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._linalg.small cimport add_multiple, copy, dot, fill, max_abs, shifted
 
+# Of the terms of q1: a bound further past its extreme is not there by the rounding of the data.
+cdef double OUT_OF_REACH = 4 * DBL_EPSILON
 cdef int MAX_RECENTRINGS = 3  # one is usual: it leaves errors relative to its own step
 cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's rounding errors
 cdef double LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
@@ -165,7 +167,7 @@ cdef void solve_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) n
     terms = evaluate(p, p.q1.A, p.q1.b, centre, b0, sizes).terms + fabs(p.q1.c)
     level = evaluate_precisely(p, p.q1.A, p.q1.b, centre, b0, NULL)
     room = -side * excess(level, p.q1.c, bound_of(side, p.lb, p.ub))
-    if room < -rounding_level(terms):
+    if room < -OUT_OF_REACH * terms:
         if not p.diagonal:
             drop_negligible(n, centre, max_abs(n, centre))
         if is_infeasible(p, side, centre, spare):
@@ -173,7 +175,8 @@ cdef void solve_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) n
             solve.answer.message = (
                 "No point satisfies the constraint: q1 exceeds ub everywhere." if side > 0 else
                 "No point satisfies the constraint: q1 is under lb everywhere.")
-        return
+        if solve.answer.status == INFEASIBLE or room < -rounding_level(terms):
+            return
 
     evaluate(p, p.q0.A, p.q0.b, centre, b0, sizes)
     evaluate_precisely(p, p.q0.A, p.q0.b, centre, b0, NULL)

@@ -80,6 +80,13 @@ def test_a_hard_case_far_from_the_origin_keeps_its_optimum():
         assert abs(value(problem.q1, result.x)[0]) <= 1e-6, seed
 
 
+@pytest.mark.parametrize("A1", [np.eye(2), np.array([[2.0, 1], [1, 2]])])
+def test_an_empty_ellipse_far_from_the_origin_is_not_taken_for_a_point(A1):
+    centre = np.array([5e6, -7e6])
+    q1 = (A1, -A1 @ centre, centre @ A1 @ centre + 1)
+    assert solve(Problem((A1, np.ones(2), 0.0), q1)).status == "infeasible"
+
+
 def test_rtol_0_gives_every_digit_whatever_the_condition():
     for seed in range(COUNT):
         rng = np.random.default_rng(seed)
