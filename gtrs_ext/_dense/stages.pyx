@@ -75,9 +75,13 @@ cdef void prefer_short_point(const ScaledProblem* p, Evidence* found, Assessment
     cdef Py_ssize_t n = p.n
     cdef double terms0 = assessment.terms0, value = assessment.value.high
     cdef bint a0_is_definite = found.gamma == 0 == found.gamma_hat  # or x is short already
-    if not p.progress.options.certify:
-        terms0 = max(terms0, max_abs(n * n, p.q0.A) * dot(n, found.x, found.x))
-        a0_is_definite &= fabs(value) > doubt() * terms0
+    cdef double top
+    cdef Py_ssize_t i
+    if not p.progress.options.certify:  # a row that is tiny beside the others may be all errors
+        top = max_abs(n * n, p.q0.A)
+        terms0 = max(terms0, top * dot(n, found.x, found.x))
+        for i in range(n):
+            a0_is_definite &= p.q0.A[i * n + i] > doubt() * top
     if a0_is_definite or not fabs(found.gamma) * assessment.terms1 <= rounding_level(terms0):
         return
     cdef Evidence near = Evidence(take(&spare, n), take(&spare, n), NULL, 0, 0)

@@ -5,6 +5,7 @@ import ctypes
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support.compiled import exported
 from support.problems import with_spectrum
 
 from gtrs_ext._linalg import small
@@ -14,20 +15,10 @@ ORDERS = [1, 2, 3, 4, 7, 8, 13, 40, 80, 81, 150]
 SIZE, ARRAY = ctypes.c_ssize_t, np.ctypeslib.ndpointer(float, flags="C")
 
 
-def exported(name, *types):
-    """A C function of the module, from the table that Cython keeps for cimport."""
-    capsule = small.__pyx_capi__[name]
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    return ctypes.CFUNCTYPE(*types)(address)
-
-
-cholesky = exported("cholesky", SIZE, SIZE, ARRAY)
-cholesky_solve = exported("cholesky_solve", None, SIZE, SIZE, ARRAY, ARRAY)
-invert_factor = exported("invert_factor", None, SIZE, ARRAY)
-eigh = exported("eigh", ctypes.c_int, SIZE, ARRAY, ARRAY, ARRAY)
+cholesky = exported(small, "cholesky", SIZE, SIZE, ARRAY)
+cholesky_solve = exported(small, "cholesky_solve", None, SIZE, SIZE, ARRAY, ARRAY)
+invert_factor = exported(small, "invert_factor", None, SIZE, ARRAY)
+eigh = exported(small, "eigh", ctypes.c_int, SIZE, ARRAY, ARRAY, ARRAY)
 
 
 def definite(n):
