@@ -7,20 +7,24 @@ from libc.math cimport INFINITY, NAN, isfinite
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, strlen
 
-from gtrs_ext._core.claims cimport Tolerance, default_failure_probability, default_tolerance
-from gtrs_ext._core.control cimport Control, default_seed
+from gtrs_ext._core.claims cimport Tolerance
+from gtrs_ext._core.control cimport Control
+from gtrs_ext._core.options cimport (
+    MESSAGE_BYTES, Options, check_bounds, check_options, default_options,
+)
 from gtrs_ext._dense.engine cimport (
     Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
     solve_dense,
 )
 from gtrs_ext._dense.input cimport has_finite_terms, symmetrise
-from gtrs_ext._dense.message cimport MESSAGE_BYTES, write_message
+from gtrs_ext._dense.message cimport write_message
 from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER
 from gtrs_ext._krylov.eigenpair cimport Eigenpair
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED
 from gtrs_ext._minimax.gradient_mapping cimport gradient_mapping
-from gtrs_ext._matrix.matrix cimport Form, Matrix, diagonal_matrix
-from gtrs_ext._matrix.operators cimport c_operator, probe
+from gtrs_ext._matrix.form cimport Form
+from gtrs_ext._matrix.matrix cimport Matrix, diagonal_matrix
+from gtrs_ext._matrix.operators cimport c_operator
 from gtrs_ext._matrix.pencil cimport Pencil
 from gtrs_ext._linalg.products cimport (
     CSR32, CSR64, Layout, multiply, multiply_pair, multiply_sum, product_work, useful_threads,
@@ -30,22 +34,15 @@ from gtrs_ext._linalg.vectors cimport array_of, entries
 import numpy as np
 
 from gtrs_ext._core.control import Halt
-from gtrs_ext._dense.run import run_dense
+from gtrs_ext._dispatch import Engines
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, largest_entry
 from gtrs_ext._matrix.operators import ProductError
-from gtrs_ext._subspace.engine import run_subspace
 
 cnp.import_array()
 
 
 cdef extern from "Python.h":
     int Py_AddPendingCall(int (*function)(void*) except -1, void* argument)
-
-
-cdef const char* BAD_OPTIONS = (
-    "options needs finite rtol and atol of at least 0, failure_probability strictly between 0 and "
-    "1, and time_limit, maxiter and workers of at least 0")
-cdef const char* BAD_BOUNDS = "the bounds need lb <= ub, lb < inf and ub > -inf"
 
 
 cdef struct Workspace:  # behind a gtrs_workspace
@@ -69,19 +66,16 @@ cdef gtrs_matrix gtrs_operator(Py_ssize_t n, gtrs_product product, void* context
 
 
 cdef gtrs_options gtrs_default_options() noexcept nogil:
-    return gtrs_options(default_tolerance().rtol, default_tolerance().atol,
-                        default_failure_probability(), INFINITY, 0, default_seed(), 0)
+    cdef Options usual = default_options()
+    return gtrs_options(usual.tolerance.rtol, usual.tolerance.atol, usual.failure_probability,
+                        usual.time_limit, usual.maxiter, usual.seed, usual.workers)
 
 
-cdef bint read_options(const gtrs_options* given, gtrs_options* out) noexcept nogil:
-    out[0] = given[0] if given else gtrs_default_options()
-    return (0 <= out.rtol < INFINITY and 0 <= out.atol < INFINITY
-            and 0 < out.failure_probability < 1
-            and out.time_limit >= 0 and out.maxiter >= 0 and out.workers >= 0)
-
-
-cdef bint are_bounds(double lb, double ub) noexcept nogil:
-    return lb <= ub and lb < INFINITY and ub > -INFINITY
+cdef Options read_options(const gtrs_options* given) noexcept nogil:
+    if given == NULL:
+        return default_options()
+    return Options(Tolerance(given.rtol, given.atol), given.failure_probability, given.time_limit,
+                   given.maxiter, given.seed, given.workers)
 
 
 cdef int say(char* message, int status, const char* text) noexcept nogil:
@@ -124,7 +118,7 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
     cdef Workspace* own = <Workspace*>workspace
     cdef DenseProblem problem = DenseProblem(n, False, Coefficients(A0, b0, c0),
                                              Coefficients(A1, b1, c1), lb, ub)
-    cdef gtrs_options asked
+    cdef Options asked = read_options(options)
     cdef DenseAnswer answer
     if result == NULL:
         return GTRS_INVALID
@@ -133,10 +127,8 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
         return say(result.message, GTRS_INVALID, "workspace, A0, b0, A1, b1 or x is NULL")
     if not 0 < n <= own.capacity:
         return say(result.message, GTRS_INVALID, "n must be from 1 to the workspace's capacity")
-    if not read_options(options, &asked):
-        return say(result.message, GTRS_INVALID, BAD_OPTIONS)
-    if not are_bounds(lb, ub):
-        return say(result.message, GTRS_INVALID, BAD_BOUNDS)
+    if not (check_options(&asked, result.message) and check_bounds(lb, ub, result.message)):
+        return GTRS_INVALID
     if not has_finite_terms(n, &problem.q0):
         return say(result.message, GTRS_INVALID, "A0, b0 or c0 is not finite")
     if not has_finite_terms(n, &problem.q1):
@@ -144,7 +136,7 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
     if (symmetrise(n, &problem.q0, own.matrices) != BOTH_OR_NEITHER
             or symmetrise(n, &problem.q1, own.matrices + n * n) != BOTH_OR_NEITHER):
         return say(result.message, GTRS_INVALID, "A0 or A1 holds only one triangle: fill in both")
-    cdef DenseOptions settings = DenseOptions(Tolerance(asked.rtol, asked.atol), True, NULL, NULL)
+    cdef DenseOptions settings = DenseOptions(asked.tolerance, True, NULL, NULL)
     solve_dense(own.engine, &problem, &settings, x, direction, &answer)
     result.fun, result.lower_bound = answer.fun, answer.lower_bound
     result.multiplier, result.nit = answer.multiplier, answer.nit
@@ -235,9 +227,7 @@ cdef Matrix matrix_of(const gtrs_matrix* A, str name, Py_ssize_t n):
     if A == NULL or A.n < 1 or (n and A.n != n):
         raise ValueError(f"{name} must be a matrix whose n is positive, and the same as A0's")
     if A.index_bits == 0 and A.product:
-        matrix = c_operator(A.n, A.product, A.context)
-        probe(matrix, name)
-        return matrix
+        return c_operator(A.n, A.product, A.context, name)
     if not read_csr(A, &layout):
         raise ValueError(f"{name} holds neither CSR arrays nor a product function")
     cdef int dtype = cnp.NPY_INT32 if A.index_bits == 32 else cnp.NPY_INT64
@@ -262,11 +252,9 @@ cdef object vector_of(const double* v, str name, Py_ssize_t n):
 
 
 cdef Control control_of(const gtrs_options* options):
-    cdef gtrs_options asked
-    if not read_options(options, &asked):
-        raise ValueError(BAD_OPTIONS.decode())
-    return Control(asked.rtol, asked.atol, asked.failure_probability, asked.maxiter or -1,
-                   asked.time_limit, None, asked.seed, asked.workers)
+    cdef Options asked = read_options(options)
+    return Control(asked.tolerance.rtol, asked.tolerance.atol, asked.failure_probability,
+                   asked.maxiter, asked.time_limit, None, asked.seed, asked.workers)
 
 
 cdef int run_lanczos(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1, bint highest,
@@ -289,7 +277,7 @@ cdef int run_lanczos(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1,
         pair = Eigenpair(Pencil(first, second, control), gamma if A1 else 0)
         try:
             if mu == NULL:
-                pair.converge(highest, vector)
+                pair.find(highest, vector)
                 status = say(ritz.message, GTRS_OK, "The Ritz pair has converged.")
             elif (verdict := pair.compare(mu[0])) == PROVED:
                 status = say(ritz.message, GTRS_OK, "No eigenvalue lies under mu.")
@@ -341,8 +329,8 @@ cdef int gtrs_solve(const gtrs_matrix* A0, const double* b0, double c0,
     clear(result)
     if x == NULL:
         return say(result.message, GTRS_INVALID, "x is NULL")
-    if not are_bounds(lb, ub):
-        return say(result.message, GTRS_INVALID, BAD_BOUNDS)
+    if not check_bounds(lb, ub, result.message):
+        return GTRS_INVALID
     with gil:
         try:
             control = control_of(options)
@@ -351,10 +339,8 @@ cdef int gtrs_solve(const gtrs_matrix* A0, const double* b0, double c0,
             q1 = Form(matrix_of(A1, "A1", A0.n), vector_of(b1, "b1", A0.n), constant1)
             start = vector_of(x0, "x0", A0.n) if x0 else None
             P = matrix_of(preconditioner, "preconditioner", A0.n) if preconditioner else None
-            if q0.A.is_diagonal and q1.A.is_diagonal:
-                run_dense(q0, q1, lb, ub, control)
-            else:
-                run_subspace(q0, q1, lb, ub, control, start, P)
+            engines = Engines(q0, q1)
+            engines.solve(engines.choose(), lb, ub, control, start, P)
             return deliver(control, A0.n, x, direction, result)
         except BaseException as error:
             return status_of(error, result.message)

@@ -31,7 +31,7 @@ class Kernels:
         (A0, b0, _), (A1, b1, c1), S, _ = problem
         narrow, wide, v = prepared(A0), prepared(A0, True), b0.copy()
         q0, q1 = problem.quadratics()
-        inner = Problem(q0._form, q1._form, -np.inf, 0.0, Control())
+        inner = Problem(q0._own_form(), q1._own_form(), -np.inf, 0.0, Control())
         pencil, run, scheme = inner.pencil, Lanczos(inner.pencil), Nesterov(inner, b1)
         for _ in range(30):  # past the change to the sliced layout
             pencil.both_times(v)

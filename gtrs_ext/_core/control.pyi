@@ -1,26 +1,32 @@
 from collections.abc import Callable
 from typing import Any, Self, final
 
-import numpy as np
-from numpy.typing import NDArray
+from gtrs_ext._core.incumbent import Incumbent
+from gtrs_ext._core.units import Units
 
 DEFAULT_RTOL: float
 DEFAULT_ATOL: float
 DEFAULT_PROBABILITY: float
 DEFAULT_SEED: int
-HISTORY_DTYPE: np.dtype[np.void]
 
 class Halt(Exception): ...
 
+def require_bounds(lb: float, ub: float) -> None: ...
+
 @final
 class Control:
-    maxiter: int
-    sufficient_residual: float
-    x_units: NDArray[np.float64] | None
-    q0_unit: float
-    q1_unit: float
+    units: Units
+    best: Incumbent
     nit: int
     nmatvec: int
+    status: int
+    message: str
+    running: bool
+    rtol: float
+    atol: float
+    maxiter: int
+    workers: int
+    time_left: float
     def __new__(
         cls,
         rtol: float = ...,
@@ -32,6 +38,12 @@ class Control:
         seed: int = ...,
         workers: int = ...,
         unit: float = ...,
+        sufficient_residual: float = ...,
     ) -> Self: ...
-    def in_engine_units(self, x: NDArray[np.float64] | None) -> NDArray[np.float64] | None: ...
+    def spend_probability(self) -> float: ...
+    def poll(self) -> int: ...
+    def count_products(self, count: int) -> None: ...
+    def conclude(self, status: int, message: str) -> int: ...
+    def conclude_in_one_step(self, status: int, message: str) -> int: ...
+    def resume(self) -> int: ...
     def outcome(self) -> tuple[Any, float, float, float, int, str, int, int, Any, Any]: ...

@@ -126,8 +126,7 @@ cdef class Batch:
         # Larger members go through LAPACK, which brings its own threads.
         self.threads = 1
         if n <= SMALL_ORDER and self.size * n * n >= THREADED_ENTRIES:
-            self.threads = thread_count(control.workers)
-        control.limited = True
+            self.threads = thread_count(control.options.workers)
         job.options.tolerance, job.options.certify = default_tolerance(), True
         job.options.interrupted, job.options.context = NULL, <void*>control
         if self.threads == 1:
@@ -155,8 +154,7 @@ cdef class Batch:
         job.start, job.stop = job.stop, min(job.stop + max(count, 0), self.size)
         with nogil:
             share(solve_part, job, self.threads)
-        if self.control.pending is not None:
-            raise self.control.pending
+        self.control.raise_pending()
         codes = [job.lanes[k].triangle for k in range(self.threads) if job.lanes[k].triangle >= 0]
         return (min(codes) // 4, min(codes) // 2 % 2, bool(min(codes) % 2)) if codes else None
 

@@ -2,11 +2,8 @@
 
 from libc.stdio cimport snprintf
 
+from gtrs_ext._core.options cimport MESSAGE_BYTES
 from gtrs_ext._dense.types cimport DenseAnswer
-
-
-cdef enum:
-    MESSAGE_BYTES = 256  # as in api.pxd
 
 
 cdef inline void write_message(const DenseAnswer* answer, char* out) noexcept nogil:

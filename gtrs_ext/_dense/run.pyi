@@ -1,5 +1,5 @@
 from gtrs_ext._core.control import Control
-from gtrs_ext._matrix.matrix import Form
+from gtrs_ext._matrix.form import Form
 
 LARGEST_DENSE_SIZE: int
 

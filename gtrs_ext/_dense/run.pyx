@@ -1,15 +1,14 @@
 """Runs the dense engine on two Forms, under the shared run control."""
 
-from libc.math cimport NAN
-
-from gtrs_ext._core.claims cimport STALLED, STOPPED
-from gtrs_ext._core.control cimport Control, Record, is_interrupted
+from gtrs_ext._core.claims cimport STALLED
+from gtrs_ext._core.control cimport Control, is_interrupted
+from gtrs_ext._core.options cimport MESSAGE_BYTES
 from gtrs_ext._dense.engine cimport (
     Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
     solve_dense,
 )
-from gtrs_ext._dense.message cimport MESSAGE_BYTES, write_message
-from gtrs_ext._matrix.matrix cimport Form
+from gtrs_ext._dense.message cimport write_message
+from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._linalg.products cimport DENSE, DIAGONAL, OPAQUE
 from gtrs_ext._linalg.vectors cimport entries, new_array
 
@@ -40,8 +39,7 @@ def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control 
     cdef Py_ssize_t n = q0.A.n
     if q1.A.n != n:
         raise ValueError("q0 and q1 differ in size")
-    control.limited = options.certify = True
-    options.tolerance = control.tolerance
+    options.certify, options.tolerance = True, control.tolerance()
     options.interrupted, options.context = is_interrupted, <void*>control
     problem.n, problem.lb, problem.ub = n, lb, ub
     problem.diagonal = q0.A.layout.kind == DIAGONAL and q1.A.layout.kind == DIAGONAL
@@ -51,7 +49,7 @@ def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control 
     except Halt:
         return
     if q0.A.layout.kind == OPAQUE or q1.A.layout.kind == OPAQUE:
-        control.nmatvec += n
+        control.count_products(n)
     x, direction = new_array(n), new_array(n)
     cdef double* x_entries = entries(x)
     cdef double* direction_entries = entries(direction)
@@ -65,24 +63,16 @@ def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control 
             solve_dense(workspace, &problem, &options, x_entries, direction_entries, &answer)
     free_workspace(workspace)
 
-    if control.pending is not None:
-        error, control.pending = control.pending, None
-        if not isinstance(error, Halt):
-            raise error
-    if answer.status == STOPPED:
+    try:
+        control.raise_pending()
+    except Halt:
         return
-    if answer.has_point and (answer.status != STALLED or answer.fun < control.fun):
-        control.x, control.fun, control.multiplier = x, answer.fun, answer.multiplier
-    if answer.has_direction:
-        control.direction = direction
-    control.raise_bound(answer.lower_bound)
-    control.nit += 1
-    control.latest = Record(control.fun, 0 if answer.has_point else NAN, control.multiplier, NAN)
+    if answer.has_point and answer.status == STALLED:
+        control.best.offer(x, answer.fun, answer.multiplier)
+    elif answer.has_point:
+        control.best.replace(x, answer.fun, answer.multiplier,
+                             direction if answer.has_direction else None)
+    control.best.raise_bound(answer.lower_bound)
     cdef char[MESSAGE_BYTES] message
     write_message(&answer, message)
-    control.conclude(answer.status, message.decode())
-    if control.watched:
-        try:
-            control.observer(control)
-        except StopIteration:
-            pass  # the run has ended anyway
+    control.conclude_in_one_step(answer.status, message.decode())

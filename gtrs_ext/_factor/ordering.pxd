@@ -1,4 +1,5 @@
-from gtrs_ext._matrix.pencil cimport Pencil
+from gtrs_ext._core.control cimport Control
+from gtrs_ext._linalg.products cimport Layout
 
 
 cdef class Ordering:
@@ -9,4 +10,4 @@ cdef class Ordering:
     cdef bint natural  # place[i] == i
 
 
-cdef Ordering bordered_band(Pencil pencil, Py_ssize_t widest)
+cdef Ordering bordered_band(const Layout* A0, const Layout* A1, Py_ssize_t widest, Control control)

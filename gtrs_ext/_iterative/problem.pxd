@@ -1,19 +1,17 @@
 from gtrs_ext._core.control cimport Control
-from gtrs_ext._matrix.matrix cimport Form
-from gtrs_ext._matrix.pencil cimport Pencil
+from gtrs_ext._iterative.function cimport Evaluation, Function
 from gtrs_ext._linalg.vectors cimport Space, Vectors
+from gtrs_ext._matrix.form cimport Form
+from gtrs_ext._matrix.pencil cimport Pencil
 
 
 cdef struct Point:
     double* x
     double* g0  # A0 x + b0, half of the gradient
     double* g1
-    double q0
-    double q1
-    double terms0  # at most |x|'|A0||x| + 2|b0|'|x| + |c0|
-    double terms1
-    double noise1  # the error in q1 is relative to this: terms1, or less after `Problem.refine`
-    bint sharp  # the terms are not just lower estimates
+    double square  # |x|^2
+    Evaluation q0
+    Evaluation q1
 
 
 cdef class Problem:
@@ -22,24 +20,30 @@ cdef class Problem:
     cdef readonly Pencil pencil
     cdef readonly Control control
     cdef Space space
+    cdef Function function0, function1
+    cdef bint has_squares
     cdef const double* b0
     cdef const double* b1
     cdef Vectors scratch
+    cdef double offered_allowance  # of the best point so far
 
     cdef int evaluate(self, Point* point) except -1 nogil
-    cdef void appraise(self, Point* point) noexcept nogil
-    cdef int sharpen(self, Point* point) except -1 nogil
-    cdef double crude_error(self, const Point* point, double gamma) noexcept nogil
-    cdef double gap_so_far(self, const Point* point) noexcept nogil
-    cdef int refine(self, Point* point, double gamma) except -1 nogil
+    cdef int evaluate_origin(self, Point* point) except -1 nogil
+    cdef int tighten_terms(self, Point* point) except -1 nogil
+    cdef int recompute_q0(self, Point* point) except -1 nogil
+    cdef int recompute_q1(self, Point* point, double gamma) except -1 nogil
+    cdef double asked_gap(self, double fun) noexcept nogil
+    cdef double allowance(self, Point* point) except -1 nogil
+    cdef double allowed_gap(self, Point* point) except -1 nogil
+    cdef bint matters(self, const Point* point, double terms) noexcept nogil
     cdef double violation(self, double q1) noexcept nogil
     cdef int is_feasible(self, Point* point) except -1 nogil
     cdef int is_resolved(self, Point* point) except -1 nogil
-    cdef int settle(self, Point* point, double gamma) except -1 nogil
-    cdef double allowed_gap(self, Point* point) except -1 nogil
-    cdef double lagrangian(self, Point* point, double gamma) except? -1 nogil
+    cdef int move_to_bound(self, Point* point, double gamma) except -1 nogil
+    cdef double lagrangian_offset(self, Point* point, double gamma) except? -1 nogil
     cdef int offer(self, const Point* point, double gamma) except -1
-    cdef int claim_optimal(self, Point* point, double gamma) except -1
+    cdef int closes_gap(self, Point* point) except -1 nogil
+    cdef int conclude_optimal(self, x, double fun, double gamma, double allowance) except -1
 
 
 cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept

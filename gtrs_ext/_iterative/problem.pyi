@@ -1,7 +1,7 @@
 from typing import Self, final
 
 from gtrs_ext._core.control import Control
-from gtrs_ext._matrix.matrix import Form
+from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.pencil import Pencil
 
 @final

@@ -10,7 +10,8 @@ cdef class Eigenpair:
     cdef double value, residual  # in the caller's units
 
     cdef double norm(self) noexcept nogil
+    cdef double coarseness(self) noexcept nogil
     cdef int read(self, bint highest, double* vector) except -1
-    cdef int converge(self, bint highest, double* vector) except -1
+    cdef int find(self, bint highest, double* vector) except -1
     cdef int compare(self, double mu) except -1
     cdef int decide(self, double mu) except -1

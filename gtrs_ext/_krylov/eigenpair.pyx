@@ -6,16 +6,18 @@ A run that meets a limit ends in Halt, after which `read` gives the pair that it
 cimport cython
 from libc.math cimport INFINITY, NAN, frexp, isfinite, ldexp, sqrt
 
-from gtrs_ext._core.claims cimport least_testable, rounding_level
-from gtrs_ext._core.control cimport step_limit
+from gtrs_ext._core.claims cimport Tolerance, least_testable, rounding_level
+from gtrs_ext._core.limits cimport step_limit
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED, UNDECIDED, Ritz
+from gtrs_ext._krylov.ritz cimport RitzGoal, converge
 from gtrs_ext._matrix.pencil cimport Pencil, Weights
 from gtrs_ext._linalg.vectors cimport combine, dot
 
 
 cdef enum:
-    STRETCH = 4  # the least number of steps between two looks at the Ritz pair
     LEAST_EXPONENT = -1000  # of a unit whose inverse is finite
+
+cdef double STRIDE = 1.0 / 16  # of the steps so far, between two looks at the Ritz pair
 
 
 @cython.final
@@ -28,15 +30,16 @@ cdef class Eigenpair:
         frexp(norm, &exponent)
         self.unit = ldexp(1, max(exponent - 1, <int>LEAST_EXPONENT))
         self.run, self.control = Lanczos(pencil), pencil.control
-        self.limit = self.control.maxiter
-        if self.limit < 0:
-            self.limit = step_limit(pencil.space.n)
+        self.limit = self.control.limits.maxiter or step_limit(pencil.space.n)
         self.value, self.residual = NAN, INFINITY
         self.run.start_random(Weights(1 / self.unit, gamma / self.unit))
 
     cdef double norm(self) noexcept nogil:
         """An operator's own estimate may be far too low, and the run improves on it."""
         return max(self.run.pencil.norm(self.run.weights), self.run.norm)
+
+    cdef double coarseness(self) noexcept nogil:
+        return max(self.run.pencil.A0.coarseness, self.run.pencil.A1.coarseness)
 
     cdef int read(self, bint highest, double* vector) except -1:
         """Set the value and residual, and write the unit Ritz vector unless that is NULL."""
@@ -52,29 +55,27 @@ cdef class Eigenpair:
         self.value, self.residual = pair.value * self.unit, pair.residual / length * self.unit
         return 0
 
-    cdef int converge(self, bint highest, double* vector) except -1:
+    cdef int find(self, bint highest, double* vector) except -1:
         """Step until the residual is under atol + rtol |A|, or at rounding level."""
-        cdef double goal
-        cdef Py_ssize_t end
-        while self.run.steps < self.limit:
-            end = min(self.run.steps + max(self.run.steps // 16, <Py_ssize_t>STRETCH), self.limit)
+        cdef Tolerance tolerance = self.control.tolerance()
+        cdef double of_norm = max(tolerance.rtol, rounding_level(self.coarseness()))
+        cdef RitzGoal goal = RitzGoal(tolerance.atol / self.unit, of_norm, 0, 0, 0, STRIDE)
+        cdef bint converged = True
+        while converged:
             with nogil:
-                while self.run.steps < end and not self.run.exhausted():
-                    self.run.step()
-            goal = max(self.control.tolerance.atol
-                       + self.control.tolerance.rtol * self.norm() * self.unit,
-                       rounding_level(self.norm()) * self.unit)
-            self.read(highest, NULL)
-            if self.residual <= goal:  # then see whether lost orthogonality has shortened it
+                converged = converge(self.run, highest, goal, self.limit)
+            if converged:  # then see whether lost orthogonality has shortened the vector
                 self.read(highest, vector)
-            if self.residual <= goal or self.run.exhausted():
-                return 0
+                if (self.residual <= tolerance.atol + of_norm * self.norm() * self.unit
+                        or self.run.exhausted()):
+                    return 0
+                converged = self.run.steps < self.limit
         return self.control.halt_at_iteration_limit()
 
     cdef int decide(self, double mu) except -1:
         cdef int verdict
         with nogil:
-            verdict = self.run.test(mu, self.control.failure_probability, self.limit)
+            verdict = self.run.test(mu, self.control.options.failure_probability, self.limit)
         if verdict == UNDECIDED:
             self.control.halt_at_iteration_limit()
         return verdict
@@ -85,8 +86,9 @@ cdef class Eigenpair:
         cdef int verdict = UNDECIDED
         with nogil:
             self.run.step()
-        while margin < least_testable(self.norm()):  # stored steps are replayed without products
-            margin = 2 * least_testable(self.norm())
+        while margin < least_testable(self.norm() * self.coarseness()):
+            margin = 2 * least_testable(self.norm() * self.coarseness())
+            # Stored steps are replayed without products.
             if self.norm() == 0:
                 return PROVED if mu <= 0 else EXPOSED
             if self.decide(mu / self.unit + margin) == PROVED:

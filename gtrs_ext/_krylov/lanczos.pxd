@@ -1,5 +1,5 @@
 from gtrs_ext._matrix.matrix cimport Matrix
-from gtrs_ext._matrix.pencil cimport Pencil, Weights
+from gtrs_ext._matrix.pencil cimport Pencil, Storage, Weights
 from gtrs_ext._linalg.vectors cimport Vectors
 
 
@@ -22,7 +22,7 @@ cdef class Lanczos:
     cdef list chunks  # of the start and the kept vectors, allocated as they are needed
     cdef double** slots
     cdef Py_ssize_t kept, allocated
-    cdef Py_ssize_t untuned_steps  # that were taken before the pencil changed its layout
+    cdef Py_ssize_t early_steps  # that were taken with the pencil's first storage
     cdef readonly Py_ssize_t steps
     cdef readonly double norm  # the largest |alpha| + beta so far
     cdef double spread  # see `test`; 0 unless the start is random
@@ -38,7 +38,7 @@ cdef class Lanczos:
     cdef int start(self, Weights weights) except -1 nogil
     cdef int start_random(self, Weights weights) except -1 nogil
     cdef int normalise(self, Py_ssize_t j, double square) except -1 nogil
-    cdef int recur(self, Py_ssize_t j) except -1 nogil
+    cdef int recur(self, Py_ssize_t j, Storage storage) except -1 nogil
     cdef bint exhausted(self) noexcept nogil
     cdef int step(self) except -1 nogil
     cdef int grow(self) except -1

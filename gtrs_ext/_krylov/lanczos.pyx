@@ -15,8 +15,7 @@ from scipy.linalg.cython_lapack cimport dstevx
 
 from gtrs_ext._linalg.products cimport DIAGONAL
 from gtrs_ext._linalg.vectors cimport (
-    Space, array_of, combine, combine_dot, copy, dot, entries, fill_random, new_array,
-    vector_entries,
+    Space, array_of, combine, combine_dot, copy, dot, entries, new_array, vector_entries,
 )
 
 cnp.import_array()
@@ -24,6 +23,8 @@ cnp.import_array()
 cdef enum:
     # The table's columns: alpha, length, coefficients, then 11 for dstevx.
     TABLE_COLUMNS = 14
+
+cdef double HEAVY = 1e200  # a sum of squares that one more step could make overflow
 
 
 @cython.final
@@ -87,14 +88,14 @@ cdef class Lanczos:
 
     cdef int start(self, Weights weights) except -1 nogil:
         self.weights, self.steps, self.norm, self.spread = weights, 0, 0, 0
-        self.untuned_steps = 0
+        self.early_steps = 0
         return self.normalise(0, dot(self.pencil.space, self.start_vector(), self.start_vector()))
 
     cdef int start_random(self, Weights weights) except -1 nogil:
         cdef double* omega = self.start_vector()
         cdef Py_ssize_t i
         cdef double stretch = 1  # at most the least eigenvalue of the map from omega to the start
-        fill_random(self.pencil.space, &self.pencil.control.random, omega)
+        self.pencil.random_vector(omega)
         if self.preconditioner is not None:
             if self.preconditioner.layout.kind == DIAGONAL:
                 for i in range(self.pencil.space.n):
@@ -105,11 +106,11 @@ cdef class Lanczos:
         self.spread = self.length[0] / stretch
         return 0
 
-    cdef int recur(self, Py_ssize_t j) except -1 nogil:
+    cdef int recur(self, Py_ssize_t j, Storage storage) except -1 nogil:
         cdef Space space = self.pencil.space
         cdef double* w = self.dual_vector(j + 1)
         cdef double size = self.length[j], back = size / self.length[j - 1] if j else 0
-        self.pencil.apply(self.weights, self.vector(j), w)
+        storage.apply(self.weights, self.vector(j), w, space, self.pencil.threads)
         # w = A v_j - beta_{j-1} v_{j-1};  alpha_j = w'v_j
         self.alpha[j] = combine_dot(space, 1 / size, w, -back, self.dual_vector(max(j - 1, 0)), w,
                                     self.vector(j)) / size
@@ -129,9 +130,10 @@ cdef class Lanczos:
         if self.allocated <= min(self.steps + 2, self.kept):
             with gil:
                 self.add_slots()
-        self.recur(self.steps)
-        if self.pencil.fast0 is None:
-            self.untuned_steps = self.steps + 1
+        self.pencil.count()
+        if self.pencil.storage is self.pencil.first_storage:
+            self.early_steps = self.steps + 1
+        self.recur(self.steps, self.pencil.storage)
         self.norm = max(self.norm, fabs(self.alpha[self.steps]) + self.length[self.steps + 1])
         self.steps += 1
         return 0
@@ -158,7 +160,7 @@ cdef class Lanczos:
                 return EXPOSED
             before, s = s, following / self.length[j + 1]
             weight += s * s
-            if weight > 1e200:  # rescale, since the stored steps are read to their end
+            if weight > HEAVY:  # rescale, since the stored steps are read to their end
                 if self.length[j + 1] == 0:
                     return PROVED if self.spread > 0 else UNDECIDED
                 before, enough, weight, s = before / s, enough / s / s, 1, 1
@@ -183,6 +185,8 @@ cdef class Lanczos:
     cdef int expand(self, double* out) except -1 nogil:
         """out = sum of coefficients[j] v_j. Repeats the products if the vectors are not all kept.
 
+        They must repeat to the bit, or the vectors would drift from those of the coefficients. The
+        pencil may have changed its storage during the run, so each step uses the one that it did.
         After that the run can go on from where it was.
         """
         cdef Space space = self.pencil.space
@@ -195,10 +199,12 @@ cdef class Lanczos:
             if not self.length[j] > 0:  # only if a caller's product does not repeat itself
                 break
             combine(space, 1, out, self.coefficients[j] / self.length[j], self.vector(j), out)
-            if replay:  # to the bit, or the vectors would drift from those of the coefficients
-                self.pencil.plain = j < self.untuned_steps
-                self.recur(j)
-                self.pencil.plain = False
+            if replay:
+                self.pencil.count()
+                if j < self.early_steps:
+                    self.recur(j, self.pencil.first_storage)
+                else:
+                    self.recur(j, self.pencil.storage)
         return 0
 
     def begin(self, double weight0, double weight1, start=None):

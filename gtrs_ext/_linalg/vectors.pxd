@@ -33,7 +33,8 @@ cdef void combine(Space space, double a, const double* x, double b, const double
 cdef double combine_dot(Space space, double a, const double* x, double b, const double* y,
                         double* out, const double* z) noexcept nogil
 cdef double largest(const double* x, Py_ssize_t n) noexcept nogil
-cdef void fill_random(Space space, uint64_t* state, double* out) noexcept nogil
+cdef uint64_t hash_mantissas(const double* x, Py_ssize_t n) noexcept nogil
+cdef void fill_random(Space space, uint64_t seed, double* out) noexcept nogil
 
 
 cdef inline Py_ssize_t part_start(Py_ssize_t n, int part, int parts) noexcept nogil:

@@ -3,8 +3,10 @@
 cimport cython
 cimport numpy as cnp
 from libc.math cimport fabs
+from libc.stdint cimport uint32_t
 from libc.string cimport memcpy, memset
 
+from gtrs_ext._core.randomness cimport nth_random, scramble
 from gtrs_ext._core.simd cimport cloned
 from gtrs_ext._core.threads cimport MAX_THREADS, Task, share
 
@@ -172,26 +174,38 @@ cdef double largest(const double* x, Py_ssize_t n) noexcept nogil:
     return value
 
 
-cdef uint64_t WEYL_STEP = 0x9E3779B97F4A7C15ULL
+cdef cloned add_hashes(const double* x, Py_ssize_t n, uint64_t* result) noexcept nogil:
+    # The NH hash of Black et al. (UMAC, 1999), with a key that counts the entries.
+    cdef uint64_t bits, running = 0
+    cdef uint32_t key = 0x9E3779B9U
+    cdef Py_ssize_t i
+    for i in range(n):
+        memcpy(&bits, x + i, sizeof(double))
+        bits &= 0x800FFFFFFFFFFFFFULL
+        running += <uint64_t>(<uint32_t>bits + key) * <uint32_t>(<uint32_t>(bits >> 32) + key)
+        key += 0x9E3779B9U
+    result[0] = running
+
+
+cdef uint64_t hash_mantissas(const double* x, Py_ssize_t n) noexcept nogil:
+    """A hash of the signs and mantissas, which powers of two do not change."""
+    cdef uint64_t result
+    add_hashes(x, n, &result)
+    return scramble(result)
 
 
 cdef cloned random_part(void* context, int part, int parts) noexcept nogil:
-    # SplitMix64 (Steele, Lea and Flood, 2014): entry i depends on the seed and on i alone.
     cdef Pass* job = <Pass*>context
     cdef Py_ssize_t i
-    cdef uint64_t z, seed = job.seed, step = WEYL_STEP
+    cdef uint64_t seed = job.seed
     cdef double* out = job.out
     for i in range(part_start(job.n, part, parts), part_start(job.n, part + 1, parts)):
-        z = seed + (i + 1) * step
-        z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ULL
-        z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL
-        out[i] = <long long>(z ^ (z >> 31)) * 2.0**-63
+        out[i] = <long long>nth_random(seed, i) * 2.0**-63
     job.sums[part] = 0
 
 
-cdef void fill_random(Space space, uint64_t* state, double* out) noexcept nogil:
-    """Independent entries, uniform on [-1, 1]. Advances the state past them."""
+cdef void fill_random(Space space, uint64_t seed, double* out) noexcept nogil:
+    """Independent entries, uniform on [-1, 1]. Entry i depends on the seed and on i alone."""
     cdef Pass job
-    job.seed, job.out = state[0], out
+    job.seed, job.out = scramble(seed), out
     run(random_part, &job, space)
-    state[0] += space.n * WEYL_STEP

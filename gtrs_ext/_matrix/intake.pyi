@@ -3,7 +3,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gtrs_ext._matrix.matrix import Explicit, Form
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.matrix import Explicit
 
 LARGEST_ENTRY: float
 

@@ -9,7 +9,8 @@ from libc.math cimport fabs
 from libc.stdint cimport INT32_MAX, int32_t, int64_t
 from libc.string cimport memcpy
 
-from gtrs_ext._matrix.matrix cimport Explicit, Form, diagonal_matrix
+from gtrs_ext._matrix.form cimport Form
+from gtrs_ext._matrix.matrix cimport Explicit, diagonal_matrix
 from gtrs_ext._linalg.products cimport CSR32, index_t
 from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, symmetric_part
 from gtrs_ext._matrix.csr_symmetry cimport copy_if_symmetric

@@ -1,3 +1,5 @@
+from libc.stdint cimport uint64_t
+
 from gtrs_ext._core.control cimport Control
 from gtrs_ext._linalg.products cimport Layout
 from gtrs_ext._linalg.slices cimport Sliced
@@ -5,9 +7,10 @@ from gtrs_ext._linalg.slices cimport Sliced
 
 cdef class Matrix:
     cdef readonly Py_ssize_t n
-    cdef readonly double norm  # at least |A| if explicit, else an estimate that a Pencil raises
-    cdef double work  # of a product, in stored entries
-    cdef double lowest, highest  # proved bounds on the eigenvalues, or infinite
+    cdef readonly double norm  # at least |A| if explicit, else an estimate that products raise
+    cdef readonly double work  # of a product, in stored entries
+    cdef readonly double lowest, highest  # proved bounds on the eigenvalues, or infinite
+    cdef readonly double coarseness  # the precision of a product, as a multiple of a double's
     cdef const double* diagonal  # NULL if unknown
     cdef const double* radius  # of Gershgorin's discs; NULL unless DENSE or sparse
     cdef Layout layout
@@ -16,6 +19,10 @@ cdef class Matrix:
     cdef Matrix private(self)
     cdef Matrix tuned(self, int threads)
     cdef Matrix rescaled(self, double factor, const double* units)
+    cpdef list parts(self)
+    cdef uint64_t fingerprint(self) except? 0
+    cdef void raise_norm(self, double stretch) noexcept nogil
+    cdef void bound_like(self, Matrix inner, double factor, const double* units) noexcept
     cdef int write_dense(self, double* out, Control control) except -1
 
 
@@ -23,23 +30,14 @@ cdef class Explicit(Matrix):
     cdef object data, indices, indptr, discs
     cdef object identity  # stands for this matrix in another's cache, without keeping it alive
     cdef Sliced sliced  # what layout.slices points to
-    cdef Explicit fastest  # these two are caches
+    cdef Explicit fastest  # these three are caches
     cdef tuple merged
+    cdef uint64_t hashed
 
     cdef int hold(self, Py_ssize_t n, data, indices, indptr) except -1
     cdef Sliced merged_with(self, Explicit other, int threads)
     cdef int measure(self) except -1
     cdef void summarise(self) noexcept nogil
-    cdef double magnitude(self, const double* x) noexcept nogil
-    cdef double precise_value(self, const double* x, const double* b, double c,
-                              double* gradient) noexcept nogil
-
-
-cdef class Form:
-    cdef readonly Matrix A
-    cdef readonly object b
-    cdef readonly double c
-    cdef double least  # a value that q is known never to fall under, or -inf
 
 
 cdef Explicit diagonal_matrix(object diagonal)

@@ -4,11 +4,14 @@ A Matrix never changes once built, so threads may share it.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, NAN, fabs, isfinite
-from libc.string cimport memset
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, isfinite
+from libc.stdint cimport INT32_MAX
+from libc.string cimport memcpy, memset
 
 from gtrs_ext._linalg.products cimport (
     CSR32, CSR64, DENSE, DIAGONAL, OPAQUE, column_of, is_sparse, multiply, product_work,
@@ -16,8 +19,9 @@ from gtrs_ext._linalg.products cimport (
 )
 from gtrs_ext._core.simd cimport cloned
 from gtrs_ext._linalg.slices cimport sliced, worth_merging
-from gtrs_ext._core.sums cimport Sum, accumulate, accumulate_product
-from gtrs_ext._linalg.vectors cimport Vectors, array_of, entries, largest, new_array, vector_entries
+from gtrs_ext._linalg.vectors cimport (
+    Space, Vectors, array_of, combine, entries, hash_mantissas, largest, new_array, vector_entries,
+)
 
 cnp.import_array()
 
@@ -30,7 +34,7 @@ cdef class Matrix:
 
     def __cinit__(self):
         self.layout.kind = OPAQUE
-        self.lowest, self.highest = -INFINITY, INFINITY
+        self.lowest, self.highest, self.coarseness = -INFINITY, INFINITY, 1
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         """out = A v."""
@@ -38,7 +42,7 @@ cdef class Matrix:
         return 0
 
     cdef Matrix private(self):
-        """The same matrix for one solve, with its own scratch and its own estimate of the norm."""
+        """The same matrix for one solver, with its own scratch and its own estimate of the norm."""
         return self
 
     cdef Matrix tuned(self, int threads):
@@ -48,6 +52,27 @@ cdef class Matrix:
     cdef Matrix rescaled(self, double factor, const double* units):
         """factor D A D, where D = diag(units), or the identity for NULL."""
         return Scaled.of(self, factor, units)
+
+    cpdef list parts(self):
+        """The matrices that this one is the sum of."""
+        return [self]
+
+    cdef uint64_t fingerprint(self) except? 0:
+        """A hash of the data, which a power of two does not change."""
+        return 0
+
+    cdef void raise_norm(self, double stretch) noexcept nogil:
+        """Learn from a product that stretched its vector so much. Only for a private matrix."""
+        if self.norm < stretch < INFINITY:
+            self.norm = stretch
+
+    cdef void bound_like(self, Matrix inner, double factor, const double* units) noexcept:
+        """Add the bounds on the eigenvalues that follow if this is factor D inner D."""
+        cdef double low = factor * (inner.lowest if factor > 0 else inner.highest) if factor else 0
+        cdef double high = factor * (inner.highest if factor > 0 else inner.lowest) if factor else 0
+        if units != NULL:
+            low, high = 0 if low >= 0 else -INFINITY, 0 if high <= 0 else INFINITY
+        self.lowest, self.highest = max(self.lowest, low), min(self.highest, high)
 
     cdef int write_dense(self, double* out, Control control) except -1:
         """All n * n entries. An operator's are made exactly symmetric, and poll any `control`."""
@@ -68,9 +93,13 @@ cdef class Matrix:
     def is_diagonal(self):
         return self.layout.kind == DIAGONAL
 
-    def least_diagonal(self):
-        """The least entry of the diagonal, or NaN if that is unknown."""
-        return array_of(self.diagonal, self.n).min() if self.diagonal != NULL else NAN
+    def diagonal_entries(self):
+        """A copy of the diagonal, or None if that is unknown."""
+        cdef Matrix A = self.private()
+        return array_of(A.diagonal, A.n) if A.diagonal != NULL else None
+
+    def scaled(self, double factor):
+        return self.rescaled(factor, NULL)
 
     def times(self, v, int workers=0):
         """A v for a contiguous float64 vector."""
@@ -91,35 +120,41 @@ cdef class Matrix:
 @cython.final
 @cython.internal
 cdef class Scaled(Matrix):
-    """factor D A D for a matrix whose entries cannot be rewritten."""
+    """factor D A D for an operator."""
 
     cdef Matrix inner
     cdef double factor
-    cdef Vectors vectors  # D's entries, D v, and the diagonal
+    cdef Vectors vectors  # D's entries and D v; None if D is the identity
 
     @staticmethod
     cdef Scaled of(Matrix inner, double factor, const double* units):
         cdef Scaled self = Scaled()
-        cdef Py_ssize_t i
-        cdef double unit, least = array_of(units, inner.n).min() if units != NULL else 1
-        self.inner, self.factor, self.vectors = inner.private(), factor, Vectors(inner.n, 3)
-        self.n, self.work, self.norm = inner.n, inner.work, factor * least * least * inner.norm
-        self.lowest = 0 if inner.lowest >= 0 else -INFINITY
-        self.highest = 0 if inner.highest <= 0 else INFINITY
-        for i in range(self.n):
-            unit = self.vectors.at(0)[i] = units[i] if units != NULL else 1
-            if inner.diagonal != NULL:
-                self.vectors.at(2)[i] = factor * unit * inner.diagonal[i] * unit
-        if inner.diagonal != NULL:
-            self.diagonal = self.vectors.at(2)
-            if self.lowest == 0 or self.highest == 0:  # no entry exceeds the diagonal's largest
-                self.norm = largest(self.diagonal, self.n)
+        cdef double least = array_of(units, inner.n).min() if units != NULL else 1
+        self.inner, self.factor, self.coarseness = inner.private(), factor, inner.coarseness
+        self.n, self.work, self.norm = inner.n, inner.work, fabs(factor) * least * least * inner.norm
+        self.bound_like(inner, factor, units)
+        if units != NULL:
+            self.vectors = Vectors(inner.n, 2)
+            memcpy(self.vectors.at(0), units, self.n * sizeof(double))
         return self
 
+    cdef Matrix private(self):
+        cdef Scaled twin = Scaled.of(self.inner, self.factor,
+                                     NULL if self.vectors is None else self.vectors.at(0))
+        twin.norm = self.norm
+        return twin
+
+    cdef uint64_t fingerprint(self) except? 0:
+        return self.inner.fingerprint()
+
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
+        cdef Py_ssize_t i
+        if self.vectors is None:
+            self.inner.apply(v, out, threads)
+            combine(Space(self.n, 1), self.factor, out, 0, out, out)
+            return 0
         cdef const double* units = self.vectors.at(0)
         cdef double* scaled = self.vectors.at(1)
-        cdef Py_ssize_t i
         for i in range(self.n):
             scaled[i] = units[i] * v[i]
         self.inner.apply(scaled, out, threads)
@@ -200,34 +235,18 @@ cdef class Explicit(Matrix):
         self.norm = largest(self.diagonal, 2 * self.n if has_discs else self.n)
         if isfinite(self.norm):
             self.norm = max(-self.lowest, self.highest)
+        if has_discs:  # their ends have been rounded
+            self.lowest -= 4 * DBL_EPSILON * self.norm
+            self.highest += 4 * DBL_EPSILON * self.norm
 
-    cdef double magnitude(self, const double* x) noexcept nogil:
-        """|x|'|A||x|."""
-        cdef const Layout* A = &self.layout
-        cdef Py_ssize_t row, k
-        cdef double result = 0, inner
-        for row in range(self.n):
-            inner = 0
-            for k in range(row_start(A, row), row_start(A, row + 1)):
-                inner += fabs(A.data[k] * x[column_of(A, row, k)])
-            result += inner * fabs(x[row])
-        return result
+    def narrow(self, double lowest, double highest):
+        """Add proved bounds on the eigenvalues, before anybody else holds the matrix."""
+        self.lowest, self.highest = max(self.lowest, lowest), min(self.highest, highest)
 
-    cdef double precise_value(self, const double* x, const double* b, double c,
-                              double* gradient) noexcept nogil:
-        """x'Ax + 2b'x + c, and Ax + b, each summed in twice the working precision."""
-        cdef const Layout* A = &self.layout
-        cdef Sum inner, value = Sum(c, 0)
-        cdef Py_ssize_t row, k
-        for row in range(self.n):
-            inner = Sum(b[row], 0)
-            for k in range(row_start(A, row), row_start(A, row + 1)):
-                accumulate_product(&inner, A.data[k], x[column_of(A, row, k)])
-            gradient[row] = inner.high + inner.low
-            accumulate(&inner, b[row])
-            accumulate_product(&value, x[row], inner.high)
-            value.low += x[row] * inner.low
-        return value.high + value.low
+    cdef uint64_t fingerprint(self) except? 0:
+        if self.hashed == 0:
+            self.hashed = hash_mantissas(self.layout.data, row_start(&self.layout, self.n))
+        return self.hashed
 
     cdef Matrix tuned(self, int threads):
         cdef Explicit twin
@@ -267,6 +286,7 @@ cdef class Explicit(Matrix):
                 if units != NULL:
                     data[k] = units[row] * data[k] * units[column_of(A, row, k)]
         result.measure()
+        result.bound_like(self, factor, units)
         return result
 
     cdef int write_dense(self, double* out, Control control) except -1:
@@ -277,6 +297,16 @@ cdef class Explicit(Matrix):
             for k in range(row_start(A, row), row_start(A, row + 1)):
                 out[row * self.n + column_of(A, row, k)] = A.data[k]
         return 0
+
+    def to_scipy(self):
+        """An array or a CSR array that may share the entries, and so must not be changed."""
+        if self.layout.kind == DENSE:
+            return self.data
+        indices, indptr = self.indices, self.indptr
+        if self.layout.kind == DIAGONAL:
+            indptr = np.arange(self.n + 1, dtype=np.int32 if self.n < INT32_MAX else np.int64)
+            indices = indptr[:self.n]
+        return sp.csr_array((self.data, indices, indptr), shape=(self.n, self.n))
 
     def arrays(self):
         """Copies of (data, indices, indptr) if sparse, else of (data,), 1-D for a diagonal."""
@@ -291,16 +321,3 @@ cdef Explicit diagonal_matrix(object diagonal):
     A.hold(len(diagonal), diagonal, None, None)
     A.summarise()
     return A
-
-
-@cython.final
-cdef class Form:
-    """q(x) = x'Ax + 2b'x + c on real vectors. `b` is copied, and None stands for zeros."""
-
-    def __cinit__(self, Matrix A not None, b, double c, double least=-INFINITY):
-        self.A, self.c, self.least = A, c, least
-        if b is None:
-            self.b = new_array(A.n)
-            memset(entries(self.b), 0, A.n * sizeof(double))
-        else:
-            self.b = array_of(vector_entries(b, A.n), A.n)

@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,16 +15,6 @@ class PythonOperator(Matrix):
         n: int,
         product: Callable[[NDArray[np.float64]], NDArray[np.float64]],
         name: str,
-        sign: float = ...,
-    ) -> None: ...
-
-@final
-class Gram(Matrix):
-    def __init__(
-        self,
-        M: tuple[Any, Any, Any],
-        transpose: tuple[Any, Any, Any],
-        rows: int,
-        diagonal: NDArray[np.float64],
-        sign: float,
+        coarseness: float = ...,
+        like: Matrix | None = ...,
     ) -> None: ...

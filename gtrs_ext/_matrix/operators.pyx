@@ -1,65 +1,66 @@
-"""Matrices that are known by their products: a Python function, a C function, and M'M."""
-
-import numpy as np
+"""Matrices that are known by their products, from a Python or a C function, and their probes."""
 
 cimport cython
+from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_EPSILON
 from libc.math cimport fabs, isfinite, sqrt
-from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
-from gtrs_ext._matrix.matrix cimport point_layout
-from gtrs_ext._linalg.products cimport Layout, multiply, product_work
-from gtrs_ext._linalg.slices cimport Sliced, sliced
 from gtrs_ext._linalg.vectors cimport (
-    Space, Vectors, array_of, combine, dot, entries, fill_random, largest,
+    Space, Vectors, array_of, combine, combine_dot, dot, entries, fill_random, hash_mantissas,
+    largest,
 )
 
-# The size of u'Av - v'Au, relative to that of u'Av for random u and v, above which an operator is
-# refused. Products that are rounded to single precision pass.
-cdef double ASYMMETRY = 1e-6
-# A caller's product is taken to cost as much as this many stored entries a row.
-cdef double ASSUMED_ROW_WORK = 10
+# Asymmetry is u'Av - v'Au, relative to the typical u'Av for random u and v. Under the first of
+# these it is the rounding of doubles. Up to the second it always passes, as noise.
+cdef double ROUNDING_ASYMMETRY = 64 * DBL_EPSILON
+cdef double TOLERATED_ASYMMETRY = 1e-6
+# So does up to this many times the noise that a test of linearity shows, or the dtype implies.
+cdef double NOISE_SPREAD = 16
+# With more relative noise than this, an operator is taken not to be linear.
+cdef double LOUDEST_NOISE = 2e-3
 
 
 class ProductError(ValueError):
     """A caller's C product function reported a failure, or gave a result that is not finite."""
 
 
-cdef void declare_sign(Matrix A, double sign) noexcept:
-    if sign > 0:
-        A.lowest = 0
-    elif sign < 0:
-        A.highest = 0
+cdef int call_product(function, str name, const double* v, Py_ssize_t columns, double* out,
+                      Py_ssize_t rows) except -1:
+    """`function` returns a contiguous float64 vector. It gets a copy of v, which it may keep."""
+    result = function(array_of(v, columns))
+    if result.shape != (rows,):
+        raise ValueError(f"{name} returned shape {result.shape}, not ({rows},)")
+    memcpy(out, entries(result), rows * sizeof(double))
+    if not isfinite(largest(out, rows)):
+        raise ValueError(f"{name} returned a product that is not finite (NaN or inf)")
+    return 0
 
 
 @cython.final
 cdef class PythonOperator(Matrix):
-    """`product(v)` returns a contiguous float64 vector. It gets a copy of v, which it may keep."""
-
     cdef object product
     cdef str name
+    cdef uint64_t probed
 
-    def __init__(self, Py_ssize_t n, product, str name, double sign=0):
-        """Unless `sign` is 0, sign * A is known to be positive semidefinite."""
-        self.n, self.product, self.name, self.work = n, product, name, ASSUMED_ROW_WORK * n
-        declare_sign(self, sign)
-        probe(self, name)
+    def __init__(self, Py_ssize_t n, product, str name, double coarseness=1, Matrix like=None):
+        """It is probed, unless it is `like` a matrix whose norm, bounds and precision it shares."""
+        self.n, self.product, self.name, self.work = n, product, name, assumed_work(n)
+        self.coarseness = coarseness
+        if like is None:
+            self.probed = probe(self, name)
+        else:
+            self.norm, self.coarseness, self.probed = like.norm, like.coarseness, like.fingerprint()
+            self.lowest, self.highest = like.lowest, like.highest
 
     cdef Matrix private(self):
-        cdef PythonOperator twin = PythonOperator.__new__(PythonOperator)
-        twin.n, twin.product, twin.name, twin.work = self.n, self.product, self.name, self.work
-        twin.norm, twin.lowest, twin.highest = self.norm, self.lowest, self.highest
-        return twin
+        return PythonOperator(self.n, self.product, self.name, 1, self)
+
+    cdef uint64_t fingerprint(self) except? 0:
+        return self.probed
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         with gil:
-            result = self.product(array_of(v, self.n))
-            if result.shape != (self.n,):
-                raise ValueError(f"{self.name} returned shape {result.shape}, not ({self.n},)")
-            memcpy(out, entries(result), self.n * sizeof(double))
-            if not isfinite(largest(out, self.n)):
-                raise ValueError(f"{self.name} returned a product that is not finite (NaN or inf)")
-        return 0
+            return call_product(self.product, self.name, v, self.n, out, self.n)
 
 
 @cython.final
@@ -67,6 +68,10 @@ cdef class PythonOperator(Matrix):
 cdef class COperator(Matrix):
     cdef ProductFunction product
     cdef void* context
+    cdef uint64_t probed
+
+    cdef uint64_t fingerprint(self) except? 0:
+        return self.probed
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         if self.product(self.context, v, out) != 0 or not isfinite(largest(out, self.n)):
@@ -74,81 +79,78 @@ cdef class COperator(Matrix):
         return 0
 
 
-cdef Matrix c_operator(Py_ssize_t n, ProductFunction product, void* context):
-    """`product` returns 0 on success. The norm stays 0 until `probe` has estimated it."""
+cdef Matrix c_operator(Py_ssize_t n, ProductFunction product, void* context, str name):
+    """`product` returns 0 on success."""
     cdef COperator A = COperator()
-    A.n, A.product, A.context, A.work = n, product, context, ASSUMED_ROW_WORK * n
+    A.n, A.product, A.context, A.work = n, product, context, assumed_work(n)
+    A.probed = probe(A, name)
     return A
 
 
-cdef int probe(Matrix A, str name) except -1:
-    """Refuse an operator that is not symmetric, and estimate its norm, from two products."""
+cdef int estimate_norm(Matrix A) except -1:
+    """Raise the norm of a private matrix by one product with a random vector."""
+    cdef Space space = Space(A.n, 1)
+    cdef Vectors vectors = Vectors(A.n, 2)
+    cdef double* v = vectors.at(0)
+    cdef double* Av = vectors.at(1)
+    fill_random(space, 1, v)
+    A.apply(v, Av, 1)
+    cdef double scale = largest(Av, A.n)
+    if scale >= DBL_MIN:
+        A.raise_norm(scale * sqrt(combine_dot(space, 1 / scale, Av, 0, Av, Av, Av)
+                                  / dot(space, v, v)))
+    return 0
+
+
+cdef bint fits_single(const double* v, Py_ssize_t n) noexcept:
+    cdef Py_ssize_t i
+    for i in range(n):
+        if <double><float>v[i] != v[i]:
+            return False
+    return True
+
+
+cdef uint64_t probe(Matrix A, str name) except? 0:
+    """Refuse an operator that is not symmetric, and find its norm, precision and fingerprint.
+
+    That takes two products, and a third if they show more noise than doubles have.
+    """
     cdef Space space = Space(A.n, 1)
     cdef Vectors vectors = Vectors(A.n, 4)
-    cdef uint64_t state = 1
     cdef double* u = vectors.at(0)
     cdef double* v = vectors.at(1)
     cdef double* Au = vectors.at(2)
     cdef double* Av = vectors.at(3)
-    fill_random(space, &state, u)
-    fill_random(space, &state, v)
+    fill_random(space, 1, u)
+    fill_random(space, 2, v)
     A.apply(u, Au, 1)
     A.apply(v, Av, 1)
+    cdef uint64_t fingerprint = hash_mantissas(Au, A.n)
     cdef double scale = max(largest(Au, A.n), largest(Av, A.n))
     if scale == 0:
         A.lowest = A.highest = 0
-    if scale < 1e-300:  # 1 / scale could overflow
-        return 0
-    combine(space, 1 / scale, Au, 0, Au, Au)
-    combine(space, 1 / scale, Av, 0, Av, Av)
+    if scale < DBL_MIN:  # 1 / scale could overflow
+        return fingerprint
+    cdef double precision = A.coarseness * DBL_EPSILON
+    if fits_single(Au, A.n) and fits_single(Av, A.n):
+        precision = max(precision, <double>FLT_EPSILON)
     cdef double size = sqrt(dot(space, u, u) + dot(space, v, v))
-    cdef double image = sqrt(dot(space, Au, Au) + dot(space, Av, Av))
-    if fabs(dot(space, u, Av) - dot(space, v, Au)) > ASYMMETRY * size * image / sqrt(A.n):
-        raise ValueError(f"{name} is an operator that is not symmetric (Hermitian, if complex). "
-                         "If you mean x'Ax as written, pass (A + A.H) / 2.")
-    A.norm = scale * image / size
-    return 0
-
-
-@cython.final
-cdef class Gram(Matrix):
-    """sign M'M, never formed. M and M' are each (data, indices, indptr) or (data, None, None).
-
-    It takes the arrays over, and trusts their structure.
-    """
-
-    cdef tuple arguments
-    cdef Layout forward, backward
-    cdef double sign
-    cdef Sliced sliced_forward, sliced_backward
-    cdef Vectors image  # M v; only a private copy has one
-
-    def __init__(self, tuple M, tuple transpose, Py_ssize_t rows, diagonal, double sign):
-        """`diagonal` is that of the result."""
-        self.arguments = M, transpose, rows, diagonal, sign
-        self.n, self.diagonal, self.sign = len(diagonal), entries(diagonal), sign
-        point_layout(&self.forward, rows, self.n, M[0], M[1], M[2])
-        point_layout(&self.backward, self.n, rows, transpose[0], transpose[1], transpose[2])
-        self.work = product_work(&self.forward) + product_work(&self.backward)
-        declare_sign(self, sign)
-        self.norm = np.abs(diagonal).max()
-
-    cdef Matrix private(self):
-        cdef Gram twin = Gram(*self.arguments)
-        twin.image = Vectors(self.forward.rows, 1)
-        return twin
-
-    cdef Matrix tuned(self, int threads):
-        cdef Gram twin = self.private()
-        twin.sliced_forward = sliced(&self.forward, NULL, threads)
-        twin.sliced_backward = sliced(&self.backward, NULL, threads)
-        if twin.sliced_forward is not None:
-            twin.forward.slices = &twin.sliced_forward.slices
-        if twin.sliced_backward is not None:
-            twin.backward.slices = &twin.sliced_backward.slices
-        return twin
-
-    cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
-        multiply(1, &self.forward, v, self.image.at(0), threads)
-        multiply(self.sign, &self.backward, self.image.at(0), out, threads)
-        return 0
+    cdef double image = sqrt(combine_dot(space, 1 / scale, Au, 0, Au, Au, Au)
+                             + combine_dot(space, 1 / scale, Av, 0, Av, Av, Av))
+    cdef double asymmetry = fabs(dot(space, u, Av) - dot(space, v, Au)) * sqrt(A.n) / size / image
+    cdef double noise
+    if asymmetry > ROUNDING_ASYMMETRY or precision > DBL_EPSILON:
+        combine(space, 1, u, 1, v, u)  # noise = |A(u + v) - Au - Av| / image
+        A.apply(u, v, 1)
+        combine(space, 1 / scale, v, -1, Au, v)
+        noise = sqrt(combine_dot(space, 1, v, -1, Av, v, v)) / image
+        if not noise <= max(LOUDEST_NOISE, precision):
+            raise ValueError(f"{name} is an operator that is not linear, and so not symmetric: "
+                             f"A(u + v) and Au + Av differ by {noise:.1e} of their size.")
+        precision = max(precision, noise / 2)
+        if asymmetry > max(TOLERATED_ASYMMETRY, NOISE_SPREAD * 2 * precision):
+            raise ValueError(f"{name} is an operator that is not symmetric (Hermitian, if "
+                             "complex). If you mean x'Ax as written, pass (A + A.H) / 2.")
+        precision = max(precision, asymmetry * DBL_EPSILON / ROUNDING_ASYMMETRY)
+    A.norm, A.coarseness = scale * image / size, precision / DBL_EPSILON
+    return fingerprint

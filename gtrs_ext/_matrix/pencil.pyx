@@ -1,153 +1,211 @@
-"""A0 and A1 as one solve sees them: products that are counted, threaded and interruptible."""
+"""A0 and A1 as one solver sees them: products that are counted, threaded and interruptible."""
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from gtrs_ext._matrix.matrix cimport Explicit
+from gtrs_ext._core.randomness cimport next_seed, scramble
 from gtrs_ext._linalg.products cimport (
-    DIAGONAL, OPAQUE, Layout, Slices, multiply, multiply_merged, useful_threads,
+    DIAGONAL, OPAQUE, Slices, multiply, multiply_merged, useful_threads,
 )
-from gtrs_ext._linalg.vectors cimport combine, dot, entries, new_array, vector_entries
+from gtrs_ext._linalg.vectors cimport combine, dot, entries, fill_random, new_array, vector_entries
+from gtrs_ext._matrix.matrix cimport Explicit
 
 
 cdef enum:
     PRODUCTS_BEFORE_TUNING = 20  # slicing costs about what it saves on this many
     ENTRIES_PER_THREAD = 2048  # of a vector pass; with fewer, the barrier costs more than the pass
 
-
-cdef inline void raise_norm(Matrix A, double stretch) noexcept nogil:
-    if A.layout.kind == OPAQUE and A.norm < stretch < INFINITY:
-        A.norm = stretch
+# The rounding error of an end of a Gershgorin disc, relative to its terms.
+cdef double DISC_ERROR = 4 * DBL_EPSILON
 
 
 @cython.final
-cdef class Pencil:
-    def __cinit__(self, Matrix A0 not None, Matrix A1 not None, Control control not None):
-        if A0.n != A1.n:
-            raise ValueError("A0 and A1 differ in size")
-        self.A0, self.A1, self.control = A0.private(), A1.private(), control
-        self.work = A0.work + A1.work
-        self.threads = useful_threads(self.work, control.workers)
-        self.space = Space(A0.n, max(1, min(self.threads, A0.n // ENTRIES_PER_THREAD)))
+cdef class Storage:
+    """The two matrices in one choice of layouts. Each choice rounds a product differently."""
+
+    def __cinit__(self, Matrix A0 not None, Matrix A1 not None, Sliced merged):
+        self.A0, self.A1, self.merged = A0, A1, merged
         self.explicit = A0.layout.kind != OPAQUE and A1.layout.kind != OPAQUE
         if not self.explicit:
             self.scratch = Vectors(A0.n, 1)
 
+    cdef int sum_values(self, Weights weights, int threads) except -1:
+        if self.summed is None:
+            self.summed = Vectors(self.merged.size, 1)
+        self.summed_at = weights
+        combine(Space(self.merged.size, threads), weights.of0, self.merged.slices.values,
+                weights.of1, self.merged.slices.other_values, self.summed.at(0))
+        return 0
+
+    cdef int pair(self, const double* v, double* out0, double* out1, int threads) except -1 nogil:
+        if self.explicit:
+            multiply_merged(NULL if self.merged is None else &self.merged.slices,
+                            1, &self.A0.layout, 1, &self.A1.layout, v, out0, out1, threads)
+        else:
+            self.A0.apply(v, out0, useful_threads(self.A0.work, threads))
+            self.A1.apply(v, out1, useful_threads(self.A1.work, threads))
+        return 0
+
+    cdef int apply(self, Weights weights, const double* v, double* out, Space space,
+                   int threads) except -1 nogil:
+        cdef Slices slices
+        cdef double* second
+        if self.merged is not None:
+            if (self.summed is None or weights.of0 != self.summed_at.of0
+                    or weights.of1 != self.summed_at.of1):
+                with gil:
+                    self.sum_values(weights, threads)
+            slices = self.merged.slices
+            slices.values = self.summed.at(0)
+            multiply_merged(&slices, weights.of0, &self.A0.layout, weights.of1, &self.A1.layout, v,
+                            out, out, threads)
+        elif self.explicit and weights.of0 and weights.of1:
+            multiply_merged(NULL, weights.of0, &self.A0.layout, weights.of1, &self.A1.layout, v,
+                            out, out, threads)
+        elif self.explicit:
+            multiply(weights.of0 + weights.of1, &self.A0.layout if weights.of0 else &self.A1.layout,
+                     v, out, threads)
+        else:  # an operator of weight 0 is not called
+            second = self.scratch.at(0) if weights.of0 and weights.of1 else out
+            if weights.of0 or not weights.of1:
+                self.A0.apply(v, out, useful_threads(self.A0.work, threads))
+            if weights.of1:
+                self.A1.apply(v, second, useful_threads(self.A1.work, threads))
+            if second != out or weights.of0 + weights.of1 != 1:
+                combine(space, weights.of0, out, weights.of1, second, out)
+        return 0
+
+
+@cython.final
+cdef class Pencil:
+    """It may serve one run after another: see `attach`."""
+
+    def __cinit__(self, Matrix A0 not None, Matrix A1 not None, Control control not None):
+        if A0.n != A1.n:
+            raise ValueError("A0 and A1 differ in size")
+        self.A0, self.A1, self.work = A0.private(), A1.private(), A0.work + A1.work
+        self.storage = self.first_storage = Storage(self.A0, self.A1, None)
+        self.explicit = self.storage.explicit
+        self.attach(control)
+
+    cdef int attach(self, Control control) except -1:
+        """From now on, count products for this run, and heed its limits."""
+        cdef Py_ssize_t n = self.A0.n
+        self.control, self.threads = control, useful_threads(self.work, control.options.workers)
+        self.space = Space(n, max(1, min(self.threads, n // ENTRIES_PER_THREAD)))
+        return 0
+
     cdef int count(self) except -1 nogil:
+        """Before each product."""
         self.control.poll()
-        self.control.nmatvec += 1
+        self.control.count_products(1)
         self.products += 1
-        if self.products == PRODUCTS_BEFORE_TUNING and self.fast0 is None:
+        if self.products == PRODUCTS_BEFORE_TUNING:
             with gil:
                 self.tune()
         return 0
 
     cdef int tune(self) except -1:
         """Change to the layouts that are fastest for many products."""
-        if self.fast0 is None:
-            if self.explicit:
-                self.merged = (<Explicit>self.A0).merged_with(<Explicit>self.A1, self.threads)
-            self.fast0, self.fast1 = self.A0, self.A1
-            if self.merged is None:
-                self.fast0, self.fast1 = self.A0.tuned(self.threads), self.A1.tuned(self.threads)
-        return 0
-
-    cdef int sum_values(self, Weights weights) except -1:
-        if self.summed is None:
-            self.summed = Vectors(self.merged.size, 1)
-        self.summed_at = weights
-        combine(Space(self.merged.size, self.threads), weights.of0, self.merged.slices.values,
-                weights.of1, self.merged.slices.other_values, self.summed.at(0))
+        cdef Sliced merged = None
+        if self.storage is not self.first_storage:
+            return 0
+        if self.explicit:
+            merged = (<Explicit>self.A0).merged_with(<Explicit>self.A1, self.threads)
+        if merged is None:
+            self.storage = Storage(self.A0.tuned(self.threads), self.A1.tuned(self.threads), None)
+        else:
+            self.storage = Storage(self.A0, self.A1, merged)
         return 0
 
     cdef int pair(self, const double* v, double* out0, double* out1) except -1 nogil:
         """out0 = A0 v and out1 = A1 v."""
-        cdef double square
         self.count()
-        cdef bint tuned = self.fast0 is not None and not self.plain
-        cdef void* A0 = <void*>self.fast0 if tuned else <void*>self.A0
-        cdef void* A1 = <void*>self.fast1 if tuned else <void*>self.A1
+        self.storage.pair(v, out0, out1, self.threads)
         if self.explicit:
-            multiply_merged(&self.merged.slices if tuned and self.merged is not None else NULL,
-                            1, &(<Matrix>A0).layout, 1, &(<Matrix>A1).layout, v, out0, out1,
-                            self.threads)
-        else:
-            (<Matrix>A0).apply(v, out0, self.threads)
-            (<Matrix>A1).apply(v, out1, self.threads)
-            # Random probes miss a few large eigenvalues, but the iteration's own vectors do not.
-            square = dot(self.space, v, v)
-            raise_norm(self.A0, sqrt(dot(self.space, out0, out0) / square))
-            raise_norm(self.A1, sqrt(dot(self.space, out1, out1) / square))
+            return 0
+        # Random probes miss a few large eigenvalues, but the iteration's own vectors do not.
+        cdef double square = dot(self.space, v, v)
+        if self.A0.layout.kind == OPAQUE:
+            self.A0.raise_norm(sqrt(dot(self.space, out0, out0) / square))
+        if self.A1.layout.kind == OPAQUE:
+            self.A1.raise_norm(sqrt(dot(self.space, out1, out1) / square))
         return 0
 
     cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil:
-        """out = (weights.of0 A0 + weights.of1 A1) v. An operator of weight 0 is not called."""
+        """out = (weights.of0 A0 + weights.of1 A1) v."""
         self.count()
-        cdef bint tuned = self.fast0 is not None and not self.plain
-        cdef void* A0 = <void*>self.fast0 if tuned else <void*>self.A0
-        cdef void* A1 = <void*>self.fast1 if tuned else <void*>self.A1
-        cdef const Layout* layout0 = &(<Matrix>A0).layout
-        cdef const Layout* layout1 = &(<Matrix>A1).layout
-        cdef Slices slices
-        cdef const Slices* merged = NULL
-        if tuned and self.merged is not None:
-            if (self.summed is None or weights.of0 != self.summed_at.of0
-                    or weights.of1 != self.summed_at.of1):
-                with gil:
-                    self.sum_values(weights)
-            slices, merged = self.merged.slices, &slices
-            slices.values = self.summed.at(0)
-        if self.explicit:
-            if merged or (weights.of0 and weights.of1):
-                multiply_merged(merged, weights.of0, layout0, weights.of1, layout1, v, out, out,
-                                self.threads)
-            else:
-                multiply(weights.of0 + weights.of1, layout0 if weights.of0 else layout1, v, out,
-                         self.threads)
-            return 0
-        cdef double* first = out if weights.of0 != 0 or weights.of1 == 0 else self.scratch.at(0)
-        cdef double* second = self.scratch.at(0) if weights.of1 != 0 else out
-        if first == out:
-            (<Matrix>A0).apply(v, first, self.threads)
-        if second != out:
-            (<Matrix>A1).apply(v, second, self.threads)
-        combine(self.space, weights.of0, first, weights.of1, second, out)
+        return self.storage.apply(weights, v, out, self.space, self.threads)
+
+    cdef int random_vector(self, double* out) except -1 nogil:
+        """Independent entries, uniform on [-1, 1], that differ for any other pair of matrices."""
+        if self.fingerprint == 0:
+            with gil:
+                self.fingerprint = scramble(self.A0.fingerprint()) + self.A1.fingerprint()
+        fill_random(self.space, next_seed(&self.control.randomness, self.fingerprint), out)
+        return 0
+
+    cdef int shake(self, const double* x, double* out) except -1 nogil:
+        """x times random factors near +-1. An operator's product with it shows its terms at x.
+
+        Signs alone would often leave a cancellation among a few large entries intact.
+        """
+        cdef Py_ssize_t i
+        self.random_vector(out)
+        for i in range(self.space.n):
+            out[i] = x[i] * (copysign(1, out[i]) - out[i] / 4)
         return 0
 
     cdef double norm(self, Weights weights) noexcept nogil:
         """The size of the combination's terms before they cancel."""
         return fabs(weights.of0) * self.A0.norm + fabs(weights.of1) * self.A1.norm
 
+    cdef double noise(self, Weights weights) noexcept nogil:
+        """The same with each matrix's coarseness: a product's error is about eps times this."""
+        return self.norm(Weights(weights.of0 * self.A0.coarseness,
+                                 weights.of1 * self.A1.coarseness))
+
     cdef double diagonal_terms(self, Weights weights, Py_ssize_t i) noexcept nogil:
-        """The same for one entry of the diagonal, which both matrices must know."""
+        """`norm` for one entry of the diagonal, which both matrices must know."""
         return fabs(weights.of0 * self.A0.diagonal[i]) + fabs(weights.of1 * self.A1.diagonal[i])
 
-    cdef double floor(self, Weights weights) noexcept nogil:
-        """A proved lower bound on the combination's eigenvalues, without a product; or -inf.
+    cdef double radius(self, Weights weights, Py_ssize_t i) noexcept nogil:
+        """`norm` for the rest of that row, of explicit matrices."""
+        return ((fabs(weights.of0) * self.A0.radius[i] if self.A0.radius else 0.0)
+                + (fabs(weights.of1) * self.A1.radius[i] if self.A1.radius else 0.0))
 
-        Gershgorin's discs for explicit matrices, else the sum of what is known of each.
-        """
-        cdef double w0 = weights.of0, w1 = weights.of1, least = INFINITY, radius, terms
+    cdef double floor_of_terms(self, Weights weights) noexcept nogil:
+        """A lower bound on the combination's eigenvalues from what is known of each matrix."""
+        cdef double w0 = weights.of0, w1 = weights.of1
+        cdef double least0 = w0 * (self.A0.lowest if w0 > 0 else self.A0.highest) if w0 else 0.0
+        cdef double least1 = w1 * (self.A1.lowest if w1 > 0 else self.A1.highest) if w1 else 0.0
+        return least0 + least1 - DISC_ERROR * (fabs(least0) + fabs(least1))
+
+    cdef double floor(self, Weights weights) noexcept nogil:
+        """The best proved lower bound on those eigenvalues that needs no product; or -inf."""
+        cdef double least = INFINITY
         cdef Py_ssize_t i
         if not self.explicit or (self.A1.layout.kind == DIAGONAL
                                  and self.A1.lowest == self.A1.highest):
-            least = terms = 0
-            if w0 != 0:
-                least = w0 * (self.A0.lowest if w0 > 0 else self.A0.highest)
-                terms = fabs(w0) * self.A0.norm if self.A0.layout.kind != OPAQUE else 0
-            if w1 != 0:
-                least += w1 * (self.A1.lowest if w1 > 0 else self.A1.highest)
-                terms += fabs(w1) * self.A1.norm
-            return least - 4 * DBL_EPSILON * terms
+            return self.floor_of_terms(weights)
         for i in range(self.space.n):
-            radius = 0
-            if self.A0.radius != NULL:
-                radius += fabs(w0) * self.A0.radius[i]
-            if self.A1.radius != NULL:
-                radius += fabs(w1) * self.A1.radius[i]
-            least = min(least, w0 * self.A0.diagonal[i] + w1 * self.A1.diagonal[i] - radius)
-        return least - 4 * DBL_EPSILON * self.norm(weights)
+            least = min(least, weights.of0 * self.A0.diagonal[i] + weights.of1 * self.A1.diagonal[i]
+                        - self.radius(weights, i))
+        return max(self.floor_of_terms(weights), least - DISC_ERROR * self.norm(weights))
+
+    cdef bint is_semidefinite(self, Weights weights) noexcept nogil:
+        """Whether that is known without a product, to within the rounding of each row."""
+        cdef double radius
+        cdef Py_ssize_t i
+        if self.floor_of_terms(weights) >= 0:
+            return True
+        for i in range(self.space.n if self.explicit else 0):
+            radius = self.radius(weights, i)
+            if (weights.of0 * self.A0.diagonal[i] + weights.of1 * self.A1.diagonal[i] - radius
+                    < -DISC_ERROR * (self.diagonal_terms(weights, i) + radius)):
+                return False
+        return self.explicit
 
     def times(self, double weight0, double weight1, v):
         """(weight0 A0 + weight1 A1) v for a contiguous float64 vector."""

@@ -36,7 +36,7 @@ cdef class Iterate:
     cdef bint underflows(self) noexcept:
         """x is too near 0 for its squares, and no other term of q1 outweighs them."""
         cdef Space space = self.problem.space
-        return (self.point.terms1 < UNDERFLOW and dot(space, self.point.x, self.point.x) < UNDERFLOW
+        return (self.point.q1.terms < UNDERFLOW and dot(space, self.point.x, self.point.x) < UNDERFLOW
                 and largest(self.point.x, space.n) > 0)
 
     def move_to(self, x):
@@ -49,7 +49,7 @@ cdef class Iterate:
         cdef bint feasible
         self.place(x)
         with nogil:
-            feasible = self.problem.settle(&self.point, side)
+            feasible = self.problem.move_to_bound(&self.point, side)
         return feasible and not self.underflows()
 
     @property
@@ -62,11 +62,11 @@ cdef class Iterate:
 
     @property
     def q0(self):
-        return self.point.q0
+        return self.point.q0.value
 
     @property
     def q1(self):
-        return self.point.q1
+        return self.point.q1.value
 
     def squared_length(self):
         return dot(self.problem.space, self.point.x, self.point.x)
@@ -88,31 +88,36 @@ cdef class Iterate:
 
     def multiplier(self, double L, double lower, double upper):
         """The gradient mapping's gamma at this point."""
-        cdef Slopes slopes = Slopes(self.point.q1,
+        cdef Slopes slopes = Slopes(self.point.q1.value,
                                     dot(self.problem.space, self.point.g0, self.point.g1),
                                     dot(self.problem.space, self.point.g1, self.point.g1))
         return best_gamma(slopes, L, Interval(lower, upper),
                           Interval(self.problem.lb, self.problem.ub))
 
     def lagrangian(self, double gamma):
-        return self.problem.lagrangian(&self.point, gamma)
+        cdef double offset = self.problem.lagrangian_offset(&self.point, gamma)
+        return self.point.q0.value + offset
 
     def rounding(self):
         """The rounding levels of q0(x) and q1(x)."""
-        self.problem.sharpen(&self.point)
-        return rounding_level(self.point.terms0), rounding_level(self.point.terms1)
+        self.problem.tighten_terms(&self.point)
+        return rounding_level(self.point.q0.terms), rounding_level(self.point.q1.terms)
 
     def allowed_gap(self):
         return self.problem.allowed_gap(&self.point)
 
     def offer(self, double gamma):
         """Keep the point if it is feasible and the best so far."""
-        if (self.point.q0 < self.problem.control.fun and self.problem.is_feasible(&self.point)
-                and not self.underflows()):
+        if (self.point.q0.value < self.problem.control.best.fun
+                and self.problem.is_feasible(&self.point) and not self.underflows()):
             self.problem.offer(&self.point, gamma)
 
     def claim_optimal(self, double gamma):
-        return bool(self.problem.claim_optimal(&self.point, gamma))
+        """Conclude if the point closes the gap."""
+        if not self.problem.closes_gap(&self.point):
+            return False
+        self.problem.conclude_optimal(self.x, self.point.q0.value, gamma, self.allowed_gap())
+        return True
 
 
 def roots(double a, double half_b, double c):
@@ -142,15 +147,11 @@ def known_floor(Pencil pencil not None, double weight0, double weight1):
     return floor if isfinite(floor) else -INFINITY
 
 
-def spend_probability(Control control not None):
-    return control.spend_probability()
-
-
 def raise_bound(Control control not None, double lower_bound):
     """Offer a proved lower bound, and return the best so far."""
     if isfinite(lower_bound):
-        control.raise_bound(lower_bound)
-    return control.lower_bound
+        control.best.raise_bound(lower_bound)
+    return control.best.lower_bound
 
 
 def stall(Control control not None, str message):

@@ -1,55 +1,67 @@
 """The subspace engine's long vectors: an orthonormal V, with A0 V and A1 V, and the iterate.
 
-V has HELD lasting columns, zero until they are used, and a guest w, which is not normalised. An
-iteration makes one pass over all of them: it takes the step, merges the guest into the others,
-writes the new residual in its place, and collects every inner product that the next projection
-needs but the two with A0 w and A1 w.
+Each of the three arrays has HELD lasting columns, which are zero until they are used, and one more
+for the candidate w, which is not normalised. An iteration goes through three stages:
+
+1. `admit` orthogonalises w against V, multiplies it, and adds it to the projection;
+2. the projection finds a step, and the one direction of the five that is to be dropped;
+3. `advance` takes the step, reflects that direction out of the arrays, and writes the new residual
+   in the place of w.
+
+Memory traffic is what these cost, so each is a single `sweep` over all the vectors, a block at a
+time. The sweep of stage 3 also collects the inner products that the next stage 1 needs.
 """
 
 cimport cython
+from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 
 from gtrs_ext._linalg.small cimport dot as short_dot
 from gtrs_ext._matrix.pencil cimport Weights
-from gtrs_ext._subspace.projection cimport ROOM, Turn
+from gtrs_ext._subspace.projection cimport ROOM, Reflection
 from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, splat, store, total
 from gtrs_ext._core.threads cimport MAX_THREADS, share
-from gtrs_ext._linalg.vectors cimport BLOCK, add_dot, combine, copy, dot, largest, part_start
+from gtrs_ext._linalg.vectors cimport (
+    BLOCK, Space, add_dot, combine, copy, dot, largest, part_start,
+)
 
 # |V'w| / |w| that counts as orthogonal. V'V enters nothing but estimates of eigenvalues.
 cdef double ORTHOGONAL = 1e-6
-# The share of a guest's length under which orthogonalisation has left only rounding error.
+# The share of a candidate's length under which orthogonalisation has left only rounding error.
 cdef double NEGLIGIBLE = 1e-15
+
+# A squared length under this may have lost digits to underflow.
+cdef double LEAST_SQUARE = DBL_MIN / DBL_EPSILON ** 2
 
 cdef enum:
     ORTHOGONALISATIONS = 3
 
 cdef enum Action:
     NOTHING
-    ADVANCE  # the step, the turn and the residual
+    ADVANCE  # the step, the reflection and the residual
     SUBTRACT  # w -= V step
 
 
-cdef struct Sweep:
+cdef struct Sweep:  # an action on every block, and then its inner products
     Action action
-    bint measure_guest
-    Turn turn
+    bint measure_candidate  # collect the products of w with the columns and the gradients
+    Reflection reflection
     double step[ROOM]
     Weights weights
     Py_ssize_t length
     Py_ssize_t stride
-    double* columns[3]
+    double* columns[3]  # the first of V, A0 V and A1 V
     double* point[3]  # x, g0, g1
-    Products* parts
+    Products* parts  # each part's share of the sums
 
 
-cdef inline inlined turn_block(const Sweep* job, double* V, double* target,
+cdef inline inlined reflect_block(const Sweep* job, double* V, double* target,
                                Py_ssize_t count) noexcept nogil:
-    """target += V step;  V -= (V gather) spread'."""
+    """target += V step;  V -= (V normal) dual'."""
     cdef lanes old[ROOM]
     cdef lanes gathered, moved
-    cdef Turn turn = job.turn
+    cdef Reflection reflection = job.reflection
     cdef double step[ROOM]
     cdef Py_ssize_t i = 0, stride = job.stride
     cdef int j
@@ -58,10 +70,10 @@ cdef inline inlined turn_block(const Sweep* job, double* V, double* target,
         gathered = moved = splat(0.0)
         for j in range(ROOM):
             old[j] = load(V + j * stride + i)
-            gathered += splat(turn.gather[j]) * old[j]
+            gathered += splat(reflection.normal[j]) * old[j]
             moved += splat(step[j]) * old[j]
         for j in range(HELD):
-            store(V + j * stride + i, old[j] - splat(turn.spread[j]) * gathered)
+            store(V + j * stride + i, old[j] - splat(reflection.dual[j]) * gathered)
         store(target + i, load(target + i) + moved)
         i += LANES
 
@@ -102,9 +114,9 @@ cdef cloned sweep_part(void* context, int part, int parts) noexcept nogil:
         count = min(end - start, <Py_ssize_t>BLOCK)
         V, g0, g1 = job.columns[0] + start, job.point[1] + start, job.point[2] + start
         w = V + HELD * stride
-        if job.action == ADVANCE:
+        if job.action == ADVANCE:  # x += V step, g_i += A_i V step, w = g0 + gamma g1
             for array in range(3):
-                turn_block(job, job.columns[array] + start, job.point[array] + start, count)
+                reflect_block(job, job.columns[array] + start, job.point[array] + start, count)
             for i in range(count):
                 w[i] = weights.of0 * g0[i] + weights.of1 * g1[i]
             add_dots(g0, V, stride, count, sums.gradient_with[0])
@@ -115,20 +127,18 @@ cdef cloned sweep_part(void* context, int part, int parts) noexcept nogil:
                 factor = job.step[j]
                 for i in range(count):
                     w[i] -= factor * V[j * stride + i]
-        add_dot(w, w, count, &sums.guest_square)
-        if job.measure_guest:
+        add_dot(w, w, count, &sums.candidate_square)
+        if job.measure_candidate:
             for array in range(3):
-                add_dots(w, job.columns[array] + start, stride, count, sums.guest_with[array])
-            add_dot(w, g0, count, &sums.guest_with_gradient[0])
-            add_dot(w, g1, count, &sums.guest_with_gradient[1])
+                add_dots(w, job.columns[array] + start, stride, count, sums.candidate_with[array])
+            add_dot(w, g0, count, &sums.candidate_with_gradient[0])
+            add_dot(w, g1, count, &sums.candidate_with_gradient[1])
         start += count
     job.parts[part] = sums
 
 
 @cython.final
 cdef class Basis:
-    """The owner sets `point` before `restart`. Its vectors must come from a Vectors object."""
-
     def __cinit__(self, Problem problem not None):
         self.problem, self.projection = problem, Projection()
         self.vectors = Vectors(problem.space.n, 3 * ROOM)
@@ -137,23 +147,24 @@ cdef class Basis:
         """Of V, A0 V or A1 V, for `array` = 0, 1 or 2."""
         return self.vectors.at(array * ROOM + j)
 
-    cdef double* guest(self) noexcept nogil:
+    cdef double* candidate(self) noexcept nogil:
         return self.column(0, HELD)
 
+    cdef void follow(self, Point* point) noexcept nogil:
+        """Make this the iterate, before `restart`. Its vectors must come from a Vectors object."""
+        self.point = point
+
     cdef int restart(self) except -1 nogil:
-        """No directions, and x = 0."""
-        cdef size_t size = self.problem.space.n * sizeof(double)
+        """From the evaluated point, with no direction but x itself."""
         cdef int j
         for j in range(3 * ROOM):
-            memset(self.vectors.at(j), 0, size)
+            memset(self.vectors.at(j), 0, self.problem.space.n * sizeof(double))
             self.problem.control.poll()
-        memset(self.point.x, 0, size)
-        memset(self.point.g0, 0, size)
-        memset(self.point.g1, 0, size)
-        self.problem.appraise(self.point)
+        self.held, self.candidate_scale, self.candidate_measured = 0, 0, False
         self.projection.clear()
-        self.projection.q[0], self.projection.q[1] = self.point.q0, self.point.q1
-        self.held, self.guest_scale, self.guest_measured = 0, 0, False
+        self.projection.set_values(self.point.q0.value, self.point.q1.value)
+        if self.point.square > 0 and self.insert(self.point.x):
+            self.projection.place_iterate(sqrt(self.point.square))
         return 0
 
     cdef void sweep(self, void* context) noexcept nogil:
@@ -170,108 +181,111 @@ cdef class Basis:
         for part in range(1, self.problem.space.threads):
             for i in range(<int>(sizeof(Products) // sizeof(double))):
                 sums[i] += (<double*>&parts[part])[i]
-        self.products, self.guest_measured = parts[0], job.measure_guest
+        self.products, self.candidate_measured = parts[0], job.measure_candidate
 
-    cdef void advance(self, bint measure_guest) noexcept nogil:
-        """Take the projection's step, and make the residual at its weights the next guest."""
+    cdef void advance(self, bint measure_candidate) noexcept nogil:
+        """Take the projection's step, and make the residual at its weights the next candidate.
+
+        `measure_candidate` saves `admit` a sweep, but is wasted if the residual is preconditioned.
+        """
         cdef Sweep job
-        cdef int i, j
         memset(&job, 0, sizeof(job))
-        job.action, job.measure_guest, job.weights = ADVANCE, measure_guest, self.projection.weights
+        job.action, job.weights = ADVANCE, self.projection.weights
+        job.measure_candidate = measure_candidate
+        # The projection numbers a normalised candidate `held`. Here it is column HELD, unscaled.
         memcpy(job.step, self.projection.step, self.held * sizeof(double))
-        job.step[HELD] = self.guest_scale * self.projection.step[self.held]
+        job.step[HELD] = self.candidate_scale * self.projection.step[self.held]
         self.projection.take_step()
         if self.projection.size == ROOM:
-            job.turn = self.projection.compress()
-        elif self.projection.size > self.held:  # the guest moves into a column of zeros
-            job.turn.gather[HELD], job.turn.spread[self.held] = 1, -1
-        job.turn.gather[HELD] *= self.guest_scale
-        self.held, self.guest_scale = self.projection.size, 0
+            job.reflection = self.projection.compress()
+        elif self.projection.size > self.held:  # the same update moves w into a column of zeros
+            job.reflection.normal[HELD], job.reflection.dual[self.held] = 1, -1
+        job.reflection.normal[HELD] *= self.candidate_scale
+        self.held, self.candidate_scale = self.projection.size, 0
         self.sweep(&job)
-        for i in range(2):
-            for j in range(HELD):
-                self.projection.h[i][j] = self.products.gradient_with[i][j]
-        self.residual_square, self.g1_square = self.products.guest_square, self.products.g1_square
+        self.projection.set_slopes(self.products.gradient_with[0], self.products.gradient_with[1])
+        self.residual_square = self.products.candidate_square
+        self.g1_square = self.products.g1_square
 
-    cdef void stand(self) noexcept nogil:
+    cdef void refresh_residual(self) noexcept nogil:
         """`advance` by no step."""
-        memset(self.projection.step, 0, sizeof(self.projection.step))
+        self.projection.clear_step()
         self.advance(False)
 
     cdef int precondition(self, Matrix P) except -1 nogil:
-        P.apply(self.guest(), self.column(1, HELD), self.problem.pencil.threads)
-        copy(self.problem.space, self.column(1, HELD), self.guest())
-        self.guest_measured = False
+        P.apply(self.candidate(), self.column(1, HELD), self.problem.pencil.threads)
+        copy(self.problem.space, self.column(1, HELD), self.candidate())
+        self.candidate_measured = False
         return 0
 
     cdef int admit(self) except -1 nogil:
-        """Orthogonalise and multiply the guest, and project on it. False if it adds nothing."""
+        """Orthogonalise and multiply the candidate, and project on it. False if it adds nothing."""
         cdef Sweep job
-        cdef double* w = self.guest()
-        cdef const double* overlap = self.products.guest_with[0]
+        cdef double* w = self.candidate()
+        cdef const double* overlap = self.products.candidate_with[0]
         cdef int k = self.held, attempt, i, j
         memset(&job, 0, sizeof(job))
-        job.action, job.measure_guest = NOTHING, True
-        if not self.guest_measured:
+        job.action, job.measure_candidate = NOTHING, True
+        if not self.candidate_measured:
             self.sweep(&job)
-        cdef double least = max(NEGLIGIBLE ** 2 * self.products.guest_square, 1e-280)
+        cdef double least = max(NEGLIGIBLE ** 2 * self.products.candidate_square, LEAST_SQUARE)
         for attempt in range(ORTHOGONALISATIONS + 1):
-            if attempt == ORTHOGONALISATIONS or not least < self.products.guest_square < INFINITY:
+            if attempt == ORTHOGONALISATIONS or not least < self.products.candidate_square < INFINITY:
                 memset(w, 0, self.vectors.n * sizeof(double))
                 return False
-            if short_dot(HELD, overlap, overlap) <= ORTHOGONAL ** 2 * self.products.guest_square:
+            if short_dot(HELD, overlap, overlap) <= ORTHOGONAL ** 2 * self.products.candidate_square:
                 break
             job.action = SUBTRACT
             memcpy(job.step, overlap, HELD * sizeof(double))
             self.sweep(&job)
 
         self.problem.pencil.pair(w, self.column(1, HELD), self.column(2, HELD))
-        cdef double scale = 1 / sqrt(self.products.guest_square)
+        cdef double scale = 1 / sqrt(self.products.candidate_square)
+        cdef double row[ROOM]
         for i in range(2):
             for j in range(k):
-                self.projection.H[i][j][k] = scale * self.products.guest_with[1 + i][j]
-                self.projection.H[i][k][j] = self.projection.H[i][j][k]
-            self.projection.H[i][k][k] = (
-                scale * dot(self.problem.space, w, self.column(1 + i, HELD)) * scale)
-            self.projection.h[i][k] = scale * self.products.guest_with_gradient[i]
-        self.guest_scale, self.projection.size = scale, k + 1
+                row[j] = scale * self.products.candidate_with[1 + i][j]
+            row[k] = scale * dot(self.problem.space, w, self.column(1 + i, HELD)) * scale
+            self.projection.set_row(i, k, row, scale * self.products.candidate_with_gradient[i])
+        self.candidate_scale = scale
         return True
 
     cdef int insert(self, const double* direction) except -1 nogil:
         """`admit` a direction in place of the residual."""
         cdef double size = largest(direction, self.vectors.n)
-        if not 1e-300 < size < INFINITY:
+        if not DBL_MIN < size < INFINITY:
             return False
-        if self.guest_scale:
-            self.stand()
-        combine(self.problem.space, 1 / size, direction, 0, direction, self.guest())
-        self.guest_measured = False
+        if self.candidate_scale:
+            self.refresh_residual()
+        combine(self.problem.space, 1 / size, direction, 0, direction, self.candidate())
+        self.candidate_measured = False
         return self.admit()
 
     cdef void expand(self, const double* coefficients, double* out) noexcept nogil:
         """out = V coefficients."""
-        cdef double* w = self.guest()
+        cdef double* w = self.candidate()
         cdef int j
-        combine(self.problem.space, self.guest_scale * coefficients[self.held], w, 0, w, out)
+        combine(self.problem.space, self.candidate_scale * coefficients[self.held], w, 0, w, out)
         for j in range(self.held):
             combine(self.problem.space, 1, out, coefficients[j], self.column(0, j), out)
 
     cdef int remultiply(self) except -1 nogil:
-        """Replace the recurred products, and the projection, with fresh ones. The guest stays."""
-        cdef int i, j, k, column, other
-        cdef double scale
+        """Replace the recurred products, and the projection, with fresh ones. The candidate stays."""
+        cdef double* columns[3][ROOM]
+        cdef double scales[ROOM]
+        cdef double row[ROOM]
+        cdef Space space = self.problem.space
+        cdef int i, j, k
         self.problem.evaluate(self.point)
-        self.projection.q[0], self.projection.q[1] = self.point.q0, self.point.q1
+        self.projection.set_values(self.point.q0.value, self.point.q1.value)
         for j in range(self.projection.size):
-            column, scale = (j, 1.0) if j < self.held else (<int>HELD, self.guest_scale)
-            self.problem.pencil.pair(self.column(0, column), self.column(1, column),
-                                     self.column(2, column))
+            scales[j] = 1 if j < self.held else self.candidate_scale
+            for i in range(3):
+                columns[i][j] = self.column(i, j if j < self.held else <int>HELD)
+            self.problem.pencil.pair(columns[0][j], columns[1][j], columns[2][j])
             for i in range(2):
-                self.projection.h[i][j] = scale * dot(self.problem.space, self.column(0, column),
-                                                      self.point.g1 if i else self.point.g0)
                 for k in range(j + 1):
-                    other = k if k < j else column
-                    self.projection.H[i][j][k] = self.projection.H[i][k][j] = (
-                        scale * dot(self.problem.space, self.column(0, other),
-                                    self.column(1 + i, column)) * (1.0 if k < j else scale))
+                    row[k] = scales[j] * dot(space, columns[0][k], columns[1 + i][j]) * scales[k]
+                self.projection.set_row(i, j, row, scales[j] * dot(
+                    space, columns[0][j], self.point.g1 if i else self.point.g0))
         return 0

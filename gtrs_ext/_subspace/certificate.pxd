@@ -1,41 +1,51 @@
-from gtrs_ext._factor.factor cimport Factor
+from gtrs_ext._factor.schedule cimport Schedule
+from gtrs_ext._iterative.problem cimport Point, Problem
+from gtrs_ext._krylov.conjugate cimport ConjugateGradients
 from gtrs_ext._krylov.lanczos cimport Lanczos
 from gtrs_ext._matrix.matrix cimport Matrix
 from gtrs_ext._matrix.pencil cimport Weights
-from gtrs_ext._iterative.problem cimport Point, Problem
-from gtrs_ext._linalg.vectors cimport Vectors
+from gtrs_ext._subspace.null_space cimport NullSpace
+from gtrs_ext._subspace.proofs cimport Proofs
 
 
 cdef enum Finding:
-    BOUNDED = 0  # `bound` is proved, and reaches the target
-    DESCENT = 1  # the function falls under the target along `direction`
+    BOUNDED = 0  # `drop` is proved, and is within the budget
+    DESCENT = 1  # the function falls by more than the budget along `direction`
     CURVATURE = 2  # the matrix is not clearly definite along `direction`
-    NO_VERDICT = 3
-    FACTORISE = 4  # only between the Certifier's own methods
+    NULL_SLOPE = 3  # the function seems to fall linearly along a null vector
+    NO_VERDICT = 4
+    FACTORISE = 5  # only between the Certifier's own methods
 
 
 cdef class Certifier:
     cdef Problem problem
-    cdef Factor factor
-    cdef Matrix preconditioner  # or None
+    cdef Schedule schedule
+    cdef Proofs proofs
+    cdef NullSpace null_space
     cdef Py_ssize_t step_limit
-    cdef double bound
-    cdef double* direction
     cdef double sharpness  # how far a Ritz value must have settled, relative to its size
 
-    cdef Vectors vectors
+    # What the latest attempt was asked, and what it found.
     cdef Point* x
-    cdef Point z
-    cdef bint moved  # z is in use, else x stands for it
-    cdef double* residual
     cdef Weights weights
-    cdef double target, value, rho  # value is the function at z, and rho is r'Pr
+    cdef double budget
+    cdef Matrix preconditioner  # or None
+    cdef double drop
+    cdef double* direction
 
-    cdef int attempt(self, Point* x, Weights weights, double target, double estimate) except -1
-    cdef int measure(self, Matrix P) except -1 nogil
-    cdef int refine(self, Matrix P, double mu, bint euclidean) except -1 nogil
-    cdef int with_known(self, Matrix P, double mu, bint euclidean) except -1
-    cdef int with_factor(self) except -1
-    cdef int with_lanczos(self, double estimate) except -1
+    cdef ConjugateGradients solver  # its d is z - x, and its r the residual at z
+    cdef bint moved  # d is in use; else z = x
+    cdef double fall, rho  # L(x) - L(z), and r'Pr
+
+    cdef int attempt(self, Point* x, Weights weights, double budget, double estimate,
+                     Matrix preconditioner) except -1
+    cdef bint is_strict(self, Weights weights) noexcept nogil
+    cdef int measure(self, Matrix P) except -1
+    cdef int descend(self, Matrix P, double mu, bint euclidean, bint may_factorise) except -1 nogil
+    cdef int with_known(self, Matrix P, double mu, bint euclidean, bint may_factorise) except -1
+    cdef double share_of_factor(self) noexcept
+    cdef int with_factor(self, double floor, double estimate) except -1
+    cdef int with_lanczos(self, Matrix P, double estimate, bint may_factorise) except -1
+    cdef int with_null_space(self) except -1
     cdef int find_curvature(self, Weights weights, Py_ssize_t limit) except -1
-    cdef int converge(self, Lanczos run, double noise) except -1 nogil
+    cdef int settle_ritz_value(self, Lanczos run, double noise, bint may_factorise) except -1 nogil

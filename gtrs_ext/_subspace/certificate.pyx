@@ -1,210 +1,306 @@
-"""Proves a lower bound on L = q0 + gamma (q1 - bound), or on +-(q1 - bound), over all of space.
+"""Proves how far L = q0 + gamma q1, or +-q1, can fall under its value at the iterate x.
 
 If P^1/2 A P^1/2 has no eigenvalue under mu > 0, then for any z, with r = A z + b,
 
-    min L >= L(z) - r'Pr / mu.
+    L(x) - min L <= L(x) - L(z) + r'Pr / mu.
 
-Only this inequality is trusted, and only on fresh products. mu comes from Gershgorin's discs, from
-a Cholesky factorisation or from Lanczos, whichever is cheapest; conjugate gradients move z from
-the iterate until the loss is small enough. A failure yields the direction that the iterate lacks.
+Only this inequality is trusted, and only on fresh products. mu is known beforehand, or comes from a
+Cholesky factorisation or from Lanczos, whichever is cheapest. Conjugate gradients move z from x
+until the loss r'Pr / mu is small enough. They work on z - x, so nothing depends on the origin. A
+failure yields the direction that the iterate lacks. `null_space` takes over where A is singular.
 """
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
+from libc.string cimport memset
 
-from gtrs_ext._core.claims cimport bound_of, least_testable, rounding_level
+from gtrs_ext._core.claims cimport least_testable
+from gtrs_ext._core.randomness cimport spend_probability
+from gtrs_ext._factor.schedule cimport AS_IT_IS, DEFINITE, SINGULAR
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED, UNDECIDED
-from gtrs_ext._krylov.preconditioners cimport noise_scale
-from gtrs_ext._iterative.problem cimport point_in
-from gtrs_ext._linalg.vectors cimport combine, combine_dot, copy, dot
+from gtrs_ext._krylov.preconditioners cimport noise_scale, vetted_factor
+from gtrs_ext._krylov.ritz cimport RitzGoal, converge
+from gtrs_ext._linalg.vectors cimport Space, combine, combine_dot, copy, dot
+from gtrs_ext._subspace.null_space cimport FALLS, SLOPED, STATIONARY
 
 # With the factor as P the eigenvalues are all 1, but for the rounding of the solves.
 cdef double FACTORED_MU = 0.5
-# Of the distance from L(z) down to the target, the share that the loss may take.
+# Of what is left of the budget at z, the share that the loss may take.
 cdef double USABLE = 0.99
 # Conjugate gradients aim this far under the loss that is needed, since fresh products differ.
 cdef double OVERSHOOT = 0.5
 # mu as a share of an estimate of the least eigenvalue: lower costs conjugate gradient steps, and
 # higher costs Lanczos steps.
 cdef double MU_SHARE = 0.1
+# The share of that estimate from which a mu that is known is cheaper than a better one.
+cdef double KNOWN_SHARE = 1e-4
+# An error under this share of the budget is charged by a crude bound.
+cdef double NEGLIGIBLE_SHARE = 0.01
+# An earlier factor serves without a test while A(gamma) is at least this share of its matrix.
+cdef double LEAST_FACTOR_SHARE = 0.25
+cdef double STRIDE = 1.0 / 8  # of the Lanczos steps so far, between two looks at the run
 
 cdef enum:
-    REFINEMENTS = 3  # restarts of conjugate gradients from fresh products
+    RESTARTS = 3  # of conjugate gradients, from fresh products
     INVERSE_STEPS = 40  # of Lanczos with a factor; after these a better shift gains more
-    STRETCH = 8  # the least number of Lanczos steps between two looks at the run
+    TEST_STEPS = 16  # that a Lanczos test takes with an earlier factor as P
+    SHORTEST_STRIDE = 8
 
 
 @cython.final
 cdef class Certifier:
-    def __cinit__(self, Problem problem not None, Py_ssize_t step_limit):
-        self.problem, self.factor, self.step_limit = problem, Factor(problem), step_limit
-        self.vectors = Vectors(problem.space.n, 5)
-        self.residual, self.direction = self.vectors.at(0), self.vectors.at(1)
-        self.z = point_in(self.vectors, 2)
-        self.sharpness = 0.05
+    def __cinit__(self, Problem problem not None, Schedule schedule not None,
+                  Proofs proofs not None, Py_ssize_t step_limit):
+        self.problem, self.schedule, self.proofs = problem, schedule, proofs
+        self.step_limit, self.sharpness = step_limit, 0.05
+        self.null_space = NullSpace(problem, schedule, step_limit)
+        self.solver = ConjugateGradients(problem.pencil)
+        self.direction = self.solver.p
 
-    cdef int attempt(self, Point* x, Weights weights, double target, double estimate) except -1:
-        """Try to prove min L >= target from a freshly evaluated x. Returns a Finding.
+    cdef int attempt(self, Point* x, Weights weights, double budget, double estimate,
+                     Matrix preconditioner) except -1:
+        """Try to prove L(x) - min L <= budget for a freshly evaluated x. Returns a Finding.
 
-        `estimate` is the expected least eigenvalue. Whatever the finding, `bound` is proved.
+        `estimate` is the expected least eigenvalue, and 0 if A seems singular. Whatever the
+        finding, L(x) - min L <= `drop` is proved.
         """
-        self.x, self.weights, self.target = x, weights, target
-        self.moved, self.bound = False, -INFINITY
-        cdef double floor = self.problem.pencil.floor(weights)
+        self.x, self.weights, self.budget, self.preconditioner = x, weights, budget, preconditioner
+        self.moved, self.drop = False, INFINITY
+        if not budget >= 0:
+            return NO_VERDICT
+        cdef double floor = self.proofs.floor(weights)
         cdef int finding = FACTORISE
-        if floor == 0:  # semidefinite, which suffices at a stationary point
+        if floor >= 0:
             self.measure(None)
-            if self.rho == 0 and self.value >= target:
-                self.bound = self.value
+            if self.rho == 0 or self.rho <= budget * floor:
+                self.drop = self.rho / floor if self.rho else 0
                 return BOUNDED
-        if floor > MU_SHARE ** 4 * estimate and floor > 0:
-            finding = self.with_known(self.preconditioner, floor, True)
-        elif not self.factor.is_due():
-            finding = self.with_lanczos(estimate)
-        return self.with_factor() if finding == FACTORISE else finding
+        if estimate == 0 and not floor > DBL_EPSILON * self.problem.pencil.noise(weights):
+            finding = self.with_null_space()
+            if finding != NO_VERDICT:
+                return finding
+            finding, estimate = FACTORISE, 4 * least_testable(self.problem.pencil.noise(weights))
+        if not self.schedule.is_due():
+            if floor > KNOWN_SHARE * estimate and floor > 0:
+                finding = self.with_known(preconditioner, floor, True, True)
+            else:
+                finding = self.with_lanczos(preconditioner, estimate, True)
+        if finding == FACTORISE:
+            finding = self.with_factor(floor, estimate)
+        if finding == CURVATURE:
+            self.sharpness = max(self.sharpness / 10, 1e-6)
+        return finding
 
-    cdef int measure(self, Matrix P) except -1 nogil:
-        """Set the residual, value and rho at z, from its fresh products."""
-        cdef Point* z = &self.z if self.moved else self.x
-        cdef double sign = self.weights.of1
-        if self.weights.of0:
-            self.value = self.problem.lagrangian(z, self.weights.of1)
-        else:
-            self.problem.sharpen(z)
-            self.value = (sign * (z.q1 - bound_of(sign, self.problem.lb, self.problem.ub))
-                          - rounding_level(z.terms1))
-        self.rho = combine_dot(self.problem.space, self.weights.of0, z.g0, self.weights.of1, z.g1,
-                               self.residual, self.residual)
-        if P is not None:
-            P.apply(self.residual, self.direction, self.problem.pencil.threads)
-            self.rho = fabs(dot(self.problem.space, self.residual, self.direction))
+    cdef bint is_strict(self, Weights weights) noexcept nogil:
+        """Whether definite must mean by more than rounding.
+
+        Only on a bounded feasible set, with the bound active, can an error of eps in A hide little.
+        """
+        return not (self.problem.pencil.A1.lowest > 0 and isfinite(self.problem.ub)
+                    and weights.of1 != 0 and not self.problem.has_squares)
+
+    cdef int measure(self, Matrix P) except -1:
+        """Set the residual, `fall` and `rho` at z, from a fresh product."""
+        cdef Space space = self.problem.space
+        cdef double* r = self.solver.r
+        cdef double* d = self.solver.d
+        cdef double* image = self.solver.Ap
+        cdef double error = 0, length = 0, noise = self.problem.pencil.noise(self.weights)
+        with nogil:
+            self.rho = combine_dot(space, self.weights.of0, self.x.g0, self.weights.of1, self.x.g1,
+                                   r, r)
+            self.fall = 0
+            if self.moved:  # L(x) - L(z) = -(r(x) + r(z))'d
+                self.problem.pencil.apply(self.weights, d, image)
+                length, self.fall = dot(space, d, d), -dot(space, r, d)
+                self.rho = combine_dot(space, 1, r, 1, image, r, r)
+                self.fall -= dot(space, r, d)
+            if P is not None:
+                P.apply(r, image, self.problem.pencil.threads)
+                self.rho = fabs(dot(space, r, image))
+        if length:
+            if 2 * DBL_EPSILON * noise * length > NEGLIGIBLE_SHARE * self.budget:
+                noise = min(noise, self.null_space.terms_along(self.weights, d) / length)
+            self.fall += 2 * DBL_EPSILON * noise * length
+            if P is None:  # mu may be far under the error of A d
+                error = DBL_EPSILON * noise * sqrt(length)
+                self.rho = (sqrt(self.rho) + error) ** 2
         return 0
 
-    cdef int refine(self, Matrix P, double mu, bint euclidean) except -1 nogil:
-        """Conjugate gradients on L, until the loss with this mu is small, or L is under the target.
+    cdef int descend(self, Matrix P, double mu, bint euclidean, bint may_factorise) except -1 nogil:
+        """Move z until the loss with this mu is small, or L has fallen by the whole budget.
 
         The loss is r'r / mu if `euclidean`, else r'Pr / mu. BOUNDED means only that z has moved.
         """
-        cdef double* r = self.residual
-        cdef double* p = self.direction
-        cdef double* Ap = self.z.g0
-        cdef double* Pr = r if P is None else self.z.g1
-        cdef double rho = 0, before, square, curvature, length
         cdef Py_ssize_t step
         if not self.moved:
-            copy(self.problem.space, self.x.x, self.z.x)
-        square = dot(self.problem.space, r, r)
-        for step in range(self.step_limit + 1):
-            before, rho = rho, square
-            if P is not None:
-                P.apply(r, Pr, self.problem.pencil.threads)
-                rho = dot(self.problem.space, r, Pr)
-            if not self.value > self.target:
-                combine(self.problem.space, 1, self.z.x, -1, self.x.x, self.direction)
-                return DESCENT
-            if (square if euclidean else rho) <= OVERSHOOT * mu * (self.value - self.target):
-                break
-            if step == self.step_limit or not 0 < rho < INFINITY:
-                return NO_VERDICT
-            if P is not self.factor and self.factor.is_due():
-                return FACTORISE
-            combine(self.problem.space, -1, Pr, rho / before if step else 0, p if step else Pr, p)
-            self.problem.pencil.apply(self.weights, p, Ap)
-            curvature = dot(self.problem.space, p, Ap)
-            if not curvature > 0:
-                return CURVATURE
-            length = rho / curvature
-            combine(self.problem.space, 1, self.z.x, length, p, self.z.x)
-            square = combine_dot(self.problem.space, 1, r, length, Ap, r, r)
-            self.value -= length * rho
+            memset(self.solver.d, 0, self.problem.space.n * sizeof(double))
         self.moved = True
-        self.problem.evaluate(&self.z)
-        return BOUNDED
+        self.solver.restart(self.weights, P)
+        for step in range(self.step_limit):
+            if not self.fall < self.budget:
+                copy(self.problem.space, self.solver.d, self.direction)
+                return DESCENT
+            if ((self.solver.square if euclidean else self.solver.rho)
+                    <= OVERSHOOT * mu * (self.budget - self.fall)):
+                return BOUNDED
+            if not 0 < self.solver.rho < INFINITY:
+                break
+            if may_factorise and self.schedule.is_due():
+                return FACTORISE
+            if not self.solver.step():
+                return CURVATURE
+            self.fall += self.solver.gain
+        return NO_VERDICT
 
-    cdef int with_known(self, Matrix P, double mu, bint euclidean) except -1:
-        """Close the gap with a mu that is already proved."""
+    cdef int with_known(self, Matrix P, double mu, bint euclidean, bint may_factorise) except -1:
+        """Meet the budget with a mu that is already proved."""
         cdef int finding = BOUNDED, attempt
-        cdef Matrix metric = None if euclidean else P
-        with nogil:
-            for attempt in range(REFINEMENTS + 1):
-                self.measure(metric)
-                if isfinite(self.value - self.rho / mu):
-                    self.bound = max(self.bound, self.value - self.rho / mu)
-                if self.bound >= self.target:
-                    break
-                finding = self.refine(P, mu, euclidean) if attempt < REFINEMENTS else NO_VERDICT
-                if finding != BOUNDED:
-                    break
-        return finding
+        for attempt in range(RESTARTS + 1):
+            self.measure(None if euclidean else P)
+            if isfinite(self.fall + self.rho / mu):
+                self.drop = min(self.drop, max(self.fall + self.rho / mu, 0.0))
+            if self.drop <= self.budget:
+                return BOUNDED
+            if attempt < RESTARTS:
+                with nogil:
+                    finding = self.descend(P, mu, euclidean, may_factorise)
+            if finding != BOUNDED:
+                return finding
+        return NO_VERDICT
 
-    cdef int with_factor(self) except -1:
-        """Factorise. If that fails, shift, and find the lowest eigenvector by inverse Lanczos."""
-        cdef bint definite
+    cdef double share_of_factor(self) noexcept:
+        """An s for which A is known to exceed s times the definite matrix that was factorised."""
+        cdef Weights old = self.schedule.weights, new = self.weights
+        if not (self.schedule.ready and self.schedule.margin == DEFINITE and old.of0 == new.of0):
+            return 0
+        if self.problem.pencil.is_semidefinite(Weights(0, new.of1 - old.of1)):
+            return 1
+        if 0 < new.of1 / old.of1 < 1 and self.problem.pencil.is_semidefinite(Weights(1, 0)):
+            return new.of1 / old.of1
+        return 0
+
+    cdef int with_factor(self, double floor, double estimate) except -1:
+        """Use the factor that there is, or a new one; failing that, a shifted one."""
+        cdef Schedule schedule = self.schedule
+        cdef Matrix P
+        cdef int finding
+        cdef double share = self.share_of_factor(), noise = self.problem.pencil.noise(self.weights)
         self.moved = False
-        with nogil:
-            definite = self.factor.decompose(self.weights, 0)
-            if not definite:
-                self.factor.decompose_shifted(self.weights)
-        if definite:
-            return self.with_known(self.factor, FACTORED_MU, False)
-        if not self.factor.ready:
+        if share >= LEAST_FACTOR_SHARE and schedule.steps_per_factorisation() > 2:
+            return self.with_known(schedule.factor, FACTORED_MU * share, False, False)
+        if (schedule.ready and schedule.steps_per_factorisation() > TEST_STEPS
+                and estimate > sqrt(DBL_EPSILON) * noise and not schedule.holds(self.weights)):
+            P = vetted_factor(schedule.factor, self.problem.pencil)
+            if P is not None:
+                finding = self.with_lanczos(P, estimate, False)
+                if finding != NO_VERDICT:
+                    return finding
+                self.moved = False
+        cdef bint is_semidefinite = self.problem.pencil.is_semidefinite(self.weights)
+        if is_semidefinite and schedule.ready and schedule.margin == SINGULAR and floor <= 0:
+            finding = self.with_null_space()
+            if finding != NO_VERDICT:
+                return finding
+        if schedule.factorise(self.weights, DEFINITE if self.is_strict(self.weights) else AS_IT_IS):
+            return self.with_known(schedule.factor, FACTORED_MU, False, False)
+        if is_semidefinite and floor > 0 and schedule.factorise(self.weights, SINGULAR):
+            finding = self.with_known(schedule.factor, floor, True, False)
+            if finding == BOUNDED or finding == DESCENT:
+                return finding
+        if is_semidefinite:
+            finding = self.with_null_space()
+            if finding != NO_VERDICT:
+                return finding
+        if not schedule.factorise_shifted(self.weights):
             return NO_VERDICT
-        cdef Lanczos run = Lanczos(self.problem.pencil, self.factor)
+
+        # Lanczos with that inverse finds the lowest eigenvector.
+        cdef Lanczos run = Lanczos(self.problem.pencil, schedule.factor)
         with nogil:
             run.start_random(self.weights)
-            self.converge(run, DBL_EPSILON)
+            converge(run, False, RitzGoal(DBL_EPSILON, 0, self.sharpness, 0, INFINITY, STRIDE),
+                     INVERSE_STEPS)
+        if run.steps == 0:
+            return NO_VERDICT
+        cdef double lowest = run.ritz(False).value * schedule.shift  # about A's eigenvalue
+        if lowest > 4 * least_testable(noise):  # the back end failed on a definite matrix
+            self.moved, P = False, vetted_factor(schedule.factor, self.problem.pencil)
+            return self.with_lanczos(P, estimate, False)
+        with nogil:
             run.expand(self.direction)
         return CURVATURE
 
-    cdef int with_lanczos(self, double estimate) except -1:
-        cdef Matrix P = self.preconditioner
+    cdef int with_lanczos(self, Matrix P, double estimate, bint may_factorise) except -1:
         cdef double scale = noise_scale(self.problem.pencil, self.weights, P)
-        cdef double mu, theta, p, noise, least
-        cdef int finding, verdict
+        cdef double mu, theta = INFINITY, p, noise, least
+        cdef int finding = BOUNDED, verdict
         self.measure(None)
-        if not self.rho <= 2 * MU_SHARE * estimate * (self.value - self.target):
+        if not self.rho <= 2 * MU_SHARE * estimate * (self.budget - self.fall):
             with nogil:
-                finding = self.refine(P, 2 * MU_SHARE * estimate, True)
+                finding = self.descend(P, 2 * MU_SHARE * estimate, True, may_factorise)
             if finding != BOUNDED:
                 return finding
-        self.measure(P)
-        if not self.value >= self.target:
+        if self.moved or P is not None:
+            self.measure(P)
+        if not self.fall <= self.budget:
             return NO_VERDICT
-        mu = self.rho / (USABLE * (self.value - self.target)) if self.rho > 0 else 0
-        p = self.problem.control.spend_probability()
+        cdef double rho = self.rho, left = USABLE * (self.budget - self.fall)
+        mu = rho / left if rho > 0 else 0
+        p = spend_probability(&self.problem.control.randomness)
         cdef Lanczos run = Lanczos(self.problem.pencil, P)
         with nogil:
             run.start_random(self.weights)
             while True:
                 noise = least_testable(max(scale, run.norm))
                 mu = max(mu, noise)
-                verdict = run.test(mu, p, run.steps + max(run.steps // 8, <Py_ssize_t>STRETCH))
+                verdict = run.test(mu, p, run.steps + max(<Py_ssize_t>(STRIDE * run.steps),
+                                                          <Py_ssize_t>SHORTEST_STRIDE))
                 if verdict == PROVED and mu >= least_testable(run.norm):
                     break
                 if verdict == EXPOSED:
-                    finding = self.converge(run, noise)
-                    theta = run.ritz(False).value
+                    finding = self.settle_ritz_value(run, noise, may_factorise)
                     if finding == FACTORISE:
                         break
+                    theta = run.ritz(False).value
                     least = max(MU_SHARE * estimate if P is None else 0.0, 2 * noise)
                     if not (theta > least and mu > noise):
-                        finding = CURVATURE
-                        run.expand(self.direction)
                         break
                     mu = min(theta, mu) / 2 * MU_SHARE  # the same run serves a lower mu
                 elif verdict == UNDECIDED and (run.steps >= self.step_limit or run.exhausted()):
-                    finding = NO_VERDICT
-                    break
-                if self.factor.is_due():
-                    verdict, finding = UNDECIDED, FACTORISE
-                    break
-        return self.with_known(P, mu, False) if verdict == PROVED else finding
+                    return NO_VERDICT
+                if may_factorise and self.schedule.is_due():
+                    return FACTORISE
+        if verdict == PROVED:
+            if P is None and self.weights.of0:
+                self.proofs.add(self.weights.of1, mu)
+            if rho <= left * mu * (1 + DBL_EPSILON):
+                self.drop = max(self.fall + rho / mu, 0.0)
+                return BOUNDED
+            return self.with_known(P, mu, False, may_factorise)
+        if finding == CURVATURE and fabs(theta) <= 2 * noise:
+            finding = self.with_null_space()
+            if finding != NO_VERDICT:
+                return finding
+            finding = CURVATURE
+        if finding == CURVATURE:
+            with nogil:
+                run.expand(self.direction)
+        return finding
+
+    cdef int with_null_space(self) except -1:
+        cdef int outcome = self.null_space.find_stationary(self.x, self.weights, self.budget,
+                                                           self.preconditioner, self.direction)
+        if outcome == STATIONARY:
+            self.drop = max(self.null_space.drop, 0.0)
+            return BOUNDED
+        return DESCENT if outcome == FALLS else NULL_SLOPE if outcome == SLOPED else NO_VERDICT
 
     cdef int find_curvature(self, Weights weights, Py_ssize_t limit) except -1:
         """CURVATURE, with a direction in which the combination is negative; else NO_VERDICT."""
         cdef Lanczos run = Lanczos(self.problem.pencil)
-        cdef double noise = least_testable(self.problem.pencil.norm(weights))
+        cdef double noise = least_testable(self.problem.pencil.noise(weights))
         with nogil:
             run.start_random(weights)
             if run.test(-noise, 0.5, limit) != EXPOSED:
@@ -213,19 +309,13 @@ cdef class Certifier:
             run.expand(self.direction)
         return CURVATURE
 
-    cdef int converge(self, Lanczos run, double noise) except -1 nogil:
-        """Step until the lowest Ritz value has settled, and leave its coefficients in the run."""
-        cdef double theta = INFINITY, before
-        cdef bint inverse = run.preconditioner is self.factor
-        cdef Py_ssize_t limit = INVERSE_STEPS if inverse else self.step_limit, _
-        while True:
-            for _ in range(max(run.steps // 8, <Py_ssize_t>STRETCH // 2)):
-                if not run.exhausted():
-                    run.step()
-            if run.steps == 0:
-                return NO_VERDICT
-            before, theta = theta, run.ritz(False).value
-            if not before - theta > max(self.sharpness * fabs(theta), noise) or run.steps >= limit:
-                return CURVATURE
-            if not inverse and self.factor.is_due():
+    cdef int settle_ritz_value(self, Lanczos run, double noise, bint may_factorise) except -1 nogil:
+        """Step until the lowest one has settled (CURVATURE), unless a factor falls due first."""
+        cdef RitzGoal goal = RitzGoal(noise, 0, self.sharpness, 0, INFINITY, STRIDE)
+        while not converge(run, False, goal, min(2 * run.steps + 4 * SHORTEST_STRIDE,
+                                                 self.step_limit)):
+            if run.steps >= self.step_limit:
+                break
+            if may_factorise and self.schedule.is_due():
                 return FACTORISE
+        return CURVATURE

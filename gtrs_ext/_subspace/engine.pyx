@@ -1,396 +1,329 @@
-"""The default engine for large problems.
+"""One run of the default engine for large problems.
 
-Each iteration solves the problem exactly over the iterate, the previous step, the lowest Ritz
-vector, its predecessor and the residual A(gamma) x + b(gamma), at the cost of one pair of products.
-The iteration proves nothing. When it seems to have converged, `_certificate` either closes the gap
-or returns the direction that was missing, and the iteration goes on with that.
+It iterates until a certificate is worth trying. That either closes the gap or returns the direction
+that was missing, and the iteration goes on with it. If it took the rounding allowance to close the
+gap, or the origin is far away, x is then polished.
 """
 
 cimport cython
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from gtrs_ext._subspace.gltr cimport BallSearch, is_ball
-from gtrs_ext._subspace.basis cimport Basis
-from gtrs_ext._subspace.certificate cimport CURVATURE, DESCENT, NO_VERDICT, Certifier
-from gtrs_ext._core.claims cimport (
-    INFEASIBLE, STALLED, UNBOUNDED, allowed_gap, bound_of, least_testable,
+from gtrs_ext._core.claims cimport INFEASIBLE, STALLED, Tolerance, bound_of, rounding_level
+from gtrs_ext._iterative.problem cimport point_in
+from gtrs_ext._linalg.vectors cimport (
+    Space, array_of, combine_dot, copy, dot, entries, largest, vector_entries,
 )
-from gtrs_ext._core.control cimport Control, Record, step_limit
-from gtrs_ext._linalg.small cimport dot as short_dot
-from gtrs_ext._matrix.matrix cimport Form, Matrix
 from gtrs_ext._matrix.pencil cimport Weights
-from gtrs_ext._krylov.preconditioners cimport jacobi, vetted
-from gtrs_ext._iterative.problem cimport Point, Problem, point_in
+from gtrs_ext._subspace.basis cimport Basis
+from gtrs_ext._subspace.certificate cimport BOUNDED, CURVATURE, DESCENT, NO_VERDICT, NULL_SLOPE
+from gtrs_ext._subspace.hard_case cimport Inward
+from gtrs_ext._subspace.iteration cimport CONVERGED, RUNAWAY
 from gtrs_ext._subspace.projection cimport Projection
-from gtrs_ext._iterative.scaling cimport scaled_problem
-from gtrs_ext._subspace.unbounded cimport claim_unbounded, projection_error
-from gtrs_ext._linalg.vectors cimport Vectors, array_of, copy, entries, fill_random, vector_entries
+from gtrs_ext._subspace.stalls cimport cause_of_stall, seems_shared_null
+from gtrs_ext._subspace.unbounded cimport claim_null_ray, claim_unbounded
 
-from gtrs_ext._core.control import Halt
-from gtrs_ext._dense.run import run_dense
-
-# The estimated loss |r|^2 / theta, as a share of the allowed gap, at which to try a certificate.
-cdef double READY_SHARE = 0.1
-# Or the share of it by which the objective fell over the last eighth of the run.
-cdef double QUIET_SHARE = 1e-3
-# The share of the allowed gap that moving gamma into the interior may lose.
-cdef double INWARD_SHARE = 0.125
-# And the most that it may raise the least eigenvalue, relative to the matrix's terms.
-cdef double LARGEST_LIFT = 1e-4
-# Relative to the matrix's terms, a Rayleigh quotient that the message of a stall takes for 0.
-cdef double SEEMS_ZERO = 1e-8
+# The share of the gap that a certificate may use. The rest covers the rounding of the bound itself.
+cdef double CERTIFIED_SHARE = 0.95
+# The relative residual under which a start is better than a new Krylov space.
+cdef double WARM_RESIDUAL = 1e-3
+# x is polished if the gap exceeds this many times what an origin at the centre would have asked.
+cdef double DISTANT = 100
+# A round of polishing must gain under this share of the one before, or it is following rounding.
+cdef double CONTRACTION = 0.25
 
 cdef enum:
-    FRUITLESS_ATTEMPTS = 10  # failed certificates in a row, with no gain between, before a stall
-    ATTEMPTS = 200
-    HAND_OVER_SIZE = 2000  # the dense engine decides any problem up to this size within seconds
-    SHORTEST_STRETCH = 4  # iterations over which progress is judged
-    SEARCH_STEPS = 10  # for a feasible point: they find curvature far more cheaply than a proof
-    FIRST_TUNING = 8  # the iteration at which the diagonal preconditioner is first chosen
+    ATTEMPTS = 200  # at a certificate
+    POLISHING_ROUNDS = 6
+    SHORTEST_SEARCH = 40  # steps, of a round of polishing or a search for one direction
 
 PROVED_INFEASIBLE = "No point satisfies the constraint: q1 is proved never to reach its bound."
-NO_FEASIBLE_POINT = ("No feasible point was found, and none could be ruled out: A1 seems singular, "
-                     "or the bound seems to be the extreme value of q1.")
-SHARED_NULL = ("No certificate was found: A0 and A1 seem to share a null vector, or to have a "
-               "single semidefinite combination, so that no A0 + gamma A1 is definite.")
-NOT_DEFINITE = ("No certificate was found: no A0 + gamma A1 near the multiplier is clearly "
-                "definite. There may be a single multiplier, or rtol and atol may be too small.")
-TOO_SLOW = ("The gap is still open after many times more iterations than variables: the problem is "
-            "very ill-conditioned. A preconditioner may help, and a maxiter lets it go on.")
-UNRESOLVED = ("No certificate was found: the problem seems too ill-conditioned for the tolerance, "
-              "or to have no finite multiplier. A larger rtol or atol, or a preconditioner, "
-              "may help.")
 
 
 @cython.final
 cdef class Engine:
-    cdef Problem problem
-    cdef Control control
-    cdef Certifier certifier
-    cdef BallSearch ball  # while it runs
-    cdef Basis basis  # after that
-    cdef Projection projection
-    cdef Vectors vectors
-    cdef Point point
-    cdef bint has_point, own_preconditioner
-    cdef int finding  # of the latest certificate
-    cdef double gamma
-    cdef double gap  # the allowed gap, as last estimated
-    cdef double terms0  # at the last fresh point
-    cdef double caution  # scales the move of gamma after failures
-    cdef Py_ssize_t steps, next_tuning
-    cdef double slope  # u'A1u when gamma was last moved
-
-    def __cinit__(self, Problem problem not None):
-        self.problem, self.control = problem, problem.control
-        self.certifier = Certifier(problem, step_limit(problem.space.n))
-        self.vectors = Vectors(problem.space.n, 3)
+    def __cinit__(self, Certifier certifier not None, Preconditioning preconditioning not None,
+                  int patience):
+        self.problem, self.control = certifier.problem, certifier.problem.control
+        self.certifier, self.preconditioning, self.patience = certifier, preconditioning, patience
+        self.vectors = Vectors(self.problem.space.n, 3)
         self.point = point_in(self.vectors, 0)
-        self.caution, self.next_tuning = 1, FIRST_TUNING
 
-    cdef int run(self, x0, Matrix preconditioner) except -1:
+    cdef int run(self, x0, Lanczos krylov) except -1:
+        """Conclude, or raise Halt. `krylov` is the run for a ball's Lanczos path, or None."""
         cdef list directions = [] if x0 is None else [x0]
         if self.problem.ub < self.problem.q1.least:
             return self.control.conclude(INFEASIBLE, PROVED_INFEASIBLE)
-        if preconditioner is not None:
-            self.own_preconditioner = True
-            self.certifier.preconditioner = vetted(preconditioner, self.problem.pencil)
-        elif x0 is None and is_ball(self.problem) and self.open_with_ball(directions):
-            return 0
-        self.open_basis(directions)
+        if krylov is not None and (x0 is None or krylov.steps or not self.is_nearly_stationary(x0)):
+            self.open_with_ball(krylov, directions)
+        if self.closed is None:
+            self.open_iteration(directions, False)
+            self.search()
+        if self.closed is not None:
+            self.polish()
+            x, fun, gamma, allowance = self.closed
+            self.problem.conclude_optimal(x, fun, gamma, allowance)
+        return 0
 
-        cdef double best = INFINITY, merit
-        cdef int fruitless = 0, _
-        cdef bint bounded
-        for _ in range(ATTEMPTS):
-            with nogil:
-                bounded = self.iterate()
-            if not bounded:
-                if claim_unbounded(self.basis):
-                    return 0
-                with nogil:
-                    self.step_cautiously()
-            elif self.certify():
-                return 0
-            merit = (self.projection.q[0] if self.projection.weights.of0
-                     else self.problem.violation(self.projection.q[1]))
-            fruitless += 1
-            if bounded and fabs(best - merit) > self.gap:
-                fruitless, best, self.caution = 0, merit, 1
-            if fruitless == FRUITLESS_ATTEMPTS // 2 and not self.certifier.factor.strict:
-                self.certifier.factor.hurry()  # it resolves smaller eigenvalues than Lanczos
-            if fruitless >= FRUITLESS_ATTEMPTS or self.is_spent() or not isfinite(merit):
-                break
-        return self.control.halt(STALLED, self.diagnosis())
+    cdef int is_nearly_stationary(self, x0) except -1:
+        cdef Space space = self.problem.space
+        cdef Point* x = &self.point
+        copy(space, vector_entries(x0, space.n), x.x)
+        self.problem.evaluate(x)
+        cdef double size = dot(space, x.g0, x.g0), gamma = 0
+        if self.problem.violation(x.q1.value) > WARM_RESIDUAL * x.q1.terms:
+            return False
+        if self.problem.ub - x.q1.value <= WARM_RESIDUAL * x.q1.terms or isfinite(self.problem.lb):
+            gamma = -dot(space, x.g0, x.g1) / dot(space, x.g1, x.g1)
+        return (combine_dot(space, 1, x.g0, gamma, x.g1, x.g0, x.g0)
+                <= WARM_RESIDUAL ** 2 * (size + dot(space, self.problem.b0, self.problem.b0)))
 
-    cdef int open_with_ball(self, list directions) except -1:
-        """True if that solves the problem. If not, what it found is added to `directions`."""
+    cdef int open_with_ball(self, Lanczos krylov, list directions) except -1:
+        """Unless that closes the gap, what it found is added to `directions`."""
         cdef Py_ssize_t n = self.problem.space.n
-        cdef BallSearch ball = BallSearch(self.problem)
+        cdef BallSearch ball = BallSearch(self.problem, krylov)
         ball.begin(&self.point)
         self.ball = ball
         with nogil:
-            ball.search(&self.point, self.certifier.factor)
+            ball.search(&self.point, self.certifier.schedule)
             ball.write_point(self.point.x)
         self.ball, self.has_point, self.gamma = None, True, ball.gamma()
-        if ball.run.steps == 0:
-            return False
-        cdef bint converged = ball.converged
-        cdef double theta = ball.curvature
-        directions.append(array_of(self.point.x, n))
-        if converged and self.close_gap(self.gamma, theta):
-            return True
-        if converged and self.has_direction():
-            directions.append(array_of(self.certifier.direction, n))
-        ball.run.ritz(False)
-        ball.run.expand(self.point.g0)
+        if krylov.steps == 0:
+            return 0
+        if ball.converged and self.close_gap(self.gamma, ball.curvature, True):
+            return 0
+        directions.insert(0, array_of(self.point.x, n))
+        if ball.converged and self.direction() != NULL:
+            directions.append(array_of(self.direction(), n))
+        krylov.ritz(False)
+        krylov.expand(self.point.g0)
         directions.append(array_of(self.point.g0, n))
-        return False
+        return 0
 
-    cdef int open_basis(self, list directions) except -1:
-        """Start from x = 0, with these directions; or without any, with the two gradients."""
-        if not directions:  # many products lie ahead
-            self.problem.pencil.tune()
-        self.basis = Basis(self.problem)
-        self.basis.point, self.projection = &self.point, self.basis.projection
+    cdef int open_iteration(self, list directions, bint from_point) except -1:
+        cdef Basis basis = Basis(self.problem)
+        basis.follow(&self.point)
+        self.iteration = Iteration(basis, self.certifier, self.preconditioning)
         self.has_point = False
-        self.basis.restart()
+        self.iteration.begin(directions, from_point)
         self.has_point = True
-        for direction in directions or (self.problem.q0.b, self.problem.q1.b):
-            self.basis.insert(vector_entries(direction, self.problem.space.n))
-        if self.projection.size == 0:
-            fill_random(self.problem.space, &self.control.random, self.certifier.direction)
-            self.basis.insert(self.certifier.direction)
         directions.clear()
         return 0
 
-    cdef int iterate(self) except -1 nogil:
-        """Step until a certificate is worth trying. False if the projection is unbounded."""
-        cdef Py_ssize_t first = self.steps, stretch_end = self.steps + SHORTEST_STRETCH
-        cdef double gain = 0
-        cdef bint factored, eager
-        while self.projection.solve(self.problem.lb, self.problem.ub, self.damping()) != UNBOUNDED:
-            factored = self.certifier.factor.ready
-            self.step(not factored and self.certifier.preconditioner is None)
-            gain += self.projection.decrease
-            eager = self.projection.weights.of0 or self.steps >= SEARCH_STEPS
-            if self.is_spent() or (eager and not (
-                    self.basis.residual_square > READY_SHARE * self.gap * self.lifted_theta())):
-                return True
-            if eager and self.steps >= stretch_end:
-                if not gain > QUIET_SHARE * self.gap:
-                    return True
-                gain, stretch_end = 0, self.steps + max(self.steps // 8, SHORTEST_STRETCH)
-            if self.certifier.factor.is_due() and (not factored or (
-                    self.steps - first >= SHORTEST_STRETCH + self.certifier.factor.cost
-                    / (self.certifier.factor.step_work + self.certifier.factor.work))):
-                return True
-            if self.steps >= self.next_tuning and not factored:
-                with gil:
-                    self.tune()
-            if factored:
-                self.basis.precondition(self.certifier.factor)
-            elif self.certifier.preconditioner is not None:
-                self.basis.precondition(self.certifier.preconditioner)
-            if not self.basis.admit():
-                return True
-        return False
-
-    cdef double damping(self) noexcept nogil:
-        """For |Mx - y|^2, keeps x from following rounding errors along the null space of M.
-
-        Far out there the rounding level of q0 would close the gap to its known bound of 0.
-        """
-        if not isfinite(self.problem.q0.least):
+    cdef int search(self) except -1:
+        """Iterate and certify, until the gap is closed or another claim is made."""
+        cdef Iteration iteration = self.iteration
+        cdef Projection projection = iteration.projection
+        cdef double best = INFINITY, merit
+        cdef int fruitless = 0, pause, _
+        cdef bint looked = False
+        for _ in range(ATTEMPTS):
+            with nogil:
+                pause = iteration.run()
+            self.gamma = iteration.gamma
+            if pause == CONVERGED:
+                if self.certify(True):
+                    return 0
+                if self.finding == NULL_SLOPE and not looked:
+                    looked = True
+                    if self.look_along_null_space():
+                        return 0
+            elif pause == RUNAWAY:
+                if self.look_along_null_space():
+                    return 0
+                iteration.basis.admit()
+                continue
+            elif claim_unbounded(iteration.basis):
+                return 0
+            else:
+                with nogil:
+                    iteration.step_cautiously()
+            merit = (projection.q[0] if projection.weights.of0
+                     else self.problem.violation(projection.q[1]))
+            fruitless += 1
+            if pause == CONVERGED and fabs(best - merit) > iteration.gap:
+                fruitless, best = 0, merit
+                iteration.hard_case.forget()
+            if fruitless == self.patience // 2 and not self.certifier.is_strict(projection.weights):
+                self.certifier.schedule.hurry()  # a factor resolves smaller eigenvalues
+            if fruitless >= self.patience or iteration.is_out_of_steps() or not isfinite(merit):
+                break
+        if (pause != CONVERGED or seems_shared_null(self.problem, projection)) and (
+                self.look_along_null_space()):
             return 0
-        return projection_error(self.problem, Weights(1, 0))
+        self.salvage()
+        return self.control.conclude(STALLED, cause_of_stall(
+            self.problem, projection, iteration.is_out_of_steps(), self.finding == NULL_SLOPE,
+            self.certifier.is_strict(projection.weights)))
 
-    cdef int step(self, bint measure_guest) except -1 nogil:
-        """Take the projection's step, update the allowed gap, and count an iteration."""
-        cdef double c0 = self.problem.q0.c, fun, square, violation = 0
-        self.basis.advance(measure_guest)
-        self.steps += 1
-        fun = self.projection.q[0]
-        if self.projection.weights.of0:
-            self.gamma, square = self.projection.weights.of1, self.projection.form(
-                0, self.projection.position)
-            self.gap = allowed_gap(self.control.tolerance, fun, c0, max(
-                self.terms0, fabs(square) + fabs(fun - c0 - square) + fabs(c0)))
-            if self.control.watched:
-                with gil:
-                    self.control.offer(self.point.x, self.problem.space.n, fun, self.gamma)
-        else:
-            violation = self.problem.violation(self.projection.q[1])
-            self.gap = violation / 2
-        return self.control.end_iteration(Record(
-            fun, violation, NAN if violation else self.gamma, sqrt(self.basis.residual_square)))
+    cdef int look_along_null_space(self) except -1:
+        return claim_null_ray(self.certifier.null_space, self.point.x, self.gamma,
+                              self.preconditioning.current,
+                              SHORTEST_SEARCH + 8 * self.control.nmatvec)
 
-    cdef int step_cautiously(self) except -1 nogil:
-        """Step on a projection that is unbounded only within its own rounding error."""
-        cdef double shift = projection_error(self.problem, Weights(1, self.gamma))
-        if self.projection.solve(self.problem.lb, self.problem.ub, shift) == UNBOUNDED:
-            self.projection.weights = Weights(0, 1 if isfinite(self.problem.ub) else -1)
-        self.step(True)
-        return self.basis.admit()
-
-    cdef int tune(self) except -1:
-        self.next_tuning = 2 * self.steps
-        if not self.own_preconditioner:
-            self.certifier.preconditioner = jacobi(self.problem.pencil, self.projection.weights)
-        return 0
-
-    cdef double lifted_theta(self) noexcept nogil:
-        """The least eigenvalue at which to certify: the Ritz value, or more in the hard case.
-
-        With u the Ritz vector and s = u'A1u, moving gamma by d lifts the eigenvalue by d s, and
-        loses about d (u'g1)^2 / s, plus d times the distance to the bound if x is interior.
-        """
-        cdef Weights weights = self.projection.weights
-        cdef double scale = self.problem.pencil.norm(weights), lift = 0
-        cdef double s = self.projection.form(1, self.projection.lowest), slack = 0
-        cdef double along = short_dot(self.projection.size, self.projection.lowest,
-                                      self.projection.h[1])
-        if weights.of0 and s != 0:
-            if weights.of1 == 0:
-                slack = fabs(self.projection.q[1] - bound_of(s, self.problem.lb, self.problem.ub))
-            along = max(along * along, self.basis.g1_square / self.problem.space.n)
-            along += slack * fabs(s)
-            lift = LARGEST_LIFT * scale
-            if INWARD_SHARE * self.gap * s * s < lift * along:
-                lift = INWARD_SHARE * self.gap * s * s / along
-            lift *= self.caution
-            if self.certifier.factor.strict or not self.certifier.factor.worthwhile:
-                lift = max(lift, 4 * least_testable(scale))
-        return max(self.trusted_theta(), lift)
-
-    cdef double trusted_theta(self) noexcept nogil:
-        """The Ritz value, or 0 if it could be rounding error."""
-        cdef double noise = least_testable(self.problem.pencil.norm(self.projection.weights)) / 4
-        return self.projection.theta if self.projection.theta > noise else 0
-
-    cdef double inward_move(self, double lift, double slope) noexcept nogil:
-        """The change in gamma for this lift, shortened while it overshoots a narrow Gamma."""
-        cdef Weights weights = self.projection.weights
-        cdef double noise = least_testable(self.problem.pencil.norm(weights))
-        while self.projection.least_eigenvalue(Weights(1, weights.of1 + lift / slope), NULL) < (
-                self.projection.theta + lift / 2 - noise) and lift > noise:
-            lift /= 4
-        return lift / slope
-
-    cdef int certify(self) except -1:
-        """Try to conclude. If that fails, prepare the basis to go on."""
-        cdef Weights weights = self.projection.weights
-        cdef double theta = self.lifted_theta(), gamma = weights.of1, slope = 0, move
-        if theta > self.trusted_theta():
-            slope = self.projection.form(1, self.projection.lowest)
-            move = self.inward_move(theta - self.trusted_theta(), slope)
-            gamma, theta = gamma + move, self.trusted_theta() + move * slope
-        if not isfinite(gamma * bound_of(gamma, self.problem.lb, self.problem.ub)):
-            gamma = weights.of1 / 2  # no multiplier has the other sign
-        self.tune()
-        if self.close_gap(gamma, theta) if weights.of0 else self.rule_out(weights, theta):
+    cdef int certify(self, bint to_allowance) except -1:
+        """Try to close the gap, or to prove infeasibility. If that fails, prepare to go on."""
+        cdef Iteration iteration = self.iteration
+        cdef Inward move = iteration.hard_case.move_inward(iteration.gap,
+                                                           iteration.tests_to_rounding())
+        if not self.certifier.schedule.ready:
+            iteration.review_preconditioner()
+        if iteration.projection.weights.of0:
+            if self.close_gap(move.gamma, move.theta, to_allowance):
+                return True
+        elif self.rule_out(move.theta):
             return True
-        if slope != 0:  # too short a move leaves A(gamma) singular, and too long a one loses much
-            too_short = self.finding == CURVATURE and slope * self.slope >= 0
-            self.caution = min(2 * self.caution, 4.0) if too_short else self.caution / 4
-            self.slope = slope
-        if self.finding == CURVATURE:
-            self.certifier.sharpness = max(self.certifier.sharpness / 10, 1e-6)
-        self.projection.q[0], self.projection.q[1] = self.point.q0, self.point.q1
+        iteration.hard_case.learn(move, self.finding == CURVATURE)
         with nogil:
-            self.basis.stand()
-            if not (self.has_direction() and self.basis.insert(self.certifier.direction)):
-                self.basis.stand()
-                self.basis.admit()
+            iteration.resume(self.direction())
         return False
 
-    cdef int close_gap(self, double gamma, double theta) except -1:
+    cdef int close_gap(self, double gamma, double theta, bint to_allowance) except -1:
         """Put the iterate on its bound, and try to prove it optimal by the multiplier gamma."""
-        cdef bint feasible
+        cdef Problem problem = self.problem
+        cdef Point* x = &self.point
+        cdef double gap, offset
         self.finding = NO_VERDICT
         with nogil:
-            feasible = self.problem.settle(&self.point, self.gamma)
-            self.gap = self.problem.allowed_gap(&self.point)
-        self.terms0 = self.point.terms0
-        if not feasible:
-            return False
-        if not self.point.q0 - self.control.lower_bound <= self.gap:
-            self.problem.offer(&self.point, self.gamma)
-            self.finding = self.certifier.attempt(&self.point, Weights(1, gamma),
-                                                  self.point.q0 - 0.99 * self.gap, theta)
-            self.control.raise_bound(self.certifier.bound)
-        return self.problem.claim_optimal(&self.point, self.gamma)
+            if not problem.move_to_bound(x, self.gamma):
+                return False
+            gap = problem.allowed_gap(x)
+        if not to_allowance:
+            gap = problem.asked_gap(x.q0.value)
+        if not x.q0.value - self.control.best.lower_bound <= gap:
+            if to_allowance:
+                problem.offer(x, self.gamma)
+            offset = problem.lagrangian_offset(x, gamma)
+            self.finding = self.certifier.attempt(x, Weights(1, gamma),
+                                                  CERTIFIED_SHARE * gap + offset, theta,
+                                                  self.preconditioning.current)
+            self.control.best.raise_bound(x.q0.value + (offset - self.certifier.drop))
+        return self.keep_if_closed() and x.q0.value - self.control.best.lower_bound <= gap
 
-    cdef int rule_out(self, Weights weights, double theta) except -1:
-        """Try to prove that q1 stays on the far side of a bound."""
-        self.finding = NO_VERDICT
-        with nogil:
-            self.problem.evaluate(&self.point)
-        if self.problem.is_feasible(&self.point):
-            self.problem.offer(&self.point, NAN)
-            # At the apex of a cone g1 is 0, and only curvature of the other sign leads inside.
-            self.finding = self.certifier.find_curvature(weights, 4 * (SEARCH_STEPS + self.steps))
+    cdef int keep_if_closed(self) except -1:
+        cdef Point* x = &self.point
+        if not self.problem.closes_gap(x):
             return False
-        self.finding = self.certifier.attempt(&self.point, weights, self.gap / 16, theta)
-        if self.certifier.bound > 0 and self.control.x is None:
+        self.closed = (array_of(x.x, self.problem.space.n), x.q0.value, self.gamma,
+                       self.problem.allowed_gap(x))
+        return True
+
+    cdef int rule_out(self, double theta) except -1:
+        """Try to prove that q1 stays on the far side of a bound."""
+        cdef Problem problem = self.problem
+        cdef Point* x = &self.point
+        cdef Weights weights = self.iteration.projection.weights
+        with nogil:
+            problem.evaluate(x)
+            problem.tighten_terms(x)
+            problem.recompute_q1(x, 0)
+        if problem.is_feasible(x):
+            problem.offer(x, NAN)
+            # At the apex of a cone g1 is 0, and only curvature of the other sign leads inside.
+            self.finding = self.certifier.find_curvature(
+                weights, SHORTEST_SEARCH + 4 * self.iteration.steps)
+            return False
+        cdef double excess = (weights.of1 * (x.q1.value - bound_of(weights.of1, problem.lb,
+                                                                   problem.ub))
+                              - rounding_level(x.q1.noise))
+        self.finding = self.certifier.attempt(x, weights, CERTIFIED_SHARE * excess, theta,
+                                              self.preconditioning.current)
+        if self.finding == BOUNDED and excess > 0 and self.control.best.x is None:
             self.control.conclude(INFEASIBLE, PROVED_INFEASIBLE)
             return True
         return False
 
-    cdef bint is_spent(self) noexcept nogil:
-        return self.control.maxiter < 0 and self.steps >= self.certifier.step_limit
+    cdef const double* direction(self) noexcept nogil:
+        """What the latest certificate found the iterate to lack, or NULL."""
+        if self.finding == DESCENT or self.finding == CURVATURE:
+            return self.certifier.direction
+        return NULL
 
-    cdef bint has_direction(self) noexcept nogil:
-        return self.finding == DESCENT or self.finding == CURVATURE
+    cdef double goal(self) except -1:
+        """The gap to polish the point to; or 0 if the one that has been proved will do.
 
-    cdef str diagnosis(self):
-        cdef Weights weights = self.projection.weights
-        if self.is_spent():
-            return TOO_SLOW
-        if not weights.of0:
-            return NO_FEASIBLE_POINT
-        if (self.projection.theta > SEEMS_ZERO * self.problem.pencil.norm(weights)
-                or not self.certifier.factor.strict):
-            return UNRESOLVED
-        cdef double slope = fabs(self.projection.form(1, self.projection.lowest))
-        return NOT_DEFINITE if slope > SEEMS_ZERO * self.problem.pencil.A1.norm else SHARED_NULL
+        rtol is relative to q0's value, which a distant origin inflates. The range of q0 between x
+        and the centre of the feasible set does not depend on the origin.
+        """
+        cdef Problem problem = self.problem
+        cdef Space space = problem.space
+        cdef Point* x = &self.point
+        cdef Tolerance tolerance = self.control.tolerance()
+        cdef double gap = x.q0.value - self.control.best.lower_bound
+        cdef double goal = problem.asked_gap(x.q0.value)
+        cdef double curvature0 = 0, curvature1 = problem.pencil.A1.norm, slope, radius, near = goal
+        if goal and curvature1 and not isfinite(problem.q0.least) and largest(problem.b1, space.n):
+            slope = dot(space, x.g1, x.g1)
+            for _ in range(2):  # first by the norms, which cost nothing and give too little
+                radius = sqrt(slope / curvature1 + min(
+                    fabs(problem.ub - x.q1.value), fabs(x.q1.value - problem.lb))) / sqrt(curvature1)
+                near = tolerance.atol + tolerance.rtol * radius * (
+                    2 * sqrt(dot(space, x.g0, x.g0)) + radius * curvature0)
+                if not DISTANT * near < goal or slope == 0 or curvature0:
+                    break
+                problem.pencil.pair(x.g1, problem.scratch.at(0), problem.scratch.at(1))
+                curvature0 = fabs(dot(space, x.g1, problem.scratch.at(0))) / slope
+                curvature1 = fabs(dot(space, x.g1, problem.scratch.at(1))) / slope
+        if DISTANT * near < goal:
+            goal = near
+        elif gap <= goal and goal > 0:
+            return 0
+        return max(goal, DBL_EPSILON * DBL_EPSILON * x.q0.noise)
+
+    cdef int polish(self) except -1:
+        """Go on from the point that closed the gap, while fresh residuals lead to gains."""
+        cdef double goal = self.goal(), previous_gain = INFINITY, asked
+        cdef Py_ssize_t steps = SHORTEST_SEARCH + 2 * self.control.nit
+        cdef bint can_close, converged
+        if goal == 0:
+            return 0
+        if self.iteration is None:
+            self.open_iteration([], True)
+            self.iteration.projection.set_multiplier(self.gamma)
+        cdef Iteration iteration = self.iteration
+        iteration.resume(NULL)
+        for _ in range(POLISHING_ROUNDS):
+            iteration.aim_at(goal, steps)
+            with nogil:
+                if iteration.run() != CONVERGED or not iteration.projection.weights.of0:
+                    break
+                self.gamma = iteration.gamma
+                if not self.problem.move_to_bound(&self.point, self.gamma):
+                    break
+            if not self.keep_if_closed():
+                break
+            asked = self.problem.asked_gap(self.point.q0.value)
+            can_close = (self.point.q0.value - self.control.best.lower_bound > asked
+                         and self.problem.lagrangian_offset(&self.point, self.gamma) > -asked / 2
+                         and asked > 0)
+            converged = iteration.gain <= goal or not iteration.gain <= CONTRACTION * previous_gain
+            if not can_close:
+                iteration.resume(NULL)
+            elif self.certify(False):
+                break
+            if converged:
+                break
+            previous_gain, goal = iteration.gain, self.goal() or goal
+        return 0
 
     cdef int salvage(self) except -1:
-        """After a halt, hand over the iterate if it can be made feasible."""
+        """After a halt or a stall, hand over the iterate if it can be made feasible."""
+        cdef Problem problem = self.problem
+        if self.closed is not None:
+            x, fun, gamma, allowance = self.closed
+            return problem.conclude_optimal(x, fun, gamma, allowance)
         if self.ball is not None:
             self.ball.write_point(self.point.x)
             self.has_point, self.gamma = True, self.ball.gamma()
-        seen, multiplier = self.control.x, self.control.multiplier
-        if self.control.watched:  # what the observer saw was judged by recurred products
-            self.control.x, self.control.fun, self.control.multiplier = None, INFINITY, NAN
-        if self.has_point and self.problem.settle(&self.point, 0):
-            self.problem.offer(&self.point, self.gamma)
-        if self.control.watched and seen is not None:
-            copy(self.problem.space, entries(seen), self.point.x)
-            if self.problem.settle(&self.point, 0):
-                self.problem.offer(&self.point, multiplier)
+        elif self.iteration is not None and self.iteration.steps:
+            self.gamma = self.iteration.gamma
+        seen, multiplier = self.control.best.x, self.control.best.multiplier
+        if self.control.is_watched():  # what the observer saw was judged by recurred products
+            self.control.best.forget_point()
+        if self.has_point and problem.move_to_bound(&self.point, 0):
+            problem.offer(&self.point, self.gamma)
+        if self.control.is_watched() and seen is not None:
+            copy(problem.space, entries(seen), self.point.x)
+            if problem.move_to_bound(&self.point, 0):
+                problem.offer(&self.point, multiplier)
         return 0
-
-
-def run_subspace(Form q0 not None, Form q1 not None, double lb, double ub, Control control not None,
-                 x0=None, Matrix preconditioner=None, bint hand_over=True):
-    """Conclude `control`, and return the name of the engine that did.
-
-    The dense engine takes a problem that stalls and is small enough, unless a test forbids it.
-    """
-    cdef Problem problem = scaled_problem(q0, q1, lb, ub, control, True, preconditioner)
-    if preconditioner is not None and control.x_units is not None:
-        inverse_units = control.x_units.min() / control.x_units
-        preconditioner = preconditioner.rescaled(1, entries(inverse_units))
-    cdef Engine engine = Engine(problem)
-    try:
-        engine.run(control.in_engine_units(x0), preconditioner)
-    except Halt:
-        if control.limited:  # it came out of a caller's function
-            raise
-        engine.salvage()
-    engine = None
-    if control.status != STALLED or not hand_over or problem.space.n > HAND_OVER_SIZE:
-        return "subspace"
-    run_dense(problem.q0, problem.q1, problem.lb, problem.ub, control)
-    return "dense"

@@ -1,7 +1,8 @@
-from gtrs_ext._factor.factor cimport Factor
+from gtrs_ext._factor.schedule cimport Schedule
 from gtrs_ext._krylov.lanczos cimport Lanczos
 from gtrs_ext._iterative.problem cimport Point, Problem
 from gtrs_ext._linalg.vectors cimport Vectors
+from gtrs_ext._matrix.pencil cimport Pencil
 
 
 cdef class BallSearch:
@@ -19,10 +20,12 @@ cdef class BallSearch:
     cdef int begin(self, Point* point) except -1
     cdef bint stationary(self, double shift, double* square, double* slope) noexcept nogil
     cdef bint solve_tridiagonal(self) noexcept nogil
-    cdef int search(self, Point* point, Factor factor) except -1 nogil
+    cdef void judge(self) noexcept nogil
+    cdef int search(self, Point* point, Schedule schedule) except -1 nogil
     cdef int write_point(self, double* x) except -1 nogil
     cdef int show(self, Point* point) except -1
     cdef double gamma(self) noexcept nogil
 
 
 cdef bint is_ball(Problem problem) noexcept
+cdef Lanczos new_krylov_basis(Pencil pencil)

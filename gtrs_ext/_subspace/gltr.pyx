@@ -11,8 +11,9 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
-from gtrs_ext._core.claims cimport allowed_gap
+from gtrs_ext._core.claims cimport rounding_level
 from gtrs_ext._core.control cimport Record
+from gtrs_ext._krylov.preconditioners cimport jacobi_entry
 from gtrs_ext._matrix.matrix cimport Matrix, diagonal_matrix
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._linalg.products cimport DIAGONAL
@@ -24,6 +25,7 @@ cdef enum:
     FEWEST_VECTORS = 16  # what the general iteration would take anyway
     MOST_VECTORS = 1024
     NEWTON_STEPS = 50
+    STEPS_BEFORE_DIAGONAL = 12  # by then gamma is known well enough to judge it
 
 # |y|^2 / radius^2 - 1 at which Newton's method stops; `Problem.settle` removes the rest.
 cdef double ON_THE_SPHERE = 8 * DBL_EPSILON
@@ -32,26 +34,44 @@ cdef double NEARLY_ON_THE_SPHERE = 1e-9
 # which is free; and by Lanczos, which needs room between its mu and the least eigenvalue.
 cdef double FREE_SHARE = 0.5
 cdef double LANCZOS_SHARE = 0.1
+# The spread of A1's entries up to which the squares of a Lanczos vector stay in range.
+cdef double WIDEST_AXES = 1e30
+# The spread of the diagonal from which the general iteration, which scales by it, is faster.
+cdef double UNEVEN = 256
 
 
 cdef bint is_ball(Problem problem) noexcept:
     return (problem.pencil.A1.layout.kind == DIAGONAL and problem.pencil.A1.lowest > 0
             and isfinite(problem.ub)
-            and problem.pencil.A1.highest < 1e30 * problem.pencil.A1.lowest)
+            and problem.pencil.A1.highest < WIDEST_AXES * problem.pencil.A1.lowest)
+
+
+cdef Lanczos new_krylov_basis(Pencil pencil):
+    """It depends on neither the bounds nor gamma, so that a later run can go on with it."""
+    cdef Py_ssize_t n = pencil.space.n
+    cdef Matrix A1 = pencil.A1, P = None
+    if A1.lowest < A1.highest:
+        P = diagonal_matrix(A1.lowest / array_of(A1.diagonal, n))
+    return Lanczos(pencil, P, min(max(STORE_ENTRIES // n, FEWEST_VECTORS), MOST_VECTORS, 2 * n + 2))
+
+
+cdef bint has_uneven_diagonal(Pencil pencil, double gamma) noexcept nogil:
+    """Whether scaling by the diagonal of A(gamma) would be far better than by that of A1."""
+    cdef double least = INFINITY, most = 0, ratio
+    cdef Py_ssize_t i
+    for i in range(pencil.space.n if pencil.A0.diagonal else 0):
+        ratio = jacobi_entry(pencil.A0.diagonal[i] / pencil.A1.diagonal[i], gamma)
+        least, most = min(least, ratio if ratio else INFINITY), max(most, ratio)
+    return most > UNEVEN * least
 
 
 @cython.final
 cdef class BallSearch:
     """In the step y from the centre: min y'Ty + 2 beta y_0, with q1 = level1 + weight |y|^2."""
 
-    def __cinit__(self, Problem problem not None):
-        cdef Py_ssize_t n = problem.space.n
-        cdef Matrix A1 = problem.pencil.A1, P = None
-        cdef Py_ssize_t kept = min(max(STORE_ENTRIES // n, FEWEST_VECTORS), MOST_VECTORS, 2 * n + 2)
-        self.problem, self.weight = problem, A1.lowest
-        if A1.lowest < A1.highest:
-            P = diagonal_matrix(self.weight / array_of(A1.diagonal, n))
-        self.run, self.table = Lanczos(problem.pencil, P, kept), Vectors(kept, 3)
+    def __cinit__(self, Problem problem not None, Lanczos run not None):
+        self.problem, self.weight = problem, problem.pencil.A1.lowest
+        self.run, self.table = run, Vectors(run.kept, 3)
 
     cdef int begin(self, Point* point) except -1:
         """Start Lanczos from q0's gradient at the centre. `point` is scratch."""
@@ -64,7 +84,10 @@ cdef class BallSearch:
             for i in range(problem.space.n):
                 point.x[i] = self.centre.at(0)[i] = -problem.b1[i] / problem.pencil.A1.diagonal[i]
             problem.evaluate(point)
-            self.level0, self.level1, gradient = point.q0, point.q1, point.g0
+            problem.recompute_q1(point, INFINITY)
+            self.level0, self.level1, gradient = point.q0.value, point.q1.value, point.g0
+        if self.run.steps:
+            return 0
         copy(problem.space, gradient, self.run.start_vector())
         return self.run.start(Weights(1, 0))
 
@@ -135,37 +158,46 @@ cdef class BallSearch:
         self.residual = fabs(self.run.length[k] * y[k - 1])
         return True
 
-    cdef int search(self, Point* point, Factor factor) except -1 nogil:
+    cdef void judge(self) noexcept nogil:
+        """Set `converged` for the latest solution."""
+        cdef double change = fabs(self.fun - self.level0) + fabs(self.level0), floor = 0
+        cdef double gap = max(self.problem.asked_gap(self.fun),
+                              rounding_level(change * self.problem.pencil.A0.coarseness))
+        if self.run.preconditioner is None:
+            floor = self.problem.pencil.floor(Weights(1, self.gamma()))
+        self.converged = self.residual ** 2 <= FREE_SHARE * gap * floor
+        if not self.converged and self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature:
+            self.curvature = self.run.ritz(False).value + self.shift
+            self.converged = self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature
+
+    cdef int search(self, Point* point, Schedule schedule) except -1 nogil:
         """Step until a certificate is worth trying, or another method is better."""
-        cdef double gap, floor, c0 = self.problem.q0.c
-        if not self.problem.ub > self.level1:
-            return 0
-        while not (self.run.exhausted() or self.run.steps + 1 == self.run.kept or factor.is_due()):
-            self.run.step()
+        cdef bint needs_step = self.run.steps == 0  # else an earlier run's basis may suffice
+        cdef bint store_is_full
+        while self.problem.ub > self.level1 and not self.converged:
+            if needs_step:
+                store_is_full = self.run.steps + 1 == self.run.kept
+                if self.run.exhausted() or store_is_full or schedule.is_due() or (
+                        self.run.steps == STEPS_BEFORE_DIAGONAL
+                        and has_uneven_diagonal(self.problem.pencil, self.gamma())):
+                    break
+                self.run.step()
+            needs_step = True
             if self.run.steps > self.solved * 17 // 16 or self.run.exhausted():
                 if not self.solve_tridiagonal():
                     break
-                gap = allowed_gap(self.problem.control.tolerance, self.fun, c0,
-                                  fabs(self.fun - c0) + fabs(c0))
-                floor = 0
-                if self.run.preconditioner is None:
-                    floor = self.problem.pencil.floor(Weights(1, self.gamma()))
-                self.converged = self.residual ** 2 <= FREE_SHARE * gap * floor
-                if (not self.converged
-                        and self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature):
-                    self.curvature = self.run.ritz(False).value + self.shift
-                    self.converged = self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature
-            if self.problem.control.watched:
+                self.judge()
+            if self.problem.control.is_watched():
                 with gil:
                     self.show(point)
             self.problem.control.end_iteration(Record(self.fun, 0, self.gamma(), self.residual))
-            if self.converged:
-                break
         return 0
 
     cdef int show(self, Point* point) except -1:
         self.write_point(point.x)
-        return self.problem.control.offer(point.x, self.problem.space.n, self.fun, self.gamma())
+        self.problem.control.best.offer(array_of(point.x, self.problem.space.n), self.fun,
+                                        self.gamma())
+        return 0
 
     cdef int write_point(self, double* x) except -1 nogil:
         """The solution of the latest tridiagonal problem, or else the centre."""

@@ -5,12 +5,12 @@ from gtrs_ext._matrix.pencil cimport Weights
 
 cdef enum:
     HELD = 4  # directions that outlast an iteration
-    ROOM = 5  # and one guest
+    ROOM = 5  # and one candidate
 
 
-cdef struct Turn:  # the first HELD columns of V (I - gather spread') are the new basis
-    double gather[ROOM]
-    double spread[ROOM]
+cdef struct Reflection:  # the first HELD columns of V (I - normal dual') are the new basis
+    double normal[ROOM]
+    double dual[ROOM]
 
 
 cdef class Projection:
@@ -21,6 +21,7 @@ cdef class Projection:
     cdef double position[ROOM]  # V'x
     cdef double step[ROOM]
     cdef double ray[ROOM]
+    cdef double pull[ROOM]  # a slope that `solve_damped` adds
     cdef double lowest[ROOM]  # the lowest Ritz vector u of V'A(gamma)V
     cdef double previous[ROOM]  # the one before
     cdef double theta  # its Ritz value
@@ -30,12 +31,20 @@ cdef class Projection:
     cdef void* workspace
 
     cdef void clear(self) noexcept nogil
+    cdef void clear_step(self) noexcept nogil
+    cdef void set_values(self, double q0, double q1) noexcept nogil
+    cdef void set_slopes(self, const double* h0, const double* h1) noexcept nogil
+    cdef void set_row(self, int i, int k, const double* row, double slope) noexcept nogil
+    cdef void place_iterate(self, double length) noexcept nogil
+    cdef void set_multiplier(self, double gamma) noexcept nogil
+    cdef void seek_extreme(self, bint lowest) noexcept nogil
     cdef double form(self, int i, const double* y) noexcept nogil
     cdef DenseAnswer minimise(self, Weights weights, double shift0, double shift1, double lb,
                               double ub) noexcept nogil
-    cdef Status solve(self, double lb, double ub, double shift0) noexcept nogil
+    cdef Status solve(self, double lb, double ub) noexcept nogil
+    cdef Status solve_damped(self, double lb, double ub, double shift, bint shorten) noexcept nogil
     cdef bint stays_unbounded(self, double lb, double ub, double shift0,
                               double shift1) noexcept nogil
     cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil
     cdef void take_step(self) noexcept nogil
-    cdef Turn compress(self) noexcept nogil
+    cdef Reflection compress(self) noexcept nogil

@@ -1,10 +1,11 @@
 """The problem restricted to x + span V, for an orthonormal V of a few columns.
 
 It is posed in the step from x, so that the dense engine's errors shrink with the step. Only
-coefficients appear here; `_basis` holds the long vectors.
+coefficients appear here; `basis` holds the long vectors.
 """
 
 cimport cython
+from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, NAN, copysign, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
@@ -24,7 +25,7 @@ cdef bint extend(double[ROOM]* kept, int count, const double* candidate,
     cdef double* v = kept[count]
     cdef double size = max_abs(ROOM, candidate)
     cdef int j
-    if not 1e-300 < size < INFINITY:
+    if not DBL_MIN < size < INFINITY:
         return False
     rescale(ROOM, 1 / size, candidate, v)
     for j in range(2 * count):  # twice is enough
@@ -34,8 +35,8 @@ cdef bint extend(double[ROOM]* kept, int count, const double* candidate,
     return size > least
 
 
-cdef inline void reflect(const Turn* turn, double* v) noexcept nogil:
-    add_multiple(ROOM, -dot(ROOM, turn.gather, v), turn.spread, v)
+cdef inline void reflect(const Reflection* reflection, double* v) noexcept nogil:
+    add_multiple(ROOM, -dot(ROOM, reflection.normal, v), reflection.dual, v)
 
 
 @cython.final
@@ -56,6 +57,35 @@ cdef class Projection:
         self.size = 0
         for j in range(ROOM):
             self.position[j] = self.step[j] = self.lowest[j] = self.previous[j] = 0
+
+    cdef void clear_step(self) noexcept nogil:
+        memset(self.step, 0, sizeof(self.step))
+
+    cdef void set_values(self, double q0, double q1) noexcept nogil:
+        self.q[0], self.q[1] = q0, q1
+
+    cdef void set_slopes(self, const double* h0, const double* h1) noexcept nogil:
+        """Along the HELD directions."""
+        memcpy(self.h[0], h0, HELD * sizeof(double))
+        memcpy(self.h[1], h1, HELD * sizeof(double))
+
+    cdef void set_row(self, int i, int k, const double* row, double slope) noexcept nogil:
+        """Direction k's entries of H_i, up to the diagonal, and of h_i. It may be a new one."""
+        cdef int j
+        for j in range(k + 1):
+            self.H[i][j][k] = self.H[i][k][j] = row[j]
+        self.h[i][k], self.size = slope, max(self.size, k + 1)
+
+    cdef void place_iterate(self, double length) noexcept nogil:
+        """x is this multiple of the first direction."""
+        self.position[0] = length
+
+    cdef void set_multiplier(self, double gamma) noexcept nogil:
+        self.weights = Weights(1, gamma)
+
+    cdef void seek_extreme(self, bint lowest) noexcept nogil:
+        """Minimise or maximise q1, in search of a feasible point."""
+        self.weights = Weights(0, 1 if lowest else -1)
 
     cdef double form(self, int i, const double* y) noexcept nogil:
         """y'H_i y."""
@@ -81,7 +111,7 @@ cdef class Projection:
                 A1[i * k + j] = self.H[1][i][j]
             A0[i * k + i] += shift0
             A1[i * k + i] += shift1
-            b0[i] = weights.of0 * self.h[0][i] + weights.of1 * self.h[1][i]
+            b0[i] = weights.of0 * self.h[0][i] + weights.of1 * self.h[1][i] + self.pull[i]
         answer.status, answer.has_point, answer.has_direction = STALLED, False, False
         memset(self.step, 0, sizeof(self.step))
         memset(self.ray, 0, sizeof(self.ray))
@@ -99,25 +129,32 @@ cdef class Projection:
         self.has_ray = answer.has_direction
         return answer
 
-    cdef Status solve(self, double lb, double ub, double shift0) noexcept nogil:
+    cdef Status solve(self, double lb, double ub) noexcept nogil:
         """Set the step and the weights: towards the optimum, or else towards feasibility."""
-        cdef DenseAnswer answer = self.minimise(Weights(1, 0), shift0, 0, lb, ub)
+        memcpy(self.previous, self.lowest, sizeof(self.lowest))
+        return self.solve_damped(lb, ub, 0, False)
+
+    cdef Status solve_damped(self, double lb, double ub, double shift, bint shorten) noexcept nogil:
+        """`solve` again, with shift |step|^2 added; if `shorten`, with x's part along u in it."""
         cdef double trace = 0
         cdef int j
+        if shorten:
+            rescale(ROOM, shift * dot(ROOM, self.lowest, self.position), self.lowest, self.pull)
+        cdef DenseAnswer answer = self.minimise(Weights(1, 0), shift, 0, lb, ub)
+        if answer.status == INFEASIBLE:
+            self.seek_extreme(self.q[1] > ub)
+            self.minimise(self.weights, shift, 0, -INFINITY, INFINITY)
+        memset(self.pull, 0, sizeof(self.pull))
         if answer.status == UNBOUNDED:
             return UNBOUNDED
-        if answer.status == INFEASIBLE:
-            self.weights = Weights(0, 1 if self.q[1] > ub else -1)
-            self.minimise(self.weights, 0, 0, -INFINITY, INFINITY)
-        elif answer.has_point and isfinite(answer.multiplier):
+        if answer.has_point and isfinite(answer.multiplier):
             self.weights = Weights(1, answer.multiplier)
-        else:  # the subspace only touches the feasible set, at an extreme of q1
+        elif answer.status != INFEASIBLE:  # the subspace only touches the feasible set
             for j in range(self.size):
                 trace += self.H[1][j][j]
-            self.weights = Weights(0, 1 if trace >= 0 and isfinite(ub) else -1)
+            self.seek_extreme(trace >= 0 and isfinite(ub))
         self.decrease = (self.weights.of0 * self.form(0, self.step)
                          + self.weights.of1 * self.form(1, self.step))
-        memcpy(self.previous, self.lowest, sizeof(self.lowest))
         self.theta = self.least_eigenvalue(self.weights, self.lowest)
         return OPTIMAL if self.weights.of0 else INFEASIBLE
 
@@ -157,7 +194,7 @@ cdef class Projection:
             self.q[i] += 2 * dot(self.size, self.h[i], self.step) + self.form(i, self.step)
         add_multiple(ROOM, 1, self.step, self.position)
 
-    cdef Turn compress(self) noexcept nogil:
+    cdef Reflection compress(self) noexcept nogil:
         """Drop the direction that is orthogonal to x, the step, u and the u before it.
 
         A Householder reflection makes it the last column. For size == ROOM only.
@@ -166,7 +203,7 @@ cdef class Projection:
         cdef double unit[ROOM]
         cdef double column[ROOM]
         cdef int count = 0, i, j, k
-        cdef Turn turn
+        cdef Reflection reflection
         count += extend(kept, count, self.position, DEPENDENT)
         count += extend(kept, count, self.lowest, DEPENDENT)
         count += extend(kept, count, self.step, DEPENDENT)
@@ -176,24 +213,24 @@ cdef class Projection:
                 memset(unit, 0, sizeof(unit))
                 unit[j] = 1
                 count += extend(kept, count, unit, 0.25)
-        memcpy(turn.gather, kept[HELD], sizeof(unit))
-        turn.gather[HELD] += copysign(1, turn.gather[HELD])
-        rescale(ROOM, 2 / dot(ROOM, turn.gather, turn.gather), turn.gather, turn.spread)
+        memcpy(reflection.normal, kept[HELD], sizeof(unit))
+        reflection.normal[HELD] += copysign(1, reflection.normal[HELD])
+        rescale(ROOM, 2 / dot(ROOM, reflection.normal, reflection.normal), reflection.normal, reflection.dual)
 
         for i in range(2):
             for j in range(ROOM):
-                reflect(&turn, self.H[i][j])
+                reflect(&reflection, self.H[i][j])
             for j in range(HELD):
                 for k in range(ROOM):
                     column[k] = self.H[i][k][j]
-                reflect(&turn, column)
+                reflect(&reflection, column)
                 for k in range(j, HELD):
                     self.H[i][k][j] = column[k]
             for j in range(HELD):
                 for k in range(j):
                     self.H[i][k][j] = self.H[i][j][k]
-        reflect(&turn, self.position)
-        reflect(&turn, self.lowest)
+        reflect(&reflection, self.position)
+        reflect(&reflection, self.lowest)
         self.position[HELD] = self.lowest[HELD] = 0
         self.size = HELD
-        return turn
+        return reflection

@@ -1,7 +1,12 @@
-from gtrs_ext._subspace.basis cimport Basis
+from gtrs_ext._matrix.matrix cimport Matrix
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._iterative.problem cimport Problem
+from gtrs_ext._subspace.basis cimport Basis
+from gtrs_ext._subspace.null_space cimport NullSpace
 
 
 cdef double projection_error(Problem problem, Weights weights) noexcept nogil
+cdef bint may_be_unbounded(Problem problem) noexcept nogil
 cdef int claim_unbounded(Basis basis) except -1
+cdef int claim_null_ray(NullSpace null_space, const double* x, double gamma, Matrix preconditioner,
+                        Py_ssize_t limit) except -1

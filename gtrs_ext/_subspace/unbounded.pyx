@@ -1,39 +1,90 @@
-"""Proves a large problem unbounded from a projection of it that is unbounded beyond rounding."""
+"""Proves a large problem unbounded: from a projection of it, or along a null vector."""
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, fabs, isfinite
+from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
+from libc.string cimport memset
 
-from gtrs_ext._core.claims cimport UNBOUNDED, rounding_level
+from gtrs_ext._core.claims cimport UNBOUNDED, bound_of, rounding_level
+from gtrs_ext._iterative.function cimport Function
 from gtrs_ext._iterative.problem cimport Point, point_in
+from gtrs_ext._linalg.vectors cimport (
+    Space, Vectors, array_of, combine, combine_dot, copy, dot, entries, largest, new_array,
+)
 from gtrs_ext._subspace.projection cimport Projection
-from gtrs_ext._linalg.vectors cimport Vectors, abs_dot, combine, dot, entries, largest, new_array
 
 WITH_RAY = "q0 falls without bound along x + t * direction, which is feasible for large t."
 WITHOUT_RAY = "q0 is unbounded below on the feasible set, along a curve in a small subspace."
 
+# A slope along a computed null vector is surely not 0 from this times the root of the precision on,
+# relative to its terms. An eigenvalue of M'M at rounding level goes with smaller ones in M'y.
+cdef double DOUBT = 4
+
+
+cdef struct Along:  # the signs of a function along a ray from x, or 0 where rounding hides them
+    int curvature
+    int slope
+    bint is_flat  # A d is 0 to rounding
+    bint is_level  # and so is the slope
+
 
 cdef double projection_error(Problem problem, Weights weights) noexcept nogil:
     """A bound on the rounding error in V'AV, for the combination and a few orthonormal columns."""
-    return 256 * DBL_EPSILON * problem.pencil.norm(weights)
+    return 256 * DBL_EPSILON * problem.pencil.noise(weights)
 
 
-cdef int is_ray(Problem problem, const Point* x, const double* d, Vectors scratch) except -1:
-    """Along d, q1 must clearly curve away from each bound, or be flat and not slope towards it."""
-    problem.pencil.pair(d, scratch.at(0), scratch.at(1))
-    cdef double square = dot(problem.space, d, d)
-    cdef double curvature = dot(problem.space, d, scratch.at(1))
-    cdef double slope = dot(problem.space, d, x.g1)
-    cdef double clear = rounding_level(problem.pencil.A1.norm * square)
-    cdef double level = rounding_level(abs_dot(problem.space, d, x.g1))
-    cdef bint flat = fabs(curvature) <= rounding_level(abs_dot(problem.space, d, scratch.at(1)))
-    if isfinite(problem.ub) and not (curvature < -clear or (flat and slope <= level)):
+cdef bint may_be_unbounded(Problem problem) noexcept nogil:
+    return not (problem.control.best.lower_bound > -INFINITY
+                or (problem.pencil.A1.lowest > 0 and isfinite(problem.ub))
+                or (problem.pencil.A1.highest < 0 and isfinite(problem.lb)))
+
+
+cdef int sign_beyond(double value, double doubt) noexcept:
+    return (value > doubt) - (value < -doubt)
+
+
+cdef Along along(Function function, double noise, const Point* x, const double* g,
+                 const double* d) except *:
+    """`noise` is that of the function's matrix, and g half of its gradient at x."""
+    cdef Space space = function.pencil.space
+    work = new_array(3 * space.n)
+    cdef double* image = entries(work)
+    cdef double curvature, error, square = dot(space, d, d)
+    function.pencil.count()
+    function.curve(d, image, &curvature, &error, image + space.n)
+    cdef double slope = dot(space, d, g)
+    cdef double terms = sqrt(square) * (sqrt(dot(space, g, g)) + noise * sqrt(x.square))
+    cdef Along signs
+    signs.curvature = sign_beyond(curvature, max(error, rounding_level(noise * square)))
+    signs.slope = sign_beyond(slope, DOUBT * sqrt(DBL_EPSILON * function.form.A.coarseness) * terms)
+    signs.is_flat = (fabs(curvature) <= error
+                     and dot(space, image, image) <= rounding_level(4 * noise) ** 2 * square)
+    signs.is_level = fabs(slope) <= rounding_level(terms)
+    return signs
+
+
+cdef int is_ray(Problem problem, const Point* x, const double* d) except -1:
+    """Along d, q0 must clearly fall, and q1 move clearly away from each bound or not at all."""
+    cdef Along q0 = along(problem.function0, problem.pencil.noise(Weights(1, 0)), x, x.g0, d)
+    cdef Along q1 = along(problem.function1, problem.pencil.noise(Weights(0, 1)), x, x.g1, d)
+    cdef int way = q1.curvature or (q1.slope if q1.is_flat else 0)
+    if not (q0.curvature < 0 or (q0.is_flat and q0.slope < 0)):
         return False
-    if isfinite(problem.lb) and not (curvature > clear or (flat and slope >= -level)):
-        return False
-    curvature, slope = dot(problem.space, d, scratch.at(0)), dot(problem.space, d, x.g0)
-    if problem.pencil.A0.norm == 0:
-        return slope < -rounding_level(abs_dot(problem.space, d, x.g0))
-    return curvature < -rounding_level(problem.pencil.A0.norm * square)
+    if way == 0:
+        return (q1.is_flat and q1.is_level) or not (isfinite(problem.lb) or isfinite(problem.ub))
+    return not isfinite(bound_of(way, problem.lb, problem.ub))
+
+
+cdef int normalise(direction) except -1:
+    """To a largest entry of 1, with zeros where rounding has left something in their place."""
+    direction /= largest(entries(direction), len(direction))
+    direction[abs(direction) < rounding_level(1)] = 0
+    return 0
+
+
+cdef int conclude(Problem problem, const Point* x, direction) except -1:
+    problem.control.best.replace(array_of(x.x, problem.space.n), x.q0.value, NAN, direction)
+    problem.control.conclude(UNBOUNDED, WITHOUT_RAY if direction is None else WITH_RAY)
+    return True
 
 
 cdef int claim_unbounded(Basis basis) except -1:
@@ -42,7 +93,7 @@ cdef int claim_unbounded(Basis basis) except -1:
     cdef Projection projection = basis.projection
     if problem.pencil.norm(Weights(1, 1)) == 0:  # no curvature to stand clear of rounding
         return False
-    if problem.control.lower_bound > -INFINITY:
+    if not may_be_unbounded(problem):
         return False
     basis.remultiply()
     if not projection.stays_unbounded(problem.lb, problem.ub,
@@ -53,16 +104,58 @@ cdef int claim_unbounded(Basis basis) except -1:
     cdef Point x = point_in(vectors, 0)
     basis.expand(projection.step, x.x)
     combine(problem.space, 1, x.x, 1, basis.point.x, x.x)
-    if not problem.settle(&x, 0):
+    if not problem.move_to_bound(&x, 0):
         return False
-    if projection.has_ray:
-        direction = new_array(problem.space.n)
-        basis.expand(projection.ray, entries(direction))
-        direction /= largest(entries(direction), problem.space.n)
-        if is_ray(problem, &x, entries(direction), problem.scratch):
-            problem.control.direction = direction
-    problem.control.fun = INFINITY  # the ray starts from this point, not from the best one
+    if not projection.has_ray:
+        return conclude(problem, &x, None)
+    direction = new_array(problem.space.n)
+    basis.expand(projection.ray, entries(direction))
+    normalise(direction)
+    return conclude(problem, &x, direction if is_ray(problem, &x, entries(direction)) else None)
+
+
+cdef int find_base(Problem problem, const double* iterate, const double* d, Point* x) except -1:
+    """Make x a short feasible point: the origin, or the iterate without its part along d."""
+    cdef Space space = problem.space
+    cdef double part = dot(space, iterate, d) / dot(space, d, d)
+    memset(x.x, 0, space.n * sizeof(double))
+    if problem.move_to_bound(x, 0):
+        return True
+    for share in (part, 0):
+        combine(space, 1, iterate, -share, d, x.x)
+        if problem.move_to_bound(x, 0):
+            return True
+    return False
+
+
+cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamma,
+                        Matrix preconditioner, Py_ssize_t limit) except -1:
+    """Conclude if q0 falls linearly along a null vector of A(gamma) that stays feasible."""
+    cdef Problem problem = null_space.problem
+    cdef Space space = problem.space
+    cdef Weights weights = Weights(1, gamma)
+    cdef Vectors vectors = Vectors(space.n, 4)
+    cdef Point x = point_in(vectors, 0)
+    cdef double* rising = vectors.at(3)
+    direction = new_array(space.n)
+    cdef double* d = entries(direction)
+    if not (may_be_unbounded(problem)
+            and combine_dot(space, -1, problem.b0, -gamma, problem.b1, d, d) > 0
+            and null_space.project(weights, preconditioner, d, limit)):
+        return False
+    normalise(direction)
+    if not find_base(problem, iterate, d, &x):
+        return False
     problem.offer(&x, NAN)
-    problem.control.conclude(UNBOUNDED,
-                             WITHOUT_RAY if problem.control.direction is None else WITH_RAY)
-    return True
+    if is_ray(problem, &x, d):
+        return conclude(problem, &x, direction)
+    # q1 may be linear on the null space too. Then go along its level sets.
+    copy(space, x.g1, rising)
+    if not (largest(rising, space.n) > 0
+            and null_space.project(weights, preconditioner, rising, limit)):
+        return False
+    combine(space, 1, d, -dot(space, d, x.g1) / dot(space, rising, x.g1), rising, d)
+    if not 0 < largest(d, space.n) < INFINITY:
+        return False
+    normalise(direction)
+    return is_ray(problem, &x, d) and conclude(problem, &x, direction)

@@ -11,6 +11,7 @@ from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import Result, Status
 from gtrs._names import publish as _publish
 from gtrs._solve import solve
+from gtrs._solver import Solver
 from gtrs._trs import solve_trs
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Quadratic",
     "Result",
+    "Solver",
     "Status",
     "__version__",
     "approx_convex",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gtrs._minimax.engine import Minimax
-from gtrs._minimax.given import Given, Units, stalls_as_errors
+from gtrs._minimax.given import Given, SpectralUnits, stalls_as_errors
 from gtrs._minimax.regularity import approach_end, estimate_zeta
 from gtrs._minimax.spectrum import Spectrum, Stalled
 from gtrs._model.options import as_positive, as_probability, new_control
@@ -19,7 +19,7 @@ from gtrs._model.stored import read_state, write_state
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import DEFAULT_PROBABILITY
 from gtrs_ext._iterative.problem import Problem
-from gtrs_ext._iterative.scaling import scaled_problem
+from gtrs_ext._iterative.scaling import Scaling
 from gtrs_ext._minimax.iterate import squared_norm, stall
 
 
@@ -56,7 +56,7 @@ class _Approximation:
         # The other half of eps is for the rounding in the two ends of the gap.
         self.control = new_control(0.0, self.eps / 2, as_probability(p, "p"), rng=rng)
         # A given xi is an eigenvalue, which equilibrating the variables would change.
-        problem = scaled_problem(form0, form1, -math.inf, 0.0, self.control, given.xi is None)
+        problem = Scaling(form0, form1, given.xi is None).problem(-math.inf, 0.0, self.control)
         self.run = Minimax(problem, None)
         self.is_convex = False  # q1, once `with_both_ends` has looked
 
@@ -69,7 +69,7 @@ class _Approximation:
         # delta = eps / (72 kappa^2) <= xi / 72, in units where the paper's five norms are 1 or less
         kappa = span / spectrum.unit * max(spectrum.norm0 / xi, 1.0)
         size = spectrum.norm0 * _squared_length(self.run.problem, spectrum)
-        eps = self.eps / self.control.q0_unit / size if size > 0 else 0.0
+        eps = self.eps / self.control.units.q0 / size if size > 0 else 0.0
         delta = spectrum.unit * min(eps / (kappa * kappa), 1 / kappa) / 72
         for outside in (0.0,) if self.is_convex else (0.0, zeta):
             approach_end(spectrum, gamma_hat, outside, span, delta)
@@ -79,7 +79,7 @@ class _Approximation:
         """After a closed gap: the engine accepts one at rounding level, which may exceed eps."""
         result = self.result()
         error = result.fun - result.lower_bound
-        error += self.run.rounded.rounding()[0] * self.control.q0_unit
+        error += self.run.rounded.rounding()[0] * self.control.units.q0
         if not error <= self.eps:
             raise Stalled(
                 f"eps = {self.eps:g} cannot be shown: rounding in q0 limits the proved error to "
@@ -132,7 +132,7 @@ def approx_convex(
     with stalls_as_errors():
         approximation.run.solve(approximation.with_both_ends)
         approximation.require_eps()
-    result, unit = approximation.result(), Units.of(approximation.control).gamma
+    result, unit = approximation.result(), SpectralUnits.of(approximation.control).gamma
     proved = approximation.run.spectrum.proved
     gamma_plus = math.inf if approximation.is_convex else proved[-1][0] * unit
     return _ConvexSolution(result.fun, result.x, proved[0][0] * unit, gamma_plus)

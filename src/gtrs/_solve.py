@@ -14,13 +14,11 @@ from gtrs._validation.matrices import as_square, prepare
 from gtrs._validation.numbers import as_bounds, holds_complex, require_memory
 from gtrs._validation.vectors import as_point
 from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL
-from gtrs_ext._dense.run import LARGEST_DENSE_SIZE, run_dense
-from gtrs_ext._matrix.matrix import Form, Matrix
-from gtrs_ext._subspace.engine import run_subspace
+from gtrs_ext._dense.run import LARGEST_DENSE_SIZE
+from gtrs_ext._dispatch import Engines
+from gtrs_ext._matrix.matrix import Matrix
 
 METHODS = ("auto", "dense", "subspace", "minimax")
-# These count real variables. docs/performance.md has the measurements behind the first.
-AUTO_DENSE_SIZE = 40  # up to here the dense engine is the fastest
 BYTES_PER_VARIABLE = 450  # the vectors of the minimax engine, which has the most
 
 
@@ -36,6 +34,7 @@ def solve(
     failure_probability: float = DEFAULT_PROBABILITY,
     x0: Any = None,
     preconditioner: Any = None,
+    make_preconditioner: Callable[[float], Any] | None = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
     callback: Callable[[Result], object] | None = None,
@@ -63,6 +62,9 @@ def solve(
     preconditioner : array_like, sparse matrix or LinearOperator, optional
         A positive definite approximation to the inverse of ``A0 + multiplier * A1``, like ``M`` in
         SciPy's ``cg``. Only the subspace engine uses it.
+    make_preconditioner : callable, optional
+        In place of `preconditioner`: ``make_preconditioner(gamma)`` returns one for
+        ``A0 + gamma * A1``. It is called again only when ``gamma`` has moved enough to matter.
     maxiter : int, optional
     time_limit : float, optional
         In seconds.
@@ -80,82 +82,97 @@ def solve(
     Result
         Misuse raises an exception; a failure to converge is a status.
     """
-    return run(
-        q0, q1, *as_bounds(lb, ub), 1.0, method, rtol, atol, failure_probability, x0,
-        preconditioner, maxiter, time_limit, callback, verbose, rng, workers,
+    return Pair(q0, q1).solve(
+        *as_bounds(lb, ub), 1.0, method, rtol, atol, failure_probability, x0, preconditioner,
+        make_preconditioner, maxiter, time_limit, callback, verbose, rng, workers,
     )  # fmt: skip
 
 
-def _preconditioner(P: Any, n: int, is_complex: bool) -> Matrix:
-    P = as_square(P, "preconditioner")
-    if P.shape[0] != n:
-        raise ValueError(f"preconditioner must have shape {(n, n)}, but has shape {P.shape}")
-    if holds_complex(P) and not is_complex:
-        raise ValueError("preconditioner is complex, but the problem is real")
-    return prepare(P, "preconditioner", is_complex)
+class Pair:
+    """An objective and a constraint, with all that a solve under one bound leaves to the next."""
 
+    __slots__ = ("engines", "form0", "form1", "is_complex")
 
-def _engine(method: str, q0: Form, q1: Form) -> str:
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
-    n = q0.A.n
-    if n <= AUTO_DENSE_SIZE or (q0.A.is_diagonal and q1.A.is_diagonal):
-        return "dense" if method == "auto" else method
-    if method == "dense" and n > LARGEST_DENSE_SIZE:
-        raise ValueError(
-            f"method='dense' takes at most {LARGEST_DENSE_SIZE} real variables unless both "
-            f"matrices are diagonal, and this problem has {n}. Use method='auto'."
-        )
-    require_memory(BYTES_PER_VARIABLE * n, f"a problem in {n} variables")
-    return "subspace" if method == "auto" else method
+    def __init__(self, q0: Quadratic, q1: Quadratic) -> None:
+        self.form0, self.form1, self.is_complex = paired_forms(q0, q1)
+        self.engines = Engines(self.form0, self.form1)
 
+    def _engine(self, method: str) -> str:
+        if method not in METHODS:
+            names = ", ".join(map(repr, METHODS))
+            raise ValueError(f"method must be one of {names}, not {method!r}")
+        n, chosen = self.form0.A.n, self.engines.choose()
+        if chosen != "dense":
+            if method == "dense" and n > LARGEST_DENSE_SIZE:
+                raise ValueError(
+                    f"method='dense' takes at most {LARGEST_DENSE_SIZE} real variables unless both "
+                    f"matrices are diagonal, and this problem has {n}. Use method='auto'."
+                )
+            require_memory(BYTES_PER_VARIABLE * n, f"a problem in {n} variables")
+        return chosen if method == "auto" else method
 
-def run(
-    q0: Quadratic,
-    q1: Quadratic,
-    lb: float,
-    ub: float,
-    unit: float,
-    method: str = "auto",
-    rtol: Any = DEFAULT_RTOL,
-    atol: Any = DEFAULT_ATOL,
-    failure_probability: Any = DEFAULT_PROBABILITY,
-    x0: Any = None,
-    preconditioner: Any = None,
-    maxiter: Any = None,
-    time_limit: Any = None,
-    callback: Any = None,
-    verbose: bool = False,
-    rng: Any = None,
-    workers: Any = None,
-    sufficient_residual: float = 0.0,
-) -> Result:
-    """`solve` with checked bounds. Values of q0 and q1 are reported, and atol read, times `unit`.
+    def _preconditioner(self, P: Any, name: str) -> Matrix:
+        n = self.form0.A.n // (1 + self.is_complex)
+        P = as_square(P, name, n, self.is_complex)
+        if P.shape[0] != n:
+            raise ValueError(f"{name} must have shape {(n, n)}, but has shape {P.shape}")
+        if holds_complex(P) and not self.is_complex:
+            raise ValueError(f"{name} is complex, but the problem is real")
+        return prepare(P, name, self.is_complex)
 
-    An iterative engine stops, with no proof, once |A(gamma) x + b(gamma)| < `sufficient_residual`.
-    """
-    form0, form1, is_complex = paired_forms(q0, q1)
-    method = _engine(method, form0, form1)
-    observer = None
-    if verbose or callback is not None:
-        observer = Observer(callback, verbose, method, is_complex)
-    control = new_control(
-        rtol, atol, failure_probability, maxiter, time_limit, observer, rng, workers, unit
-    )
-    control.sufficient_residual = sufficient_residual
-    if x0 is not None:
-        x0 = as_point(x0, "x0", form0.A.n, is_complex)
-    if preconditioner is not None:
-        preconditioner = _preconditioner(preconditioner, form0.A.n // (1 + is_complex), is_complex)
+    def _maker(self, make: Any, has_preconditioner: bool) -> Callable[[float], Matrix]:
+        if not callable(make):
+            raise TypeError(f"make_preconditioner must be callable, not {type(make).__name__}")
+        if has_preconditioner:
+            raise ValueError("pass either preconditioner or make_preconditioner, not both")
+        return lambda gamma: self._preconditioner(make(gamma), "the result of make_preconditioner")
 
-    if method == "dense":
-        run_dense(form0, form1, lb, ub, control)
-    elif method == "subspace":
-        method = run_subspace(form0, form1, lb, ub, control, x0, preconditioner)
-    else:
-        run_minimax(form0, form1, lb, ub, control, x0)
+    def solve(
+        self,
+        lb: float,
+        ub: float,
+        unit: float = 1.0,
+        method: str = "auto",
+        rtol: Any = DEFAULT_RTOL,
+        atol: Any = DEFAULT_ATOL,
+        failure_probability: Any = DEFAULT_PROBABILITY,
+        x0: Any = None,
+        preconditioner: Any = None,
+        make_preconditioner: Any = None,
+        maxiter: Any = None,
+        time_limit: Any = None,
+        callback: Any = None,
+        verbose: bool = False,
+        rng: Any = None,
+        workers: Any = None,
+        sufficient_residual: float = 0.0,
+    ) -> Result:
+        """`solve` with checked bounds. q0 and q1 are reported, and atol is read, times `unit`.
 
-    result = result_of(control, method, is_complex)
-    if observer is not None:
-        observer.close(result)
-    return result
+        An iterative engine stops, unproved, once |A(gamma) x + b(gamma)| < `sufficient_residual`.
+        """
+        method, observer = self._engine(method), None
+        if verbose or callback is not None:
+            observer = Observer(callback, verbose, method, self.is_complex)
+        control = new_control(
+            rtol, atol, failure_probability, maxiter, time_limit, observer, rng, workers, unit,
+            sufficient_residual,
+        )  # fmt: skip
+        if x0 is not None:
+            x0 = as_point(x0, "x0", self.form0.A.n, self.is_complex)
+        if make_preconditioner is not None:
+            make_preconditioner = self._maker(make_preconditioner, preconditioner is not None)
+        if preconditioner is not None:
+            preconditioner = self._preconditioner(preconditioner, "preconditioner")
+
+        if method == "minimax":
+            run_minimax(self.form0, self.form1, lb, ub, control, x0)
+        else:
+            method = self.engines.solve(
+                method, lb, ub, control, x0, preconditioner, make_preconditioner
+            )
+
+        result = result_of(control, method, self.is_complex)
+        if observer is not None:
+            observer.close(result)
+        return result

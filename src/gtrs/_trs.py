@@ -8,7 +8,8 @@ from typing import Any
 
 from gtrs._model.quadratic import Quadratic, named_quadratic, paired_forms
 from gtrs._model.result import Result
-from gtrs._solve import run, solve
+from gtrs._solve import Pair, solve
+from gtrs._validation.matrices import as_square
 from gtrs._validation.numbers import as_real
 
 _OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "lb", "ub"}
@@ -53,9 +54,12 @@ def solve_trs(
     if M is None:
         norm = _BALL if model.n <= _SHARED_BALL_SIZE else Quadratic.squared_norm()
     else:
+        if callable(M):
+            M = as_square(M, "M", model.n, model._definition.is_complex)
         norm = named_quadratic(M, None, ("M", "b"))
         if norm.n != model.n:
             raise ValueError(f"M must have shape {(model.n,) * 2} like H, not {(norm.n,) * 2}")
-        if paired_forms(norm, norm)[0].A.least_diagonal() < 0:
+        diagonal = paired_forms(norm, norm)[0].A.diagonal_entries()
+        if diagonal is not None and diagonal.min() < 0:
             raise ValueError("M must be positive definite, but has a negative diagonal entry")
-    return run(model, norm, ub if boundary else -math.inf, ub, 0.5, **options)
+    return Pair(model, norm).solve(ub if boundary else -math.inf, ub, 0.5, **options)

@@ -193,7 +193,7 @@ def test_bad_input_is_named(api):
         b"symmetric pattern": {"A1": api.Csr(sp.eye_array(N, k=1, format="csr"))},
         b"A1 must be a matrix": {"A1": api.Tridiagonal(N + 1, 1, 0)},
         b"b0 must be finite": {"b0": ZEROS + np.inf},
-        b"lb <= ub": {"lb": 2},
+        b"is above ub": {"lb": 2},
         b"failure_probability": {"failure_probability": 0},
         b"positive definite": {"preconditioner": api.Tridiagonal(N, -1, 0)},
     }

@@ -11,8 +11,8 @@ IMPORTED_BY_NAME = ("jax", "mpi", "torch")  # in dir(gtrs) only once another tes
 PROMISED = {
     "gtrs": (
         lambda: gtrs,
-        "Quadratic Result Status approx_convex approx_gtrs convex_hull cvxpy get_include paper "
-        "plot solve solve_batch solve_trs trust_region",
+        "Quadratic Result Solver Status approx_convex approx_gtrs convex_hull cvxpy get_include "
+        "paper plot solve solve_batch solve_trs trust_region",
     ),
     "paper": (
         lambda: gtrs.paper,

@@ -17,8 +17,9 @@ from support.judge import Problem, faults
 
 import gtrs
 from gtrs._model.options import new_control
+from gtrs._model.quadratic import paired_forms
 from gtrs._model.result import result_of
-from gtrs_ext._subspace.engine import run_subspace
+from gtrs_ext._subspace.solver import SubspaceSolver
 
 COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "1500"))
 # The methods. The subspace engine hands what it cannot certify to the dense one.
@@ -58,7 +59,7 @@ def test_every_claim_on_operators_is_true() -> None:
     for seed in (*range(COUNT), *DELICATE, 32823):
         problem, control = random_problem(seed), new_control()
         q0, q1 = (gtrs.Quadratic(aslinearoperator(A), b, c) for A, b, c in (problem.q0, problem.q1))
-        run_subspace(q0._form, q1._form, problem.lb, problem.ub, control, hand_over=False)
+        SubspaceSolver(*paired_forms(q0, q1)[:2]).solve(problem.lb, problem.ub, control)
         result = result_of(control, "subspace", False)
         found += [f"seed {seed}: {fault}" for fault in faults(problem, result)]
     assert not found, "\n".join(found[:20])

@@ -116,33 +116,33 @@ def test_unboundedness_is_proved(form, lb):
         assert q0(far) < -1e9
 
 
-def without_certificate(n):
-    """For the words that explain each: the terms of q0 and q1, and the true status."""
+def without_a_definite_combination(n):
+    """The terms of q0 and q1, and the true status."""
     ring, halves = ring_laplacian(n), sp.block_diag([ring_laplacian(n // 2)] * 2, format="csr")
     sides = sp.diags_array(np.repeat([1.0, -1.0], n // 2))
     q0, q1 = (ring, ring @ np.sin(np.arange(n))), (ring[::-1, ::-1], None, -1e-3)
     return {
-        "share a null vector": (q0, q1, "optimal"),
-        "single": (*planted(halves, sides, 2.0)[:2], "optimal"),
-        "A1 seems singular": ((sides,), (ring, None, 1.0), "infeasible"),
+        "shared null vector": (q0, q1, "optimal"),
+        "single multiplier": (*planted(halves, sides, 2.0)[:2], "optimal"),
+        "singular constraint": ((sides,), (ring, None, 1.0), "infeasible"),
     }
 
 
 @FORMS
-@pytest.mark.parametrize("reason", without_certificate(10))
-def test_without_a_certificate_it_stalls_soon_and_says_why(form, reason):
-    q0, q1 = (gtrs.Quadratic(form(q[0]), *q[1:]) for q in without_certificate(N)[reason][:2])
-    result = gtrs.solve(q0, q1)
-    assert result.status == "stalled"
-    assert reason in result.message
+@pytest.mark.parametrize("kind", without_a_definite_combination(10))
+def test_a_problem_without_a_definite_combination_is_decided_soon(form, kind):
+    *terms, status = without_a_definite_combination(N)[kind]
+    result = gtrs.solve(*(gtrs.Quadratic(form(q[0]), *q[1:]) for q in terms))
+    assert (result.status, result.method) == (status, "subspace")
     assert result.nmatvec < 5000
 
 
-@pytest.mark.parametrize("reason", without_certificate(10))
-def test_a_small_problem_without_a_certificate_goes_to_the_dense_engine(reason):
-    terms0, terms1, status = without_certificate(200)[reason]
-    result = gtrs.solve(gtrs.Quadratic(*terms0), gtrs.Quadratic(*terms1))
-    assert (result.status, result.method) == (status, "dense")
+def test_a_small_problem_that_stalls_goes_to_the_dense_engine():
+    # Only the constants are feasible, so that no finite multiplier exists.
+    q0, q1 = gtrs.Quadratic(sp.eye_array(200), -np.arange(200)), gtrs.Quadratic(ring_laplacian(200))
+    result = gtrs.solve(q0, q1)
+    assert (result.status, result.method) == ("optimal", "dense")
+    assert result.x == pytest.approx(np.full(200, 99.5))
 
 
 def test_a_zero_operator_and_a_zero_gradient_are_certified():

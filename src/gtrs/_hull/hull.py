@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gtrs._hull.ends import find_ends
-from gtrs._minimax.given import Units, stalls_as_errors
+from gtrs._minimax.given import SpectralUnits, stalls_as_errors
 from gtrs._minimax.spectrum import matrices_alone
 from gtrs._model.options import new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
@@ -22,7 +22,6 @@ from gtrs_ext._minimax.iterate import Iterate, curvatures, roots
 MEMBERSHIP = 64
 # And the mean of a split may exceed t by this many: about 1e-9.
 SPLIT = 65536
-OVERSHOOT = 2  # times the step along which a falling q0 just reaches t, so that it surely does
 
 
 class _ConvexHull:
@@ -35,13 +34,13 @@ class _ConvexHull:
         spectrum = matrices_alone(form0, form1, control, equilibrate=True)
         with stalls_as_errors():
             ends = find_ends(spectrum)
-        unit = Units.of(control).gamma
+        unit = SpectralUnits.of(control).gamma
         self._ends, self._is_convex = (ends.lower * unit, ends.upper * unit), ends.is_convex
         self._lines = []  # d, d'A0d, d'A1d
         pencil, noise = self._problem().pencil, spectrum.resolution((0.0, 1.0))
         for d in filter(np.any, ends.directions):
             is_flat = abs(curvatures(spectrum.pencil, d)[1]) <= noise
-            d = d if control.x_units is None else d * control.x_units
+            d = d if control.units.x is None else d * control.units.x
             d = d / np.abs(d).max()
             d /= np.linalg.norm(d)
             a0, a1 = curvatures(pencil, d)
@@ -120,7 +119,7 @@ class _ConvexHull:
         found = roots(a1, slope, q1) if a1 or slope else []
         pairs = [(min(found), max(found))] if found else []
         if self.gamma_minus == math.inf and a0 < 0:  # q0 and q1 fall together: go far enough
-            reach = OVERSHOOT * math.sqrt(max(excess, 0.0) / -a0)
+            reach = 2 * math.sqrt(max(excess, 0.0) / -a0)
             if a1 < 0 and not self._is_convex:
                 far = max([reach, *map(abs, found)])
                 pairs.append((-far, far))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from gtrs._minimax.regularity import LARGEST_GAMMA, find_gamma_hat, well_conditioned_gamma
-from gtrs._minimax.spectrum import FINEST_TEST, OutsideAssumptions, Spectrum, Stalled
+from gtrs._minimax.spectrum import OutsideAssumptions, Spectrum, Stalled
 from gtrs._model.options import as_nonnegative, as_positive
 from gtrs_ext._core.control import Control
 
@@ -26,16 +26,16 @@ def stalls_as_errors() -> Iterator[None]:
         raise kind(str(reason)) from None
 
 
-class Units(NamedTuple):
+class SpectralUnits(NamedTuple):
     """The caller's gamma and eigenvalues of A(gamma) are the scaled problem's times these."""
 
     gamma: float
     eigenvalue: float  # meaningless if the variables were equilibrated
 
     @classmethod
-    def of(cls, control: Control) -> Units:
-        length = 1.0 if control.x_units is None else float(control.x_units[0])
-        return cls(control.q0_unit / control.q1_unit, control.q0_unit / length / length)
+    def of(cls, control: Control) -> SpectralUnits:
+        length = 1.0 if control.units.x is None else float(control.units.x[0])
+        return cls(control.units.q0 / control.units.q1, control.units.q0 / length / length)
 
 
 class Given:
@@ -49,7 +49,7 @@ class Given:
 
     def complete(self, spectrum: Spectrum) -> tuple[float, float]:
         """A proved (xi, gamma_hat) in the scaled units. Raises if a given value is shown false."""
-        units = Units.of(spectrum.control)
+        units = SpectralUnits.of(spectrum.control)
         xi = (1 - BENEFIT) * (self.xi or 0.0) / units.eigenvalue
         if self.gamma_hat is not None:
             gamma_hat = self.gamma_hat / units.gamma
@@ -76,9 +76,7 @@ class Given:
             raise ValueError(f"gamma_hat = {self.gamma_hat} is too large: A0 is lost beside it")
         noise = spectrum.resolution((1.0, gamma_hat))
         level = max(xi, noise, math.ulp(0.0))
-        cut = spectrum.approx_eig(
-            (1.0, gamma_hat), max(BENEFIT * level, FINEST_TEST * noise), level
-        )
+        cut = spectrum.approx_eig((1.0, gamma_hat), max(BENEFIT * level, noise / 4), level)
         if cut is None:
             return
         theta = cut.at((1.0, gamma_hat))
@@ -89,7 +87,7 @@ class Given:
             )
         raise ValueError(
             f"xi = {self.xi} is false: at gamma_hat = {self.gamma_hat} the least eigenvalue of A0 "
-            f"+ gamma_hat A1 is at most {theta * Units.of(spectrum.control).eigenvalue:.6g}. Leave "
+            f"+ gamma_hat A1 is at most {theta * SpectralUnits.of(spectrum.control).eigenvalue:.6g}. Leave "
             "xi out to have it estimated."
         )
 

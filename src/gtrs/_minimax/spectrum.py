@@ -16,27 +16,26 @@ import numpy as np
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._iterative.problem import Problem
-from gtrs_ext._iterative.scaling import scaled_problem
+from gtrs_ext._iterative.scaling import Scaling
 from gtrs_ext._krylov.lanczos import Lanczos
-from gtrs_ext._matrix.matrix import Explicit, Form
-from gtrs_ext._minimax.iterate import curvatures, known_floor, spend_probability, squared_norm
+from gtrs_ext._krylov.ritz import converge_lowest
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.matrix import Explicit
+from gtrs_ext._minimax.iterate import curvatures, known_floor, squared_norm
 
-# The least eigenvalue that is told from 0, relative to |A0| + |gamma| |A1|.
+# The least eigenvalue that is told from 0, relative to |A0| + |gamma| |A1|. Tests are at a quarter
+# of it or more, and a sixteenth of it is then written off for the rounding in their products.
 RESOLUTION = 64 * sys.float_info.epsilon
-# Shares of the resolution: the least tolerance of a test, and what is then written off for the
-# rounding in its products.
-FINEST_TEST = 1 / 4
-PRODUCT_ROUNDING = 1 / 16
 LANCZOS_LIMIT = 100_000  # steps of one run: enough for a condition number of about 1e8
 KEPT_VECTORS = 32  # most searches are shorter, and then their Ritz vector needs no second pass
 MAX_ROUNDS = 200  # of a search whose every round gains a constant factor
 NORM_STEPS = 6  # find a norm within a factor of about 2
 TOP_STEPS = 16  # find the top eigenvalue within the 4/3 by which Nesterov's step may be too long
-WELL_CONDITIONED = 2  # a bound on the top within this factor of the floor is not worth a product
 # A search stops at this error, relative to its Ritz value's distance from the level in question.
 SEARCH_ERROR = 1 / 4
 # A Ritz value's error is taken to be |residual|^2 over a gap of this size, relative to |A|.
 ASSUMED_GAP = 1 / 32
+STRIDE = 1 / 3  # of the steps so far, between two looks at the Ritz value
 
 Weights = tuple[float, float]  # of A0 and A1
 
@@ -77,7 +76,10 @@ class Spectrum:
         self.norm1 = A1.norm if A1.is_diagonal else self._norm((0.0, 1.0))
         self.norm0 = self.norm0 or self.norm1 * _linear_multiplier(problem, self.norm1)
         self.unit = self.norm0 / self.norm1 if self.norm1 > 0 else 1.0
-        self._noise = RESOLUTION * max(A0.norm, self.norm0), RESOLUTION * max(A1.norm, self.norm1)
+        self._noise = (
+            RESOLUTION * A0.coarseness * max(A0.norm, self.norm0),
+            RESOLUTION * A1.coarseness * max(A1.norm, self.norm1),
+        )
 
     def _norm(self, weights: Weights) -> float:
         self._lanczos.begin(*weights)
@@ -87,7 +89,7 @@ class Spectrum:
     def top(self, gamma: float) -> float:
         """An estimate from above of the largest eigenvalue of A(gamma)."""
         certain = -known_floor(self.pencil, -1.0, -gamma)
-        if self.diagonals is not None or certain <= WELL_CONDITIONED * self.floor(gamma):
+        if self.diagonals is not None or certain <= 2 * self.floor(gamma):
             return certain
         self._lanczos.begin(1.0, gamma)
         self._lanczos.advance(TOP_STEPS)
@@ -147,16 +149,9 @@ class Spectrum:
 
     def _converged_cut(self, eta: float, level: float) -> Cut:
         """Take the current run on until its Ritz value seems accurate. Nothing rests on that."""
-        lanczos, before = self._lanczos, math.inf
-        count = min(self.pencil.A0.n, 8) - lanczos.steps
-        while True:
-            goes_on = lanczos.advance(count)
-            theta, residual = lanczos.ritz_value()
-            error = max(eta / 2, SEARCH_ERROR * abs(theta - level) if level > -math.inf else 0)
-            settled = before - theta <= error and residual**2 <= error * ASSUMED_GAP * lanczos.norm
-            if settled or residual <= error or not goes_on or lanczos.steps >= LANCZOS_LIMIT:
-                return self._add_cut(lanczos.ritz_vector())
-            before, count = theta, min(self.pencil.A0.n, 4) + lanczos.steps // 4
+        share = SEARCH_ERROR if level > -math.inf else 0.0
+        converge_lowest(self._lanczos, eta / 2, share, level, ASSUMED_GAP, STRIDE, LANCZOS_LIMIT)
+        return self._add_cut(self._lanczos.ritz_vector())
 
     def _search(self, weights: Weights, eta: float, level: float) -> Cut:
         """A low cut, from the best one that is at hand. Exact for diagonal matrices."""
@@ -190,13 +185,13 @@ class Spectrum:
             )
             if free < mu:
                 self._lanczos.begin(*weights)
-                verdict = self._lanczos.proves(mu, spend_probability(self.control), LANCZOS_LIMIT)
+                verdict = self._lanczos.proves(mu, self.control.spend_probability(), LANCZOS_LIMIT)
                 if verdict is None:
                     break
                 if not verdict:
                     cut = self._converged_cut(eta, level)
                     continue
-            self._record(weights, max(free, mu - PRODUCT_ROUNDING * self.resolution(weights)))
+            self._record(weights, max(free, mu - self.resolution(weights) / 16))
             return cut if level == -math.inf else None
         raise Stalled("Lanczos cannot bound an eigenvalue: the matrices are too ill-conditioned.")
 
@@ -204,7 +199,7 @@ class Spectrum:
 def matrices_alone(q0: Form, q1: Form, control: Control, equilibrate: bool) -> Spectrum:
     """The Spectrum of two quadratics in units that their other terms have no say in."""
     form0, form1 = Form(q0.A, None, 0.0), Form(q1.A, None, 0.0)
-    return Spectrum(scaled_problem(form0, form1, -math.inf, 0.0, control, equilibrate))
+    return Spectrum(Scaling(form0, form1, equilibrate).problem(-math.inf, 0.0, control))
 
 
 def _linear_multiplier(problem: Problem, norm1: float) -> float:

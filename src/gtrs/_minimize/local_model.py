@@ -9,7 +9,7 @@ import numpy as np
 
 from gtrs._model.quadratic import Quadratic, named_quadratic, paired_forms
 from gtrs._model.result import Result
-from gtrs._solve import run
+from gtrs._solve import Pair
 from gtrs._validation.numbers import Array
 
 # The negative curvature that a solution may have lies between these shares of |H|. Under the first
@@ -39,12 +39,11 @@ class LocalModel:
         form, _, is_complex = paired_forms(self.doubled, ball)
         if is_complex:
             raise ValueError(f"{name} must be real, but is complex")
+        self.pair = Pair(self.doubled, ball)
         self.norm: float = form.A.norm
 
     def minimise(self, radius: float, **options: Any) -> Result:
-        return run(
-            self.doubled, self.ball, -math.inf, radius**2, 0.5, workers=self.workers, **options
-        )
+        return self.pair.solve(-math.inf, radius**2, 0.5, workers=self.workers, **options)
 
     def cauchy_step(self, radius: float) -> Step:
         slope = length_of(self.g)

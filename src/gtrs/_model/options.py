@@ -1,4 +1,4 @@
-"""Checks the options that every engine shares, and turns them into a Control."""
+"""Turns the options that every engine shares into a Control, which checks their ranges."""
 
 from __future__ import annotations
 
@@ -112,19 +112,18 @@ def new_control(
     rng: Any = None,
     workers: Any = None,
     unit: float = 1.0,
+    sufficient_residual: float = 0.0,
 ) -> Control:
     """The clock starts now. The caller's q0 and q1 are `unit` times those of the engine."""
-    seconds = math.inf if time_limit is None else as_real(time_limit, "time_limit")
-    if seconds < 0:
-        raise ValueError(f"time_limit must be at least 0 seconds, or None, not {seconds}")
     return Control(
-        as_nonnegative(rtol, "rtol"),
-        as_nonnegative(atol, "atol"),
-        as_probability(failure_probability, "failure_probability"),
-        -1 if maxiter is None else as_count(maxiter, "maxiter"),
-        seconds,
+        as_real(rtol, "rtol"),
+        as_real(atol, "atol"),
+        as_real(failure_probability, "failure_probability"),
+        0 if maxiter is None else as_count(maxiter, "maxiter"),
+        math.inf if time_limit is None else as_real(time_limit, "time_limit"),
         observer,
         as_seed(rng),
         as_workers(workers),
         unit,
+        sufficient_residual,
     )

@@ -1,12 +1,13 @@
 """The versioned envelope of pickled problems and results.
 
 A pickle holds defining data alone: numbers, strings, NumPy arrays and the caller's operators.
-To change what it holds, raise FORMAT and let `read_state` migrate every earlier format.
+To change what it holds, raise FORMAT and migrate every earlier one. Format 1 held a quadratic
+as a single term, and a result without `eq_multipliers`.
 """
 
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
 
 
 def write_state(data: dict[str, Any]) -> dict[str, Any]:

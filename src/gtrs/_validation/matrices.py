@@ -6,7 +6,6 @@ entry a + ib of a matrix becomes the block [[a, -b], [b, a]]. That keeps bands n
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._validation.numbers import (
-    Array,
     as_double,
     holds_complex,
     is_sparse,
@@ -22,21 +20,23 @@ from gtrs._validation.numbers import (
     require_memory,
     triangle_error,
 )
+from gtrs._validation.operators import as_operator, coarseness_of, real_product
 from gtrs._validation.sparse import BYTES_PER_ROW, as_csr
+from gtrs._validation.vectors import as_vector
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense
 from gtrs_ext._matrix.matrix import Explicit, Matrix
-from gtrs_ext._matrix.operators import Gram, PythonOperator
+from gtrs_ext._matrix.operators import PythonOperator
 
 
-def as_matrix(A: Any, name: str) -> Any:
-    """A finite 2-D array, a canonical CSR copy, or the caller's operator; of any shape."""
-    if isinstance(A, LinearOperator):
-        require_memory(BYTES_PER_ROW * max(A.shape), f"{name}, of shape {A.shape},")
-    elif is_sparse(A):
+def _checked_matrix(A: Any, name: str, n: int | None, is_complex: bool) -> Any:
+    """`as_matrix`, but for the check that a dense one is finite."""
+    if is_sparse(A):
         return as_csr(A, name)
+    if type(A) is not np.ndarray and (operator := as_operator(A, name, n, is_complex)) is not None:
+        A = operator
+        require_memory(BYTES_PER_ROW * max(A.shape), f"{name}, of shape {A.shape},")
     else:
         A = as_double(A, name)
-        require_finite(A, name)
         A = A.reshape(1, 1) if A.size == 1 and A.ndim < 2 else A
     if len(A.shape) != 2 or 0 in A.shape:
         raise ValueError(
@@ -45,11 +45,50 @@ def as_matrix(A: Any, name: str) -> Any:
     return A
 
 
-def as_square(A: Any, name: str) -> Any:
-    A = as_matrix(A, name)
+def as_matrix(A: Any, name: str, n: int | None = None, is_complex: bool = False) -> Any:
+    """A finite 2-D array, a canonical CSR copy, or a LinearOperator; of any shape.
+
+    A plain function is taken to be n by n, and complex if `is_complex`.
+    """
+    A = _checked_matrix(A, name, n, is_complex)
+    if isinstance(A, np.ndarray):
+        require_finite(A, name)
+    return A
+
+
+def own_matrix(A: Any, name: str) -> tuple[Any, float]:
+    """`as_matrix` in memory that the caller does not hold, and its largest entry if it has any."""
+    M = _checked_matrix(A, name, None, False)
+    if isinstance(M, np.ndarray):
+        is_converted = type(A) is np.ndarray and not np.may_share_memory(M, A)
+        M = M if is_converted else M.copy()
+        return M, require_finite(M, name)
+    return M, require_finite(M.data, name) if is_sparse(M) else 0.0
+
+
+def as_square(A: Any, name: str, n: int | None = None, is_complex: bool = False) -> Any:
+    A = as_matrix(A, name, n, is_complex)
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"{name} must be square, but has shape {A.shape}")
     return A
+
+
+def as_weight(weight: Any, rows: int | None, is_complex: bool) -> Any:
+    """A real vector or a square matrix of this order, in memory that the caller does not hold."""
+    if not (is_sparse(weight) or callable(weight) or hasattr(weight, "matvec")):
+        weight = as_double(weight, "weight").copy()
+    shape = getattr(weight, "shape", (0, 0))
+    if len(shape) < 2 or (shape[0] != shape[1] and 1 in shape):
+        weight = as_vector(weight, "weight", rows)
+        if holds_complex(weight) and weight.imag.any():
+            raise ValueError("weight must be real if it is a vector, but is complex")
+        return weight.real.copy()
+    weight = as_square(weight, "weight", rows, is_complex)
+    if weight.shape[0] != (rows or weight.shape[0]):
+        raise ValueError(
+            f"weight must have shape {(rows,)} or {(rows, rows)}, but has shape {weight.shape}"
+        )
+    return weight
 
 
 def embedded(A: Any) -> Any:
@@ -91,69 +130,17 @@ def _explicit(A: Any, name: str, is_complex: bool) -> Explicit:
     return matrix
 
 
-def checked_product(
-    matvec: Callable[[Array], Any], name: str, length: int, takes_complex: bool
-) -> Callable[[Array], Array]:
-    """`matvec`, made to return a vector of doubles of its argument's kind, or a clear error."""
-
-    def product(v: Array) -> Array:
-        if v.dtype.kind == "c" and not takes_complex:
-            return product(v.real.copy()) + 1j * product(v.imag.copy())
-        try:
-            result = matvec(v)
-        except ValueError as error:
-            # LinearOperator reshapes what the caller's function returned, before we can look.
-            if "cannot reshape array" not in str(error):
-                raise
-            raise ValueError(f"{name} returned a product of the wrong shape: {error}") from error
-        array = as_double(result, f"the product that {name} returned")
-        if array.size != length:
-            raise ValueError(f"{name} returned a product of shape {array.shape}, not ({length},)")
-        if array.dtype.kind == "c" and v.dtype.kind != "c":
-            raise ValueError(f"{name} returned a complex product, but its dtype is not complex")
-        return array.reshape(-1).astype(v.dtype, copy=False)
-
-    return product
-
-
-def _operator(
-    product: Callable[[Array], Array], n: int, name: str, is_complex: bool, sign: float = 0
-) -> Matrix:
-    if is_complex:
-        return PythonOperator(2 * n, lambda v: product(v.view(complex)).view(float), name, sign)
-    return PythonOperator(n, product, name, sign)
-
-
 def prepare(A: Any, name: str, is_complex: bool) -> Matrix:
     """The symmetric part of what `as_square` returned, on real or interleaved vectors."""
     if not isinstance(A, LinearOperator):
         return _explicit(A, name, is_complex)
-    n = A.shape[0]
-    return _operator(checked_product(A.matvec, name, n, holds_complex(A)), n, name, is_complex)
+    size = A.shape[0] * (1 + is_complex)
+    return PythonOperator(size, real_product(A, name, is_complex), name, coarseness_of(A))
 
 
-def prepare_gram(M: Any, sign: float, is_complex: bool) -> Matrix:
-    """sign M'M for what `as_matrix` returned, without forming it. Takes an explicit M over."""
-    rows, n = M.shape
-    if isinstance(M, LinearOperator):
-        forward = checked_product(M.matvec, "M", rows, holds_complex(M))
-        backward = checked_product(M.rmatvec, "M.rmatvec", n, holds_complex(M))
-        name = "M'M (is M.rmatvec the adjoint of M.matvec?)"
-        return _operator(lambda v: sign * backward(forward(v)), n, name, is_complex, sign)
-    M = embedded(M) if is_complex else M
-    with np.errstate(over="ignore"):
-        diagonal = np.ascontiguousarray(sign * (M * M).sum(axis=0))
-    require_finite(diagonal, "M'M")
-    if is_sparse(M):
-        forward_arrays, backward_arrays = ((S.data, S.indices, S.indptr) for S in (M, M.T.tocsr()))
-    else:
-        forward_arrays, backward_arrays = (M, None, None), (M.T.copy(), None, None)
-    return Gram(forward_arrays, backward_arrays, M.shape[0], diagonal, sign)
-
-
-def exported(matrix: Matrix, sparse: bool, is_complex: bool) -> Any:
-    """A prepared matrix as a new array, or CSR array if `sparse`; or else as an operator."""
-    if not isinstance(matrix, Explicit):
+def exported(matrix: Matrix, sparse: bool | None, is_complex: bool) -> Any:
+    """A new array, or CSR array if `sparse`; an operator if that is None or it has no entries."""
+    if sparse is None or not isinstance(matrix, Explicit):
         n, dtype = (matrix.n // 2, complex) if is_complex else (matrix.n, float)
 
         def matvec(v: Any) -> Any:

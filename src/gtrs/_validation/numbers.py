@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtrs_ext._core.control import require_bounds
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, largest_entry
 
 Array = NDArray[Any]  # contiguous float64, or complex128 where a function says so
@@ -78,12 +79,14 @@ def holds_complex(A: Any) -> bool:
     return A is not None and A.dtype is not None and A.dtype.kind == "c"
 
 
-def require_finite(array: Array, name: str) -> None:
+def require_finite(array: Array, name: str) -> float:
+    """Returns the largest entry."""
     size = largest_entry(array.reshape(-1).view(float))
     if not math.isfinite(size):
         raise ValueError(f"{name} must be finite, but holds {'NaN' if math.isnan(size) else 'inf'}")
     if size >= LARGEST_ENTRY:
         raise ValueError(f"{name} holds {size:g}, but entries must be under {LARGEST_ENTRY:g}")
+    return size
 
 
 def as_real(value: Any, name: str) -> float:
@@ -111,13 +114,7 @@ def as_bounds(lb: Any, ub: Any) -> tuple[float, float]:
     """None stands for no bound."""
     low = -math.inf if lb is None else as_real(lb, "lb")
     high = math.inf if ub is None else as_real(ub, "ub")
-    if low > high:
-        raise ValueError(
-            f"lb = {low} is above ub = {high}. Note that ub defaults to 0: pass ub=inf for a "
-            "lower bound alone."
-        )
-    if low == math.inf or high == -math.inf:
-        raise ValueError(f"lb cannot be inf, nor ub -inf: got lb = {low} and ub = {high}")
+    require_bounds(low, high)
     return low, high
 
 

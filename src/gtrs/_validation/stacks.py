@@ -41,7 +41,7 @@ def _stack(value: Any, name: str, axes: int) -> Array:
 
 
 def _matrices(A: Any, name: str) -> Array:
-    if isinstance(A, LinearOperator) or is_sparse(A):
+    if hasattr(A, "matvec") or is_sparse(A):
         A = as_square(A, name)
         _require_small(A.shape[0])
         A = exported(prepare(A, name, holds_complex(A)), False, holds_complex(A))

@@ -31,4 +31,9 @@ def as_point(value: Any, name: str, size: int, is_complex: bool) -> Array:
     point = as_vector(value, name, size // (1 + is_complex))
     if holds_complex(point) and not is_complex:
         raise ValueError(f"{name} is complex, but the problem is real")
-    return point.astype(complex).view(float) if is_complex else point
+    return interleaved(point, is_complex)
+
+
+def interleaved(vector: Array, is_complex: bool) -> Array:
+    """The real and imaginary parts in turn if the problem is complex, and else the vector."""
+    return vector.astype(complex).view(float) if is_complex else vector

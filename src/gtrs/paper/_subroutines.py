@@ -1,4 +1,4 @@
-"""The functions of `gtrs.paper`: the searches over gamma, in the caller's units."""
+"""The functions of `gtrs.paper`: the searches of `_regularity`, in the caller's units."""
 
 from __future__ import annotations
 
@@ -7,20 +7,24 @@ from typing import Any
 
 from gtrs._minimax import given as _given
 from gtrs._minimax import regularity as _regularity
-from gtrs._minimax.spectrum import PRODUCT_ROUNDING, Spectrum, matrices_alone
+from gtrs._minimax.spectrum import Spectrum, matrices_alone
 from gtrs._model.options import as_positive, as_probability, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import DEFAULT_PROBABILITY
 
 
-def _spectrum(q0: Quadratic, q1: Quadratic, p: Any, rng: Any) -> tuple[Spectrum, _given.Units]:
+def _spectrum(
+    q0: Quadratic, q1: Quadratic, p: Any, rng: Any
+) -> tuple[Spectrum, _given.SpectralUnits]:
     control = new_control(failure_probability=as_probability(p, "p"), rng=rng)
     form0, form1, _ = paired_forms(q0, q1)
-    return matrices_alone(form0, form1, control, equilibrate=False), _given.Units.of(control)
+    return matrices_alone(form0, form1, control, equilibrate=False), _given.SpectralUnits.of(
+        control
+    )
 
 
-def _limit(spectrum: Spectrum, units: _given.Units, zeta_bar: Any) -> float:
+def _limit(spectrum: Spectrum, units: _given.SpectralUnits, zeta_bar: Any) -> float:
     largest = _regularity.LARGEST_GAMMA * spectrum.unit
     if zeta_bar is None:
         return largest
@@ -46,7 +50,7 @@ def approx_eig(
     if eta < noise:
         raise RuntimeError(f"eta = {eta:g} cannot be shown: the rounding level of A is {noise:.2g}")
     with _given.stalls_as_errors():
-        cut = spectrum.approx_eig((1.0, 0.0), (eta - PRODUCT_ROUNDING * noise) / units.eigenvalue)
+        cut = spectrum.approx_eig((1.0, 0.0), (eta - noise / 16) / units.eigenvalue)
     assert cut is not None
     return cut.v if len(cut.v) == q.n else cut.v.view(complex)
 

@@ -1,0 +1,26 @@
+from collections.abc import Callable
+from typing import Self, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gtrs_ext._core.control import Control
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.matrix import Matrix
+
+@final
+class Engines:
+    def __new__(
+        cls, q0: Form, q1: Form, exact: Callable[[float, float, Control], object] | None = ...
+    ) -> Self: ...
+    def choose(self) -> str: ...
+    def solve(
+        self,
+        method: str,
+        lb: float,
+        ub: float,
+        control: Control,
+        x0: NDArray[np.float64] | None = ...,
+        preconditioner: Matrix | None = ...,
+        make_preconditioner: Callable[[float], Matrix] | None = ...,
+    ) -> str: ...

@@ -1,0 +1,38 @@
+from gtrs_ext._factor.factor cimport Factor
+from gtrs_ext._matrix.matrix cimport Explicit
+from gtrs_ext._matrix.pencil cimport Pencil, Weights
+
+
+cdef enum Margin:  # what is done about rounding in the matrix that is factorised
+    AS_IT_IS
+    DEFINITE  # it is subtracted, so that success proves the matrix definite
+    SEMIDEFINITE  # it is added, so that success proves the matrix semidefinite to rounding
+    SINGULAR  # far more is added, so that a solve does not magnify rounding along a null vector
+    SHIFTED  # whatever makes an indefinite matrix definite is added
+
+
+cdef class Schedule:
+    cdef Pencil pencil
+    cdef double step_work  # of an iteration without a factor
+    cdef double next_review  # the count of products at which to think of factorising again
+    cdef double forecast  # of the products that are still to come without one
+    cdef Explicit A0, A1  # with every sum of squares formed; None until that is worth it
+    cdef Factor band, mesh, low_rank  # the back ends that have been analysed, or None
+    cdef Factor factor  # the one that was chosen, or None
+
+    cdef bint ready  # it holds a factorisation, of this combination with this margin
+    cdef Weights weights
+    cdef Margin margin
+    cdef double shift  # the latest that an indefinite combination needed
+
+    cdef void expect(self, double products) noexcept nogil
+    cdef int is_due(self) except -1 nogil
+    cdef int hurry(self) except -1
+    cdef int review(self, double products) except -1
+    cdef double analyse(self, double budget, double room) except -1
+    cdef double steps_per_factorisation(self) noexcept nogil
+    cdef bint holds(self, Weights weights) noexcept nogil
+    cdef object diagonal_terms(self, Weights weights)
+    cdef int attempt(self, Weights weights, Margin margin, shifts) except -1
+    cdef int factorise(self, Weights weights, Margin margin) except -1
+    cdef int factorise_shifted(self, Weights weights) except -1

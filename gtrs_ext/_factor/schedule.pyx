@@ -1,0 +1,185 @@
+"""Decides whether to factorise, with which back end, and with what margin.
+
+A factorisation is begun only once the products have cost, or promise to cost, as much as it will.
+That bounds the loss whichever of the two would have been faster.
+"""
+
+import numpy as np
+
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.limits cimport INT_MAX
+from libc.math cimport INFINITY, fabs, sqrt
+
+from gtrs_ext._core.claims cimport least_testable
+from gtrs_ext._factor.factor cimport PythonFactor
+from gtrs_ext._linalg.products cimport DENSE
+from gtrs_ext._linalg.vectors cimport entries, new_array
+
+from gtrs_ext._factor import sparse, woodbury
+from gtrs_ext._factor.band import Band, widest_band
+from gtrs_ext._matrix.forming import price, sampled_entries, written_out
+
+# Costs are in stored entries of a sparse product.
+cdef double VECTOR_WORK = 4  # an iteration's passes over vectors, for each variable
+cdef double FACTORISATIONS = 2  # how many a solve typically needs
+cdef double FIRST_REVIEW = 12  # products, which cost a few times what a band's ordering does
+cdef double FORESIGHT = 8  # a review looks for factors that are due within this many times the work
+cdef double TRUSTED_FORECAST = 6  # times the products so far
+cdef double LAST_RESORT = 100  # likewise
+cdef double SECOND = 1e9  # about the work of one, which a last resort may always take
+# A factor may take this many bytes, or this many for each stored entry of the matrices.
+cdef double ALWAYS_AFFORDABLE = 2.0 ** 28
+cdef double BYTES_PER_ENTRY = 16
+cdef double FORMED_BYTES = 12  # for each entry of M'M
+# Relative to the diagonal. Rounding along a null vector is magnified by the inverse of this, and
+# eigenvalues under it are left to the iteration.
+cdef double SINGULAR_SHIFT = 2.0 ** -33
+# A shift within this factor of the least that makes the matrix definite is close enough.
+cdef double SHIFT_BRACKET = 16
+cdef double LEAST_SHIFT = DBL_EPSILON ** 3  # relative to the norm
+
+cdef enum:
+    NARROWEST_MESH = 64  # a narrower band is faster than any other ordering
+
+
+@cython.final
+cdef class Schedule:
+    """It belongs to a pencil, and so may outlast a run."""
+
+    def __cinit__(self, Pencil pencil not None):
+        self.pencil, self.next_review = pencil, FIRST_REVIEW
+        self.step_work = (pencil.work + VECTOR_WORK * pencil.space.n) / pencil.threads
+        if pencil.explicit:
+            self.A0, self.A1 = pencil.A0, pencil.A1
+        if pencil.space.n >= INT_MAX:
+            self.next_review = INFINITY
+
+    cdef void expect(self, double products) noexcept nogil:
+        self.forecast = products
+
+    cdef int is_due(self) except -1 nogil:
+        """Whether to factorise from now on."""
+        cdef double products = self.pencil.products
+        if self.factor is None:
+            products = max(products, min(self.forecast, TRUSTED_FORECAST * products))
+            if products >= self.next_review and self.pencil.products >= FIRST_REVIEW:
+                with gil:
+                    self.review(products)
+        return self.factor is not None
+
+    cdef int hurry(self) except -1:
+        """Factorise, as a last resort, even at a cost far above that of the products so far."""
+        if self.factor is None and self.next_review < INFINITY:
+            self.review(max(LAST_RESORT * self.pencil.products, SECOND / self.step_work))
+        return 0
+
+    cdef int review(self, double products) except -1:
+        """Choose the cheapest back end, if this many products would pay for it."""
+        cdef double budget = products * self.step_work / FACTORISATIONS
+        cdef double room = max(ALWAYS_AFFORDABLE, BYTES_PER_ENTRY * self.pencil.work)
+        cdef double cost = self.analyse(budget, room)
+        cdef Factor candidate, cheapest = None
+        for candidate in (self.low_rank, self.band, self.mesh):
+            if candidate is not None and candidate.size <= room and (
+                    cheapest is None or candidate.cost < cheapest.cost):
+                cheapest = candidate
+        if cheapest is not None and cheapest.cost <= budget:
+            self.factor = cheapest
+        elif cheapest is not None:
+            cost = min(cost, cheapest.cost)
+        self.next_review = products * 1.01 * cost / budget
+        if self.band is not None and self.band.width is None:
+            self.band = None  # the search gave up, and its ordering holds nothing
+        return 0
+
+    cdef double analyse(self, double budget, double room) except -1:
+        """Analyse what the budget could pay for. Returns the budget at which to look further."""
+        cdef Pencil pencil = self.pencil
+        cdef double forming, guess
+        if self.A0 is None:
+            if self.low_rank is None and woodbury.fits(pencil.A0, pencil.A1):
+                self.low_rank = PythonFactor(woodbury.Woodbury(pencil.A0, pencil.A1))
+            forming = (price(pencil.A0).work + price(pencil.A1).work) / FACTORISATIONS
+            if forming > budget or (self.low_rank is not None and self.low_rank.cost <= budget):
+                return forming
+            if FORMED_BYTES * (sampled_entries(pencil.A0) + sampled_entries(pencil.A1)) > room:
+                return INFINITY
+            self.A0, self.A1 = written_out([pencil.A0]), written_out([pencil.A1])
+        is_sparse = self.A0.layout.kind != DENSE and self.A1.layout.kind != DENSE
+        if self.band is None:
+            widest = widest_band(pencil.space.n, FORESIGHT * budget, room)
+            if is_sparse and sparse.likely_cost(self.A0, self.A1, 0) <= FORESIGHT * budget:
+                widest = max(widest, min(sparse.widest_mesh(FORESIGHT * budget),
+                                         pencil.space.n // 8))
+            self.band = Band(pencil, self.A0, self.A1, widest)
+        width = self.band.width
+        if width is None:
+            return FORESIGHT * budget
+        if width < NARROWEST_MESH or self.mesh is not None:
+            return INFINITY
+        guess = sparse.likely_cost(self.A0, self.A1, width)
+        if self.band.size <= room and self.band.cost <= 2 * guess:
+            return INFINITY
+        if guess > budget:
+            return guess
+        self.mesh = PythonFactor(sparse.SparseLU(self.A0, self.A1))
+        return INFINITY
+
+    cdef double steps_per_factorisation(self) noexcept nogil:
+        """The preconditioned iterations that cost as much as one."""
+        return self.factor.cost / (self.step_work + self.factor.work)
+
+    cdef bint holds(self, Weights weights) noexcept nogil:
+        """Whether the factor is of this very combination."""
+        return self.ready and weights.of0 == self.weights.of0 and weights.of1 == self.weights.of1
+
+    cdef object diagonal_terms(self, Weights weights):
+        """The sizes of the diagonal entries before they cancel."""
+        cdef const double* d0 = self.pencil.A0.diagonal if self.A0 is None else self.A0.diagonal
+        cdef const double* d1 = self.pencil.A1.diagonal if self.A0 is None else self.A1.diagonal
+        cdef Py_ssize_t i
+        if d0 == NULL or d1 == NULL:
+            return np.full(self.pencil.space.n, self.pencil.norm(weights))
+        array = new_array(self.pencil.space.n)
+        cdef double* terms = entries(array)
+        for i in range(self.pencil.space.n):
+            terms[i] = fabs(weights.of0 * d0[i]) + fabs(weights.of1 * d1[i])
+        return array
+
+    cdef int attempt(self, Weights weights, Margin margin, shifts) except -1:
+        self.ready, self.weights, self.margin = False, weights, margin
+        self.pencil.control.poll()
+        self.ready = self.factor.factorise(weights.of0, weights.of1, shifts)
+        return self.ready
+
+    cdef int factorise(self, Weights weights, Margin margin) except -1:
+        """Whether the combination is positive definite with this margin. Only if `is_due`."""
+        if self.holds(weights) and margin == self.margin:
+            return True
+        shifts = self.diagonal_terms(weights)
+        if margin == SEMIDEFINITE or margin == SINGULAR:
+            if not shifts.all():  # an empty row, which takes any pivot, or a fault in the matrix
+                shifts[shifts == 0] = LEAST_SHIFT * self.pencil.norm(weights)
+            shifts *= 4 * least_testable(1) if margin == SEMIDEFINITE else SINGULAR_SHIFT
+        else:
+            shifts *= -least_testable(1) if margin == DEFINITE else 0
+        return self.attempt(weights, margin, shifts)
+
+    cdef int factorise_shifted(self, Weights weights) except -1:
+        """Factorise an indefinite combination with nearly the least shift that allows it."""
+        cdef double high = 2 * self.pencil.norm(weights), trial = self.shift / SHIFT_BRACKET
+        terms = self.diagonal_terms(weights)
+        cdef double low = max(DBL_EPSILON * terms.min(initial=high, where=terms > 0),
+                              LEAST_SHIFT * high)
+        terms *= -least_testable(1)
+        self.ready = False
+        while high > SHIFT_BRACKET * low:
+            if not low < trial < high:
+                trial = sqrt(low) * sqrt(high)
+            if self.attempt(weights, SHIFTED, terms + trial):
+                high = trial
+            else:
+                low = trial
+        self.shift = high
+        return self.ready or self.attempt(weights, SHIFTED, terms + high)

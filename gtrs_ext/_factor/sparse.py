@@ -1,0 +1,86 @@
+"""A general sparse factorisation for meshes: SciPy's SuperLU, with its fill known beforehand.
+
+Without pivoting, an LU factorisation of a symmetric matrix is Cholesky's but for a diagonal
+scaling. Its pivots are positive exactly if the matrix is positive definite.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import spilu, splu
+
+from gtrs_ext._factor.fill import column_counts
+from gtrs_ext._matrix.matrix import Explicit
+
+Array = NDArray[np.float64]
+
+# Costs in stored entries of a sparse product, as measured on meshes in two and three dimensions.
+ORDERING_WORK = 120  # for each entry of the matrices
+ENTRY_WORK = 60  # for each entry of L
+FLOP_WORK = 0.2  # for each square of a column's count
+SOLVE_WORK = 4  # for each entry of L
+ENTRY_BYTES = 20  # for each entry of L, with the one of U
+# From a band of width w, as breadth-first search finds it, a mesh needs about this times w^3.
+SEPARATOR_FLOPS = 1.0
+
+_SYMMETRIC: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+def likely_cost(A0: Explicit, A1: Explicit, width: int) -> float:
+    """A low guess at the ordering and one factorisation, to decide whether to order at all."""
+    entries = max(A0.work, A1.work)
+    return (ORDERING_WORK + 3 * ENTRY_WORK) * entries + FLOP_WORK * SEPARATOR_FLOPS * width**3
+
+
+def widest_mesh(cost: float) -> int:
+    return int((cost / FLOP_WORK / SEPARATOR_FLOPS) ** (1 / 3))
+
+
+def minimum_degree(pattern: Any) -> Any:
+    """The variables in the order of elimination.
+
+    SciPy runs SuperLU's ordering only inside a factorisation. An incomplete one of a matrix that
+    is all but diagonal costs little more than the ordering.
+    """
+    n = pattern.shape[0]
+    weak = sp.csc_array((np.full(pattern.nnz, 1e-9 / n), pattern.indices, pattern.indptr), (n, n))
+    nearly_diagonal: Any = weak + sp.eye_array(n, format="csc")
+    found = spilu(nearly_diagonal, 0.5, 1, None, "MMD_AT_PLUS_A", relax=1, **_SYMMETRIC)
+    return np.argsort(found.perm_c)
+
+
+class SparseLU:
+    """The back end for two sparse matrices."""
+
+    def __init__(self, A0: Explicit, A1: Explicit) -> None:
+        self.n, self.matrices = A0.n, (A0.to_scipy(), A1.to_scipy())
+        pattern = sp.csr_array(abs(self.matrices[0]) + abs(self.matrices[1]))
+        self.order = minimum_degree(pattern)
+        counts = column_counts(pattern.indices, pattern.indptr, self.order).astype(float)
+        entries = counts.sum()
+        self.cost = ENTRY_WORK * entries + FLOP_WORK * (counts * counts).sum()
+        self.work, self.size = SOLVE_WORK * entries, ENTRY_BYTES * entries
+        self.factor: Any = None
+
+    def factorise(self, weight0: float, weight1: float, shifts: Array) -> bool:
+        self.factor = None  # its memory is needed for the next
+        A = weight0 * self.matrices[0] + weight1 * self.matrices[1] + sp.diags_array(shifts)
+        if not A.diagonal().min() > 0:
+            return False
+        A = sp.csr_array(A)[self.order][:, self.order].T
+        A.indices, A.indptr = A.indices.astype(np.intc), A.indptr.astype(np.intc)
+        try:
+            factor = splu(A, "NATURAL", **_SYMMETRIC)
+        except RuntimeError:  # a pivot is exactly 0
+            return False
+        if (factor.perm_r == factor.perm_c).all() and factor.U.diagonal().min() > 0:
+            self.factor = factor
+        return self.factor is not None
+
+    def solve(self, v: Array) -> Array:
+        v[self.order] = self.factor.solve(v[self.order])
+        return v

@@ -1,0 +1,101 @@
+"""A diagonal plus sums of squares with few dense rows in all, by Woodbury's identity.
+
+With the stacked rows scaled to U, and W their weights, A = D^1/2 (I + U'WU) D^1/2. For UU' = RR',
+
+    (I + U'WU)^-1 = I - U' R^-T (I - (I + R'WR)^-1) R^-1 U,
+
+and A is positive definite exactly if I + R'WR is. It needs a positive D.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from numpy.typing import NDArray
+
+from gtrs_ext._matrix.forming import DENSE_WORK
+from gtrs_ext._matrix.gram import Gram
+from gtrs_ext._matrix.matrix import Matrix
+
+Array = NDArray[np.float64]
+
+# A solve's error, relative to that of a stable one, grows with the spread of the eigenvalues of
+# I + R'WR and 1. Up to this spread it stays far inside the margin that a certificate leaves.
+WIDEST_SPREAD = 1e11
+CALL_WORK = 2e4  # NumPy's overhead for a solve, in stored entries; a factorisation has 20 times it
+
+
+def _is_low_rank(part: Matrix) -> bool:
+    return isinstance(part, Gram) and isinstance(part.M.source, np.ndarray)
+
+
+def fits(A0: Matrix, A1: Matrix) -> bool:
+    parts = A0.parts() + A1.parts()
+    return all(p.is_diagonal or _is_low_rank(p) for p in parts) and any(map(_is_low_rank, parts))
+
+
+class Woodbury:
+    """The back end for matrices that `fits`."""
+
+    def __init__(self, A0: Matrix, A1: Matrix) -> None:
+        self.n = A0.n
+        self.parts = [(i, part) for i, A in enumerate((A0, A1)) for part in A.parts()]
+        self.grams = [(i, part) for i, part in self.parts if isinstance(part, Gram)]
+        k = sum(gram.M.rows for _, gram in self.grams)
+        self.cost = DENSE_WORK * k * k * (self.n / 2 + 20 * k) + k * self.n + 20 * CALL_WORK
+        self.work = k * self.n + k * k + CALL_WORK
+        self.size = 8.0 * k * (self.n + 6 * k)
+        self.scaled = self.root = self.core = np.empty(0)  # U D^-1/2, D^-1/2 and K
+
+    def _weights(self, weights: tuple[float, float]) -> Any:
+        blocks = [
+            weights[i] * g.factor * (np.eye(g.M.rows) if g.W is None else g.W.toarray())
+            for i, g in self.grams
+        ]
+        return la.block_diag(*blocks)
+
+    def factorise(self, weight0: float, weight1: float, shifts: Array) -> bool:
+        diagonal = shifts.copy()
+        for i, part in self.parts:
+            if not isinstance(part, Gram):
+                diagonal += (weight0, weight1)[i] * part.diagonal_entries()  # type: ignore[operator]
+        if not diagonal.min() > 0:
+            return False
+        self.root = diagonal**-0.5
+        if not self.scaled.size:
+            self.scaled = np.empty((sum(gram.M.rows for _, gram in self.grams), self.n))
+        first = 0
+        for _, gram in self.grams:
+            scales = self.root if gram.units is None else self.root * gram.units
+            np.multiply(gram.M.source, scales, out=self.scaled[first : first + gram.M.rows])
+            first += gram.M.rows
+        with np.errstate(all="ignore"):
+            return self._factorise_core(self.scaled @ self.scaled.T, (weight0, weight1))
+
+    def _factorise_core(self, products: Array, weights: tuple[float, float]) -> bool:
+        if not np.isfinite(products).all():
+            return False
+        lengths = np.sqrt(products.diagonal())
+        lengths[lengths == 0] = 1
+        values, vectors = la.eigh(products / lengths / lengths[:, None], check_finite=False)
+        lost = len(values) * sys.float_info.epsilon * values[-1]
+        kept = values > lost
+        R = lengths[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+        inverse = vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None]  # R^-T
+        W = self._weights(weights)
+        lifts, rotation = la.eigh(R.T @ W @ R, check_finite=False) if kept.any() else (lengths, R)
+        largest = max(np.abs(W * lengths * lengths[:, None]).sum(axis=1).max() * values[-1], 1)
+        if not kept.any() or not largest < WIDEST_SPREAD * min(1 + lifts[0], 1):
+            return False
+        inverse = inverse @ rotation
+        self.core = (inverse * (lifts / (1 + lifts))) @ inverse.T
+        return True
+
+    def solve(self, v: Array) -> Array:
+        v *= self.root
+        v -= (self.core @ (self.scaled @ v)) @ self.scaled
+        v *= self.root
+        return v

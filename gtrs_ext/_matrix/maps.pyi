@@ -1,0 +1,21 @@
+from collections.abc import Callable
+from typing import Any, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Product = Callable[[NDArray[np.float64]], NDArray[np.float64]]
+
+class LinearMap:
+    rows: int
+    columns: int
+    work: float
+    source: Any
+
+@final
+class ExplicitMap(LinearMap):
+    def __init__(self, M: Any) -> None: ...
+
+@final
+class FunctionMap(LinearMap):
+    def __init__(self, M: Any, matvec: _Product, rmatvec: _Product) -> None: ...

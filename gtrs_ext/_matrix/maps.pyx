@@ -1,0 +1,100 @@
+"""The matrix M of a sum of squares, which may have any shape."""
+
+import numpy as np
+
+cimport cython
+
+from gtrs_ext._linalg.products cimport (
+    OPAQUE, is_sparse, multiply, multiply_transposed, product_work, row_start,
+)
+from gtrs_ext._linalg.rows cimport scatter_rows
+from gtrs_ext._linalg.slices cimport sliced
+from gtrs_ext._linalg.vectors cimport hash_mantissas
+from gtrs_ext._matrix.matrix cimport point_layout
+from gtrs_ext._matrix.operators cimport assumed_work, call_product
+
+
+cdef class LinearMap:
+    """It never changes once built, so threads may share it."""
+
+    cdef int forward(self, const double* v, double* out, int threads) except -1 nogil:
+        """out = M v."""
+        multiply(1, &self.layout, v, out, threads)
+        return 0
+
+    cdef int backward(self, const double* u, double* out, int threads) except -1 nogil:
+        """out = M'u."""
+        raise NotImplementedError
+
+    cdef LinearMap tuned(self, int threads):
+        """The same map in the layout that is fastest for many products."""
+        return self
+
+
+@cython.final
+cdef class ExplicitMap(LinearMap):
+    """From a contiguous float64 array or a checked CSR array, which nobody may change."""
+
+    def __init__(self, M):
+        self.source, (self.rows, self.columns) = M, M.shape
+        data, indices, indptr = self.arrays = arrays_of(M)
+        point_layout(&self.layout, self.rows, self.columns, data, indices, indptr)
+        self.work = product_work(&self.layout)
+
+    cdef int backward(self, const double* u, double* out, int threads) except -1 nogil:
+        if not is_sparse(&self.layout):
+            multiply_transposed(1, &self.layout, u, out, False, threads)
+        elif is_sparse(&self.transposed):
+            multiply(1, &self.transposed, u, out, threads)
+        else:
+            scatter_rows(&self.layout, u, out)
+        return 0
+
+    cdef LinearMap tuned(self, int threads):
+        cdef ExplicitMap twin
+        if self.fastest is None and is_sparse(&self.layout) and not is_sparse(&self.transposed):
+            twin = ExplicitMap(self.source)
+            data, indices, indptr = arrays_of(self.source.T.tocsr())
+            twin.arrays += (data, indices, indptr)
+            point_layout(&twin.transposed, self.columns, self.rows, data, indices, indptr)
+            twin.sliced = sliced(&twin.layout, NULL, threads)
+            twin.sliced_transposed = sliced(&twin.transposed, NULL, threads)
+            if twin.sliced is not None:
+                twin.layout.slices = &twin.sliced.slices
+            if twin.sliced_transposed is not None:
+                twin.transposed.slices = &twin.sliced_transposed.slices
+            self.fastest = twin
+        return self if self.fastest is None else self.fastest
+
+    cdef uint64_t fingerprint(self) noexcept:
+        if self.hashed == 0:
+            self.hashed = hash_mantissas(self.layout.data, row_start(&self.layout, self.rows))
+        return self.hashed
+
+
+cdef tuple arrays_of(M):
+    """(data, indices, indptr), with indices of 32 bits where they fit."""
+    if isinstance(M, np.ndarray):
+        return M, None, None
+    dtype = np.int32 if max(M.nnz, *M.shape) < np.iinfo(np.int32).max else np.int64
+    return M.data, np.ascontiguousarray(M.indices, dtype), np.ascontiguousarray(M.indptr, dtype)
+
+
+@cython.final
+cdef class FunctionMap(LinearMap):
+    """From a LinearOperator whose `matvec` and `rmatvec` give contiguous float64 vectors."""
+
+    cdef object matvec, rmatvec
+
+    def __init__(self, M, matvec, rmatvec):
+        self.source, (self.rows, self.columns) = M, M.shape
+        self.matvec, self.rmatvec, self.layout.kind = matvec, rmatvec, OPAQUE
+        self.work = assumed_work(self.columns) / 2
+
+    cdef int forward(self, const double* v, double* out, int threads) except -1 nogil:
+        with gil:
+            return call_product(self.matvec, "M", v, self.columns, out, self.rows)
+
+    cdef int backward(self, const double* u, double* out, int threads) except -1 nogil:
+        with gil:
+            return call_product(self.rmatvec, "M.rmatvec", u, self.rows, out, self.columns)

@@ -1,0 +1,261 @@
+"""Proofs for a combination that is singular, so that no positive mu exists.
+
+If A is semidefinite, a point with A z + b = 0 is a minimiser. A point at which that residual is as
+small as rounding is therefore the exact minimiser for data within rounding of the caller's. For
+sums of squares |Sz - y|^2 the test is Stewart's, |S'rho| <= 64 eps |S||rho|, whose backward error
+is relative to S and not to S'S. Each row is judged by its own size.
+"""
+
+import numpy as np
+
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memset
+
+from gtrs_ext._core.claims cimport least_testable, rounding_level
+from gtrs_ext._core.randomness cimport spend_probability
+from gtrs_ext._factor.schedule cimport SEMIDEFINITE, SINGULAR
+from gtrs_ext._krylov.conjugate cimport ConjugateResiduals
+from gtrs_ext._krylov.lanczos cimport PROVED, Lanczos
+from gtrs_ext._linalg.vectors cimport (
+    Space, Vectors, combine, combine_dot, copy, dot, entries, new_array,
+)
+from gtrs_ext._matrix.matrix cimport diagonal_matrix
+from gtrs_ext._matrix.pencil cimport Pencil
+
+# An operator's row is taken to be no larger than this times what probes or its diagonal show.
+cdef double PROBE_MARGIN = 64
+# The slope that expanded data may leave on the null space, in rounding levels of its terms. A b
+# that was computed as M'y carries the rounding of terms that we cannot see.
+cdef double EXPANDED_SLOPE = 8
+# And, however long x is, at most this share of b in double precision, and this in any.
+cdef double UNSEEN_SLOPE = 2.0 ** -33
+cdef double LARGEST_UNSEEN_SLOPE = 2.0 ** -13
+# The iteration aims at this share of the residual that is needed, since fresh products differ.
+cdef double OVERSHOOT = 0.25
+# Only a part that was given expanded, with this share of the norm, may absorb an error of eps |A|.
+cdef double EXPANDED_SHARE = 1.0 / 16
+# A vector that projection shortens to this share had no part in the null space.
+cdef double VANISHED = 2.0 ** -30
+
+cdef enum:
+    PROBES = 2
+    RESTARTS = 4  # of the iteration, from fresh products
+    STEPS_BETWEEN_LOOKS = 8  # at the fall of the function
+
+
+cdef double weighted_square(Py_ssize_t n, const double* weights, const double* v) noexcept nogil:
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        total += weights[i] * v[i] * v[i]
+    return total
+
+
+cdef double slope_limit(Problem problem, Weights weights, const double* metric, const double* terms,
+                        double misfit) noexcept:
+    """The most r' metric r that is small beside b alone; -1 if rounding at x would hide that much.
+
+    Far along a null vector any slope is within the rounding of |A||x|, so x must earn nothing by
+    being long. Sums of squares alone are bounded below, and have no slope to hide.
+    """
+    cdef const double* b0 = problem.function0.b
+    cdef const double* b1 = problem.function1.b
+    cdef double square = 0, entry
+    cdef Py_ssize_t i
+    for i in range(problem.space.n):
+        entry = ((fabs(weights.of0 * b0[i]) if b0 else 0.0)
+                 + (fabs(weights.of1 * b1[i]) if b1 else 0.0))
+        square += metric[i] * entry * entry
+    if square == 0:
+        return INFINITY
+    cdef double coarseness = problem.pencil.noise(weights) / problem.pencil.norm(weights)
+    cdef double share = min(UNSEEN_SLOPE * max(1.0, coarseness), LARGEST_UNSEEN_SLOPE)
+    cdef double limit = share * share * (square + misfit)
+    cdef double rounding = DBL_EPSILON ** 2 * weighted_square(problem.space.n, metric, terms)
+    return limit if rounding <= 4 * limit else -1
+
+
+@cython.final
+cdef class NullSpace:
+    """`metric` is the inverse of the rows' sizes, and `other` any preconditioner at hand."""
+
+    def __cinit__(self, Problem problem not None, Schedule schedule not None,
+                  Py_ssize_t step_limit):
+        self.problem, self.schedule, self.step_limit = problem, schedule, step_limit
+
+    cdef object row_sizes(self, Weights weights):
+        """The terms of each row of the combination, times their coarseness. Empty rows have 0."""
+        cdef Pencil pencil = self.problem.pencil
+        cdef Py_ssize_t n = pencil.space.n, i
+        sizes = new_array(n)
+        cdef double* size = entries(sizes)
+        cdef Matrix A
+        if pencil.explicit:
+            for i in range(n):
+                size[i] = pencil.diagonal_terms(weights, i) + pencil.radius(weights, i)
+            return sizes
+        if self.probed is None:
+            probed = [np.zeros(n), np.zeros(n)]
+            for _ in range(PROBES):
+                pencil.random_vector(size)
+                for seen, image in zip(probed, pencil.both_times(sizes)):
+                    np.maximum(seen, np.abs(image), out=seen)
+            for i, A in enumerate((pencil.A0, pencil.A1)):
+                if A.diagonal != NULL and not A.lowest < 0 < A.highest:
+                    probed[i] = np.abs(A.diagonal_entries())
+            self.probed = probed
+        sizes[:] = 0
+        for weight, A, seen in zip((weights.of0, weights.of1), (pencil.A0, pencil.A1), self.probed):
+            sizes += fabs(weight) * A.coarseness * np.minimum(PROBE_MARGIN * seen, A.norm)
+        return sizes
+
+    cdef double terms_along(self, Weights weights, const double* u) except -1:
+        """About |u|'|A||u|, and no less."""
+        sizes = self.row_sizes(weights)
+        return weighted_square(self.problem.space.n, entries(sizes), u)
+
+    cdef Matrix preconditioner(self, Weights weights, Matrix other, Matrix metric):
+        if self.schedule.is_due() and (
+                (self.schedule.ready and self.schedule.margin == SINGULAR
+                 and self.schedule.weights.of0 == weights.of0
+                 and fabs(self.schedule.weights.of1 - weights.of1) <= fabs(weights.of1) / 4)
+                or self.schedule.factorise(weights, SINGULAR)):
+            return self.schedule.factor
+        return metric if other is None else other
+
+    cdef bint is_mostly_expanded(self, Weights weights) noexcept:
+        cdef Matrix A0 = self.problem.function0.A, A1 = self.problem.function1.A
+        cdef double norm = ((0 if A0 is None else fabs(weights.of0) * A0.norm)
+                            + (0 if A1 is None else fabs(weights.of1) * A1.norm))
+        return (not self.problem.has_squares
+                or norm >= EXPANDED_SHARE * self.problem.pencil.norm(weights))
+
+    cdef int is_semidefinite(self, Weights weights, Matrix metric) except -1:
+        """Test that, to within a rounding level of each row."""
+        if not self.is_mostly_expanded(weights):
+            return False
+        if self.schedule.is_due():
+            return self.schedule.factorise(weights, SEMIDEFINITE)
+        cdef Lanczos run = Lanczos(self.problem.pencil, metric)
+        cdef double p = spend_probability(&self.problem.control.randomness)
+        with nogil:
+            run.start_random(weights)
+            return run.test(-rounding_level(1), p, self.step_limit) == PROVED
+
+    cdef int find_stationary(self, Point* x, Weights weights, double budget, Matrix other,
+                             double* d) except -1:
+        """Look for a minimiser x + d of the combination. Returns a Stationarity.
+
+        If STATIONARY, the combination is proved never to fall more than `drop` under its value at
+        the freshly evaluated x, and that is within the budget.
+        """
+        cdef Problem problem = self.problem
+        cdef Space space = problem.space
+        cdef Py_ssize_t n = space.n, step, i
+        cdef Vectors vectors = Vectors(n, 2)
+        cdef double* r0 = vectors.at(0)
+        cdef double* terms = vectors.at(1)
+        cdef bint known = problem.pencil.is_semidefinite(weights), stuck = False
+        cdef bint has_squares = ((weights.of0 and problem.q0.squares)
+                                 or (weights.of1 and problem.q1.squares))
+        if not (known or self.is_mostly_expanded(weights)):
+            return UNCONVERGED
+        combine(space, weights.of0, x.g0, weights.of1, x.g1, r0)
+        memset(terms, 0, n * sizeof(double))
+        problem.function0.add_slope_terms(weights.of0, x.x, terms, d)
+        problem.function1.add_slope_terms(weights.of1, x.x, terms, d)
+        sizes = self.row_sizes(weights)
+        cdef double* size = entries(sizes)
+        cdef double largest = sizes.max() or 1.0
+        for i in range(n):
+            if size[i] == 0:  # the function is linear in this variable
+                if fabs(r0[i]) > rounding_level(terms[i]):
+                    return SLOPED
+                size[i], r0[i], terms[i] = largest, 0, 0
+        cdef Matrix metric = diagonal_matrix(1 / sizes)
+
+        # The goal for r' metric r. Without squares, the residual is also charged as a loss.
+        cdef double level = rounding_level(1), charge = 0, goal, rho = INFINITY, fall = 0
+        cdef double misfit = (fabs(weights.of0) * x.q0.misfit * problem.pencil.A0.coarseness
+                              + fabs(weights.of1) * x.q1.misfit * problem.pencil.A1.coarseness)
+        goal = level * level * (
+            misfit + EXPANDED_SLOPE ** 2 * weighted_square(n, metric.diagonal, terms))
+        goal = min(goal, slope_limit(problem, weights, metric.diagonal, terms, misfit))
+        if not goal >= 0:
+            return SLOPED
+        if not known:  # curvature that the test lets through
+            charge = least_testable(weighted_square(n, size, x.x))
+        if not has_squares:
+            goal = min(goal, level * (budget - charge))
+        if not charge <= budget:
+            return UNCONVERGED
+
+        cdef ConjugateResiduals iteration = ConjugateResiduals(
+            problem.pencil, weights.of0, weights.of1, self.preconditioner(weights, other, metric))
+        cdef double* r = iteration.r
+        memset(d, 0, n * sizeof(double))
+        copy(space, r0, r)
+        for _ in range(RESTARTS):
+            rho = weighted_square(n, metric.diagonal, r)
+            if rho <= goal or stuck or fall > budget:
+                break
+            with nogil:
+                iteration.restart()
+                for step in range(1, self.step_limit + 1):
+                    stuck = not iteration.step(d)
+                    if stuck or weighted_square(n, metric.diagonal, r) <= OVERSHOOT ** 2 * goal:
+                        break
+                    if (step % STEPS_BETWEEN_LOOKS == 0
+                            and -dot(space, r0, d) - dot(space, r, d) > 2 * budget):
+                        break
+                else:
+                    stuck = True
+                problem.pencil.apply(weights, d, r)
+                fall = -combine_dot(space, 1, r0, 1, r, r, d) - dot(space, r0, d)
+        rho = weighted_square(n, metric.diagonal, r)
+        cdef double length = weighted_square(n, size, d)  # A d errs by eps times its root
+        self.drop = fall + charge + 2 * DBL_EPSILON * length + (0 if has_squares else rho / level)
+        if fall > budget:
+            return FALLS
+        if not (sqrt(rho) + DBL_EPSILON * sqrt(length) <= sqrt(goal) and self.drop <= budget):
+            return SLOPED if stuck and rho > goal else UNCONVERGED
+        return STATIONARY if known or self.is_semidefinite(weights, metric) else UNCONVERGED
+
+    cdef int project(self, Weights weights, Matrix other, double* v, Py_ssize_t limit) except -1:
+        """Turn a slope v into a null vector that it rises along. False if none is found."""
+        cdef Problem problem = self.problem
+        cdef Space space = problem.space
+        cdef Py_ssize_t n = space.n, step = 0
+        sizes = self.row_sizes(weights)
+        sizes[sizes == 0] = sizes.max() or 1.0
+        cdef const double* size = entries(sizes)
+        cdef Matrix metric = diagonal_matrix(1 / sizes)
+        cdef Matrix P = self.preconditioner(weights, other, metric)
+        cdef ConjugateResiduals iteration = ConjugateResiduals(problem.pencil, weights.of0,
+                                                               weights.of1, P)
+        cdef double* r = iteration.r
+        images, scratch = new_array(n), new_array(2 * n)
+        cdef double* image = entries(images)
+        cdef double curvature, error, length, rho
+        copy(space, v, r)
+        P.apply(r, v, problem.pencil.threads)
+        cdef double shortest = VANISHED ** 2 * weighted_square(n, size, v)
+        for _ in range(RESTARTS):  # each solves A e = -A v, from the posed forms' products
+            problem.pencil.count()
+            problem.function0.curve(v, r, &curvature, &error, entries(scratch))
+            problem.function1.curve(v, image, &curvature, &error, entries(scratch))
+            combine(space, weights.of0, r, weights.of1, image, r)
+            with nogil:
+                iteration.restart()
+                while step < limit and iteration.step(v):
+                    step += 1
+                    length = weighted_square(n, size, v)
+                    if not length > shortest:
+                        return False
+                    if weighted_square(n, metric.diagonal, r) <= (DBL_EPSILON / 4) ** 2 * length:
+                        break
+        problem.pencil.apply(weights, v, r)
+        length, rho = weighted_square(n, size, v), weighted_square(n, metric.diagonal, r)
+        return length > shortest and rho <= rounding_level(1) ** 2 * length

@@ -1,0 +1,94 @@
+"""The subspace engine for one pair of functions: what it keeps from one run to the next."""
+
+cimport cython
+
+from gtrs_ext._core.claims cimport OPTIMAL, STALLED, UNBOUNDED
+from gtrs_ext._core.control cimport Control
+from gtrs_ext._core.limits cimport step_limit
+from gtrs_ext._factor.schedule cimport Schedule
+from gtrs_ext._iterative.problem cimport Problem
+from gtrs_ext._iterative.scaling cimport Scaling, gives_units
+from gtrs_ext._krylov.lanczos cimport Lanczos
+from gtrs_ext._matrix.form cimport Form
+from gtrs_ext._matrix.matrix cimport Matrix
+from gtrs_ext._subspace.certificate cimport Certifier
+from gtrs_ext._subspace.engine cimport Engine
+from gtrs_ext._subspace.gltr cimport is_ball, new_krylov_basis
+from gtrs_ext._subspace.preconditioning cimport Preconditioning
+from gtrs_ext._subspace.proofs cimport Proofs
+
+from gtrs_ext._core.control import Halt
+
+
+cdef enum:
+    PATIENCE = 10  # failed certificates in a row, with no gain between, before a stall
+    # Sums of squares that M'M cannot resolve are better left to an orthogonal factorisation.
+    PATIENCE_BEFORE_DENSE = 3
+    FEWEST_STEPS = 200
+
+TOO_FAR_APART = ("No certificate was found: the terms of q0 and the feasible set differ too much in "
+                 "scale for double precision.")
+
+
+@cython.final
+cdef class SubspaceSolver:
+    """If `has_fallback`, the dense engine takes over after a stall."""
+
+    cdef Form q0, q1
+    cdef bint has_fallback
+    cdef Scaling scaling  # with the pencil and its layouts
+    cdef Schedule schedule  # with any ordering and factor
+    cdef Proofs proofs
+    cdef Lanczos krylov  # for a ball; or None
+    cdef object answer  # the latest optimal x, in the engine's units; or None
+
+    def __cinit__(self, Form q0 not None, Form q1 not None, bint has_fallback=False):
+        self.q0, self.q1, self.has_fallback = q0, q1, has_fallback
+
+    def solve(self, double lb, double ub, Control control not None, x0=None,
+              Matrix preconditioner=None, make_preconditioner=None):
+        """Conclude `control`. After a stall it is back in the units that it came in."""
+        if self.scaling is None or gives_units(self.q0, self.q1, preconditioner):
+            self.scaling = Scaling(self.q0, self.q1, True, preconditioner)
+        cdef Problem problem = self.scaling.problem(lb, ub, control)
+        if self.schedule is None or self.schedule.pencil is not problem.pencil:
+            self.schedule, self.proofs = Schedule(problem.pencil), Proofs(problem.pencil)
+            self.krylov = self.answer = None
+        self.proofs.begin_run()
+        try:
+            self.run(problem, control.units.inward(x0), preconditioner, make_preconditioner)
+        except BaseException:
+            self.scaling = None  # what is kept may be half made
+            raise
+        self.proofs.end_run()
+        if self.scaling.lossy and (control.status == UNBOUNDED or (
+                control.status == OPTIMAL and control.best.multiplier == 0)):
+            control.best.replace(control.best.x, control.best.fun, control.best.multiplier)
+            control.best.forget_bound()
+            control.conclude(STALLED, TOO_FAR_APART)
+        self.answer = control.best.x.copy() if control.status == OPTIMAL else None
+        if control.status == STALLED:
+            control.change_units(self.scaling.units.inverse())
+
+    cdef int run(self, Problem problem, x0, Matrix preconditioner, make_preconditioner) except -1:
+        cdef Py_ssize_t n = problem.space.n, steps = step_limit(n)
+        cdef int patience = PATIENCE
+        if self.has_fallback and problem.has_squares:  # a dense solve costs about n^3 entries
+            patience = PATIENCE_BEFORE_DENSE
+            steps = min(steps, FEWEST_STEPS + <Py_ssize_t>(n * n * n / self.schedule.step_work))
+        cdef Engine engine = None
+        cdef Lanczos krylov = None
+        try:
+            engine = Engine(Certifier(problem, self.schedule, self.proofs, steps),
+                            Preconditioning(problem, preconditioner, make_preconditioner), patience)
+            if is_ball(problem) and not (engine.preconditioning.is_callers() or self.schedule.ready):
+                if self.krylov is None:
+                    self.krylov = new_krylov_basis(problem.pencil)
+                krylov = self.krylov
+            engine.run(self.answer if x0 is None and krylov is None else x0, krylov)
+        except Halt:
+            if problem.control.running:  # it came out of a caller's function
+                raise
+            if engine is not None:
+                engine.salvage()
+        return 0

@@ -1,0 +1,195 @@
+"""The kinds of term that the second-order part of a quadratic is a sum of.
+
+Each holds its defining data beside its form for the kernels, on real or interleaved vectors.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import sys
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from gtrs._validation.matrices import as_matrix, as_square, embedded, exported, prepare
+from gtrs._validation.numbers import Array, holds_complex, is_sparse, require_finite
+from gtrs._validation.operators import Adapted, coarseness_of, real_product
+from gtrs._validation.vectors import interleaved
+from gtrs_ext._matrix.gram import Gram
+from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_diagonal
+from gtrs_ext._matrix.maps import ExplicitMap, FunctionMap
+from gtrs_ext._matrix.matrix import Explicit, Matrix
+
+# A dense weight of up to this order is factorised, to learn whether its sum of squares is one.
+TESTED_WEIGHT_ORDER = 2000
+
+
+def _scaled(matrix: Matrix, factor: float) -> Any:
+    if not abs(factor) * matrix.norm < LARGEST_ENTRY:
+        raise ValueError(f"the factor {factor:g} takes the matrix over {LARGEST_ENTRY:g}")
+    return matrix.scaled(factor)
+
+
+class Identity(NamedTuple):
+    """weight |x|^2, in any number of variables."""
+
+    weight: float
+
+    def scaled(self, factor: float) -> Identity:
+        if not abs(factor * self.weight) < LARGEST_ENTRY:
+            raise ValueError(f"the factor {factor:g} takes the matrix over {LARGEST_ENTRY:g}")
+        return Identity(factor * self.weight)
+
+    def as_complex(self) -> Identity:
+        return self
+
+    def state(self) -> dict[str, Any]:
+        return {"kind": "identity", "weight": self.weight}
+
+
+class Entries(NamedTuple):
+    """x'Ax for a dense or sparse A."""
+
+    matrix: Explicit
+    is_sparse: bool
+    is_complex: bool
+
+    def exported(self) -> Any:
+        """A new copy of A, of the kind that the caller gave."""
+        return exported(self.matrix, self.is_sparse, self.is_complex)
+
+    def scaled(self, factor: float) -> Entries:
+        return self._replace(matrix=_scaled(self.matrix, factor))
+
+    def as_complex(self) -> Term:
+        return self if self.is_complex else matrix_term(self.exported(), "A", True)
+
+    def state(self) -> dict[str, Any]:
+        return {"kind": "matrix", "A": _packed(self.exported()), "factor": 1.0}
+
+
+class Operator(NamedTuple):
+    """factor x'Ax for the caller's operator."""
+
+    A: Any
+    factor: float
+    matrix: Matrix  # with the factor
+    is_complex: bool
+
+    def scaled(self, factor: float) -> Operator:
+        return self._replace(factor=factor * self.factor, matrix=_scaled(self.matrix, factor))
+
+    def as_complex(self) -> Term:
+        return self if self.is_complex else times(matrix_term(self.A, "A", True), self.factor)
+
+    def state(self) -> dict[str, Any]:
+        return {"kind": "matrix", "A": _packed(self.A), "factor": self.factor}
+
+
+class Squares(NamedTuple):
+    """matrix.factor (Mx - y)'W(Mx - y). `weight` is None, the diagonal of W, or W."""
+
+    M: Any
+    y: Array | None
+    weight: Any
+    matrix: Gram
+    is_complex: bool
+
+    def scaled(self, factor: float) -> Squares:
+        return self._replace(matrix=_scaled(self.matrix, factor))
+
+    def as_complex(self) -> Term:
+        if self.is_complex:
+            return self
+        return times(squares_term(self.M, self.y, self.weight, True), self.matrix.factor)
+
+    def state(self) -> dict[str, Any]:
+        M, weight, factor = _packed(self.M), _packed(self.weight), self.matrix.factor
+        return {"kind": "squares", "M": M, "y": self.y, "weight": weight, "factor": factor}
+
+
+Term: TypeAlias = Identity | Entries | Operator | Squares
+
+
+def times(term: Term, factor: float) -> Term:
+    return term if factor == 1 else term.scaled(factor)
+
+
+def matrix_term(A: Any, name: str, is_complex: bool) -> Entries | Operator:
+    """From what `as_square` returned."""
+    matrix = prepare(A, name, is_complex)
+    if isinstance(matrix, Explicit):
+        return Entries(matrix, is_sparse(A), is_complex)
+    return Operator(A, 1.0, matrix, is_complex)
+
+
+def _weight_matrix(weight: Any, is_complex: bool) -> Matrix | None:
+    if weight is None:
+        return None
+    if len(weight.shape) == 1:
+        return from_diagonal(np.repeat(weight, 1 + is_complex))
+    W = prepare(weight, "weight", is_complex)
+    if isinstance(weight, np.ndarray) and W.lowest < 0 and W.n <= TESTED_WEIGHT_ORDER:
+        entries = W.toarray()
+        entries.flat[:: W.n + 1] *= 1 - W.n * sys.float_info.epsilon  # covers Cholesky's rounding
+        with contextlib.suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(entries)
+            assert isinstance(W, Explicit)
+            W.narrow(0.0, math.inf)
+    return W
+
+
+def squares_term(M: Any, y: Array | None, weight: Any, is_complex: bool) -> Squares:
+    """From checked data that nobody else holds."""
+    target = None if y is None else interleaved(y, is_complex)
+    W = _weight_matrix(weight, is_complex)
+    if not isinstance(M, LinearOperator):
+        gram = Gram(ExplicitMap(embedded(M) if is_complex else M), target, W)
+        return Squares(M, y, weight, gram, is_complex)
+    forward = real_product(M, "M", is_complex)
+    backward = real_product(M, "M.rmatvec", is_complex, adjoint=True)
+    rows, columns = (size * (1 + is_complex) for size in M.shape)
+    real = LinearOperator((rows, columns), matvec=forward, rmatvec=backward, dtype=float)
+    try:
+        gram = Gram(FunctionMap(real, forward, backward), target, W, coarseness_of(M))
+    except NotImplementedError:
+        raise TypeError("M is an operator without rmatvec, which M'M needs") from None
+    return Squares(M, y, weight, gram, is_complex)
+
+
+def require_no_overflow(squares: Squares, largest: float) -> None:
+    """Refuse data whose squares overflow. `largest` is the largest entry of M and y."""
+    gram = squares.matrix
+    if not largest * largest * gram.M.rows * (gram.W.norm if gram.W else 1) < LARGEST_ENTRY:
+        if (diagonal := gram.diagonal_entries()) is not None:
+            require_finite(diagonal, "M'M")
+        value, slope = gram.at(None)
+        require_finite(slope, "M'y")
+        require_finite(np.array([value]), "|y|^2")
+
+
+def term_of_state(state: dict[str, Any], is_complex: bool) -> Term:
+    if state["kind"] == "identity":
+        return Identity(state["weight"])
+    if state["kind"] == "matrix":
+        A = as_square(unpacked(state["A"]), "A")
+        return times(matrix_term(A, "A", is_complex or holds_complex(A)), state["factor"])
+    M, y, weight = as_matrix(unpacked(state["M"]), "M"), state["y"], unpacked(state["weight"])
+    is_complex = is_complex or any(map(holds_complex, (M, y, weight)))
+    return times(squares_term(M, y, weight, is_complex), state["factor"])
+
+
+def _packed(A: Any) -> Any:
+    """Without SciPy's sparse classes, whose pickles are SciPy's to change, or any of our own."""
+    if isinstance(A, Adapted):
+        return {"source": A.source, "shape": A.shape, "dtype": A.dtype}
+    return (A.data.copy(), A.indices.copy(), A.indptr.copy(), A.shape) if is_sparse(A) else A
+
+
+def unpacked(A: Any) -> Any:
+    if isinstance(A, dict):
+        return Adapted(**A)
+    return sp.csr_array(A[:3], shape=A[3]) if isinstance(A, tuple) else A

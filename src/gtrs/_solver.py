@@ -1,0 +1,76 @@
+"""`Solver`: one pair of quadratics, prepared for many solves."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from typing import Any
+
+from gtrs._model.quadratic import Quadratic
+from gtrs._model.result import Result
+from gtrs._model.stored import read_state, write_state
+from gtrs._solve import Pair, solve
+from gtrs._validation.numbers import as_bounds
+
+_OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "A_eq", "b_eq"}
+
+
+class Solver:
+    """Solves for one pair of quadratics under many bounds, as for an L-curve or a frontier.
+
+    It gives the answers of `solve`, and keeps whatever does not depend on the bounds: the scaling,
+    the layouts, any factorisation and the Krylov basis. It serves one thread at a time, and
+    pickles as its defining data.
+
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        The objective and the function that is bounded.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> norm = gtrs.Quadratic.squared_norm
+    >>> solver = gtrs.Solver(norm(y=[3, 4]), norm())
+    >>> [round(solver.solve(ub=radius**2).fun, 9) for radius in (1, 2, 3)]
+    [16.0, 9.0, 4.0]
+    """
+
+    __module__ = "gtrs"
+
+    def __init__(self, q0: Quadratic, q1: Quadratic) -> None:
+        self._data = {"q0": q0, "q1": q1}
+        self._pair = Pair(q0, q1)
+
+    def solve(
+        self, *, lb: float | None = -math.inf, ub: float | None = 0.0, **options: Any
+    ) -> Result:
+        """Minimise ``q0(x)`` subject to ``lb <= q1(x) <= ub``.
+
+        Parameters
+        ----------
+        lb, ub : float
+            Either may be infinite or None, and they may be equal.
+        **options
+            Those of `gtrs.solve`.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> import gtrs
+        >>> norm = gtrs.Quadratic.squared_norm
+        >>> gtrs.Solver(norm(y=[3, 4]), norm()).solve(lb=100, ub=100).x
+        array([6., 8.])
+        """
+        if unknown := options.keys() - _OPTIONS:
+            raise TypeError(f"Solver.solve() got an unexpected keyword argument {min(unknown)!r}")
+        return self._pair.solve(*as_bounds(lb, ub), **options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return write_state(self._data)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Solver.__init__(self, **read_state(state))
