@@ -56,6 +56,7 @@ typedef struct {
     _Alignas(LINE_PAIR) atomic_int state;
     atomic_int asleep;  /* set by the helper, and cleared by the caller to wake it */
     atomic_int resting; /* the caller asks it to sleep without waiting for AWAKE_TIME */
+    atomic_int caller_core; /* where the caller was when it last woke the helper */
     int part, parts;
     gtrs_task task;
     void *job;
@@ -92,6 +93,25 @@ static inline int change_state(Helper *helper, int from, int to) {
            && atomic_compare_exchange_strong(&helper->state, &from, to);
 }
 
+#ifdef __linux__
+#define current_core sched_getcpu
+
+/* Linux may wake a helper on its caller's core, where the two could only take turns. The team
+ * would then give up before the scheduler's own balancing has parted them. */
+static void leave_core(int core) {
+    cpu_set_t allowed, others;
+    if (core < 0 || core != current_core() || sched_getaffinity(0, sizeof(allowed), &allowed) != 0)
+        return;
+    others = allowed;
+    CPU_CLR(core, &others);
+    if (sched_setaffinity(0, sizeof(others), &others) == 0)
+        sched_setaffinity(0, sizeof(allowed), &allowed);
+}
+#else
+#define current_core() 0
+#define leave_core(core) ((void)0)
+#endif
+
 /* The helper writes `asleep` and reads `state`, and the caller does the reverse. Both are in
  * sequential order, so at least one sees the other and no offer goes unnoticed. */
 static void sleep_until_woken(Helper *self) {
@@ -101,10 +121,12 @@ static void sleep_until_woken(Helper *self) {
         pthread_cond_wait(&self->woken, &self->mutex);
     atomic_store(&self->asleep, 0);
     pthread_mutex_unlock(&self->mutex);
+    if (atomic_load(&self->state) != DISMISSED) leave_core(atomic_load(&self->caller_core));
 }
 
 static void wake(Helper *helper) {
     if (!atomic_load(&helper->asleep)) return;
+    atomic_store(&helper->caller_core, current_core());
     pthread_mutex_lock(&helper->mutex);
     atomic_store(&helper->asleep, 0);
     pthread_mutex_unlock(&helper->mutex);
@@ -154,6 +176,7 @@ static void spread_over_places(pthread_t thread) {
 static int start_helper(Helper *helper) {
     sigset_t blocked, before;
     memset(helper, 0, sizeof(Helper));
+    atomic_init(&helper->caller_core, current_core());
     helper->mutex = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     helper->woken = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
     sigfillset(&blocked);

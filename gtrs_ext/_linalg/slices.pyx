@@ -253,7 +253,7 @@ cdef inline void write_merged(column_t* columns, int32_t origin, double* values,
 
 
 cdef void fill_tile(const Job* job, column_t* columns, int panel, Py_ssize_t window,
-                      Window* rows) noexcept nogil:
+                    Window* rows) noexcept nogil:
     cdef Slices S = job.slices[0]
     cdef double* values = <double*>S.values
     cdef double* other = <double*>S.other_values
