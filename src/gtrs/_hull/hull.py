@@ -22,6 +22,7 @@ from gtrs_ext._minimax.iterate import Iterate, curvatures, roots
 MEMBERSHIP = 64
 # And the mean of a split may exceed t by this many: about 1e-9.
 SPLIT = 65536
+OVERSHOOT = 2  # times the step along which a falling q0 just reaches t, so that it surely does
 
 
 class _ConvexHull:
@@ -119,7 +120,7 @@ class _ConvexHull:
         found = roots(a1, slope, q1) if a1 or slope else []
         pairs = [(min(found), max(found))] if found else []
         if self.gamma_minus == math.inf and a0 < 0:  # q0 and q1 fall together: go far enough
-            reach = 2 * math.sqrt(max(excess, 0.0) / -a0)
+            reach = OVERSHOOT * math.sqrt(max(excess, 0.0) / -a0)
             if a1 < 0 and not self._is_convex:
                 far = max([reach, *map(abs, found)])
                 pairs.append((-far, far))

@@ -12,9 +12,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gtrs._minimax.progress import Progress
 from gtrs._minimax.regularity import LARGEST_GAMMA, clip, find_end, well_conditioned_gamma
 from gtrs._minimax.rounding import certified_bound, change_in_q1, rounding_step
-from gtrs._minimax.slater import depth_of_feasible_set
+from gtrs._minimax.slater import Interior, look_for_interior
 from gtrs._minimax.spectrum import OutsideAssumptions, Spectrum, Stalled
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control, Halt
@@ -24,9 +25,17 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._minimax.iterate import Iterate, raise_bound, squared_norm, stall
 from gtrs_ext._minimax.nesterov import Nesterov
 
+SIDES = (-1, 1)
 SHORTEST_RUN, LONGEST_RUN = 8, 100  # steps between two checks, each of which costs 3 products
+RUN_GROWTH = 1.5  # from one run to the next, so that checks take an ever smaller share
 ITERATION_BUDGET = 1_000_000  # in the absence of maxiter: enough for a condition number of 1e10
 FIRST_WINDOW = 1 / 16  # relative to xi; each later window is this times the square of the last
+# Shares of the allowed gap. No window is narrower than one in which rounding costs the first, and
+# the iterate moves to its rounded point if that costs under the second.
+ROUNDING_SHARE = 1 / 16
+SHIFT_SHARE = 1 / 4
+STRIDE = 2  # times L / |A1|: the farthest that an end moves at once, so that L at most triples
+PRESSED_PERIODS = 3  # a multiplier that stays at an end for this many periods is not just passing
 # From this many of the Spectrum's units on, a growing multiplier casts doubt on Slater's condition.
 SUSPECT_GAMMA = 64
 # A feasible set that is too thin to see may be a tiny ellipsoid, which is easy. The run gives up on
@@ -39,6 +48,7 @@ NO_SLATER_POINT = (
     "The multiplier grows without limit. The paper assumes a strictly feasible point (Slater's "
     "condition), and the problem seems to be infeasible or to have none."
 )
+OVERFLOW = "The iteration overflowed."
 NO_PROGRESS = "The gap has stopped closing: rounding errors exceed the tolerance."
 TOO_SLOW = (
     f"The gap is open after {ITERATION_BUDGET} steps: the problem is too ill-conditioned for a "
@@ -59,7 +69,7 @@ class Minimax:
         self.point, self.rounded = Iterate(problem), Iterate(problem)
         self.ends: dict[int, float] = {}  # of the interval, by side
         self.L = self.xi = self.gamma = self.first_condition = math.nan
-        self.depth = math.nan  # of the feasible set, once that has been in doubt
+        self.interior = Interior.NOT_IN_DOUBT  # of the feasible set
         self.spectrum: Spectrum
 
     def solve(self, regularity: Callable[[Spectrum], tuple[float, float]]) -> None:
@@ -86,36 +96,38 @@ class Minimax:
             raise_bound(self.control, q0.c)
 
     def _iterate(self) -> None:
+        """Alternate checks with runs of the scheme, until it is solved, stuck or out of steps."""
         control, point, rounded = self.control, self.point, self.rounded
         self._reach_for_start()
-        count, last_progress = SHORTEST_RUN, 0
-        least_residual = least_value = math.inf
+        run_length, progress = SHORTEST_RUN, Progress(0)
         while True:
             gap, allowed = self._check()
-            if gap <= allowed and rounded.claim_optimal(self._multiplier(rounded)):
+            solved = gap <= allowed and rounded.claim_optimal(self._multiplier(rounded))
+            if solved:
                 return
             (residual, _, slope), value = point.residual(self.gamma), self._value(point)
             if not math.isfinite(residual + value):
-                raise Stalled("The iteration overflowed.")
-            noise = self._unresolved(slope)
-            if residual < least_residual / 4 or value < least_value - max(allowed, noise) / 4:
-                least_residual, least_value = min(residual, least_residual), min(value, least_value)
-                last_progress = control.nit
-            # About the steps that the slowest component needs to shrink by a constant factor.
-            period = math.sqrt(self.L / self.spectrum.floor(self.gamma))
-            patience = 50 + min(20 * period, 1000 + 2 * last_progress)
-            stuck = residual == 0 or control.nit - last_progress > patience
-            if any(self._binds(side, period, stuck) and self._widen(side) for side in (-1, 1)):
-                count, last_progress = SHORTEST_RUN, control.nit
-                least_residual = least_value = math.inf
-            elif stuck or (not control.maxiter and control.nit >= ITERATION_BUDGET):
-                if self.depth == 0:
-                    raise OutsideAssumptions(NO_SLATER_POINT)
-                raise Stalled(NO_PROGRESS if stuck else TOO_SLOW)
+                raise Stalled(OVERFLOW)
+
+            progress.note(control.nit, residual, value, max(allowed, self._unresolved(slope)))
+            period = math.sqrt(self.L / self.spectrum.floor(self.gamma))  # sqrt of the condition
+            stuck = residual == 0 or progress.is_overdue(control.nit, period)
+            out_of_steps = not control.maxiter and control.nit >= ITERATION_BUDGET
+            # A scheme that is stuck may only have solved the problem on too short an interval.
+            widened = any(self._binds(side, period, stuck) and self._widen(side) for side in SIDES)
+            if widened:
+                run_length, progress = SHORTEST_RUN, Progress(control.nit)
+            elif (stuck or out_of_steps) and self.interior is Interior.TOO_THIN_TO_SEE:
+                raise OutsideAssumptions(NO_SLATER_POINT)
+            elif stuck:
+                raise Stalled(NO_PROGRESS)
+            elif out_of_steps:
+                raise Stalled(TOO_SLOW)
+
             # The gap falls no faster than |r|^2, so no earlier check could close it.
             target = residual * allowed / (2 * gap) if gap > allowed else 0.0
-            self.scheme.run(self.ends[-1], self.ends[1], self.L, count, target)
-            count = min(count + count // 2, LONGEST_RUN)
+            self.scheme.run(self.ends[-1], self.ends[1], self.L, run_length, target)
+            run_length = min(int(RUN_GROWTH * run_length), LONGEST_RUN)
 
     def _reach_for_start(self) -> None:
         """Widen the interval to a nearly stationary start's multiplier, or the start is lost."""
@@ -167,8 +179,8 @@ class Minimax:
             return math.inf, point.allowed_gap()
         rounded.offer(self._multiplier(rounded))
         allowed = rounded.allowed_gap()
-        if side and rounded.q0 < self._value(point) + allowed / 4:  # else x drifts along the valley
-            self.scheme.shift(alpha, direction)
+        if side and rounded.q0 < self._value(point) + SHIFT_SHARE * allowed:
+            self.scheme.shift(alpha, direction)  # or else x drifts along the valley
         miss = rounded.q1 - (problem.ub if side > 0 else problem.lb) if side else 0.0
         if side * miss < 0 and abs(miss) > rounded.rounding()[1]:
             return math.inf, allowed  # feasible, but not on the boundary
@@ -183,9 +195,9 @@ class Minimax:
         return side * (self.point.q1 - bound)
 
     def _cap(self, side: int) -> float:
-        """The farthest that an end may move at once: L then at most triples."""
+        """The farthest that an end may move at once."""
         spectrum, largest = self.spectrum, LARGEST_GAMMA * self.spectrum.unit
-        stride = 2 * self.L / spectrum.norm1 if spectrum.norm1 > 0 else math.inf
+        stride = STRIDE * self.L / spectrum.norm1 if spectrum.norm1 > 0 else math.inf
         return clip(clip(self.ends[side] + side * stride, -largest, largest), *self.allowed)
 
     def _binds(self, side: int, period: float, stuck: bool) -> bool:
@@ -196,15 +208,15 @@ class Minimax:
             return self._pressure(side) > 0
         # That test is slow to pass near a singular A(gamma). There a wrong guess cannot inflate L.
         is_near_singular = self.spectrum.ceiling(self._cap(side)) < 0
-        is_pressed = self._pressure(side) > 0 and self.scheme.streak >= min(3 * period, LONGEST_RUN)
-        return is_near_singular and is_pressed
+        has_stayed = self.scheme.streak >= min(PRESSED_PERIODS * period, LONGEST_RUN)
+        return is_near_singular and has_stayed and self._pressure(side) > 0
 
     def _lacks_slater_point(self, side: int) -> bool:
         spectrum, point, end = self.spectrum, self.point, self.ends[side]
-        if self.depth != math.inf:
-            self.depth = depth_of_feasible_set(spectrum, point, side, self._pressure(side))
-        if self.depth != 0:
-            return self.depth < 0
+        if self.interior is not Interior.LIKELY:
+            self.interior = look_for_interior(spectrum, point, side, self._pressure(side))
+        if self.interior is not Interior.TOO_THIN_TO_SEE:
+            return self.interior is Interior.OUT_OF_REACH
         # Once the rounding in gamma q1 exceeds the allowed gap, the scheme's steps are noise.
         lost = abs(end) * point.rounding()[1]
         worsened = self.L / spectrum.floor(end) > WORSENING * self.first_condition
@@ -222,7 +234,7 @@ class Minimax:
         else:
             # Rounding along a vector costs its Rayleigh quotient times the step's squared length.
             length = max(self.point.squared_length(), self.rounded.squared_length())
-            needed = self.point.allowed_gap() / (16 * length) if length > 0 else 0.0
+            needed = ROUNDING_SHARE * self.point.allowed_gap() / length if length > 0 else 0.0
             mu = min(spectrum.floor(end), self.xi)
             window = FIRST_WINDOW * mu * mu / self.xi
             moved = find_end(spectrum, end, cap, max(window, min(needed, FIRST_WINDOW * mu)))

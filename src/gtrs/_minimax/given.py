@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from gtrs._minimax.regularity import LARGEST_GAMMA, find_gamma_hat, well_conditioned_gamma
-from gtrs._minimax.spectrum import OutsideAssumptions, Spectrum, Stalled
+from gtrs._minimax.spectrum import FINEST_TEST, OutsideAssumptions, Spectrum, Stalled
 from gtrs._model.options import as_nonnegative, as_positive
 from gtrs_ext._core.control import Control
 
@@ -76,7 +76,9 @@ class Given:
             raise ValueError(f"gamma_hat = {self.gamma_hat} is too large: A0 is lost beside it")
         noise = spectrum.resolution((1.0, gamma_hat))
         level = max(xi, noise, math.ulp(0.0))
-        cut = spectrum.approx_eig((1.0, gamma_hat), max(BENEFIT * level, noise / 4), level)
+        cut = spectrum.approx_eig(
+            (1.0, gamma_hat), max(BENEFIT * level, FINEST_TEST * noise), level
+        )
         if cut is None:
             return
         theta = cut.at((1.0, gamma_hat))
@@ -85,10 +87,10 @@ class Given:
                 f"gamma_hat = {self.gamma_hat} is false: A0 + gamma_hat A1 is not positive "
                 "definite to working precision. Leave gamma_hat out to have it estimated."
             )
+        least = theta * SpectralUnits.of(spectrum.control).eigenvalue
         raise ValueError(
             f"xi = {self.xi} is false: at gamma_hat = {self.gamma_hat} the least eigenvalue of A0 "
-            f"+ gamma_hat A1 is at most {theta * SpectralUnits.of(spectrum.control).eigenvalue:.6g}. Leave "
-            "xi out to have it estimated."
+            f"+ gamma_hat A1 is at most {least:.6g}. Leave xi out to have it estimated."
         )
 
     def false_zeta(self) -> ValueError:

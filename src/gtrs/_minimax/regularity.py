@@ -14,6 +14,16 @@ from gtrs._validation.numbers import Array
 
 # Multipliers stay under this many of the Spectrum's units, so that their cubes cannot overflow.
 LARGEST_GAMMA = 2.0**150
+# TestXi looks for a cut under this share of xi, to a tolerance of that share. Without one,
+# lambda_min is at least their difference, which is over the xi / 2 that the paper asks for.
+XI_LEVEL, XI_TOLERANCE = 3 / 4, 1 / 6
+# Shares of the window. A step towards an end of Gamma aims at the first, and is accepted unless a
+# cut lies under the second. The test's tolerance, the third, leaves lambda_min positive.
+END_AIM, END_LEVEL, END_TOLERANCE = 3 / 4, 1 / 2, 1 / 4
+WIDEST_WINDOW = 1 / 8  # of xi, so that gamma_hat itself lies well above every window
+# The solvers' first try at a well-conditioned A(gamma_hat): xi as a share of |A0|, and the largest
+# |gamma| in the Spectrum's units.
+FIRST_XI, FIRST_REACH = 1 / 8, 2
 NO_DEFINITE_COMBINATION = (
     "The paper assumes that A0 + gamma A1 is positive definite for some multiplier gamma that the "
     "bounds allow, and to working precision none is. The problem may be unbounded or infeasible."
@@ -36,7 +46,7 @@ def find_gamma_hat(spectrum: Spectrum, xi: float, lower: float, upper: float) ->
         reach = max(abs(near), spectrum.unit) / 2
         gamma = (max(bracket[0], near - 2 * reach) + min(bracket[1], near + 2 * reach)) / 2
         level = max(xi, spectrum.resolution((1.0, gamma)))
-        if spectrum.approx_eig((1.0, gamma), level / 6, 3 * level / 4) is None:
+        if spectrum.approx_eig((1.0, gamma), XI_TOLERANCE * level, XI_LEVEL * level) is None:
             return gamma
     raise Stalled(UNSETTLED)
 
@@ -62,7 +72,9 @@ def estimate_xi(
 
 def well_conditioned_gamma(spectrum: Spectrum, lower: float, upper: float) -> tuple[float, float]:
     """(xi, gamma_hat) as the solvers want them."""
-    return estimate_xi(spectrum, spectrum.norm0 / 8, lower, upper, 2 * spectrum.unit)
+    return estimate_xi(
+        spectrum, FIRST_XI * spectrum.norm0, lower, upper, FIRST_REACH * spectrum.unit
+    )
 
 
 def find_end(spectrum: Spectrum, inside: float, outside: float, window: float) -> float:
@@ -76,10 +88,12 @@ def find_end(spectrum: Spectrum, inside: float, outside: float, window: float) -
     """
     lower, upper = sorted((inside, outside))
     for _ in range(MAX_ROUNDS):
-        bracket = spectrum.above(3 * window / 4, lower, upper, noise=3 / 4)
+        bracket = spectrum.above(END_AIM * window, lower, upper, noise=END_AIM)
         gamma = inside if bracket is None else bracket[outside > inside]
         level = max(window, spectrum.resolution((1.0, gamma)))
-        if gamma == inside or spectrum.approx_eig((1.0, gamma), level / 4, level / 2) is None:
+        if gamma == inside:
+            return gamma
+        if spectrum.approx_eig((1.0, gamma), END_TOLERANCE * level, END_LEVEL * level) is None:
             return gamma
     raise Stalled(UNSETTLED)
 
@@ -117,7 +131,7 @@ def approach_end(
 
     By concavity, gamma is within lambda_min(A(gamma)) span / xi of the end.
     """
-    window = spectrum.floor(gamma_hat) * (min(delta / span, 1 / 8) if span > 0 else 0)
+    window = spectrum.floor(gamma_hat) * (min(delta / span, WIDEST_WINDOW) if span > 0 else 0)
     return find_end(spectrum, gamma_hat, outside, window)
 
 

@@ -26,17 +26,18 @@ def certified_bound(problem: Problem, spectrum: Spectrum, point: Iterate, gamma:
             continue
         miss = point.q1 - (problem.ub if (gamma or left + right) > 0 else problem.lb)
         slope = (at_right - at_left) / (right - left)
-        # The derivative in s vanishes where slope s^2 + 2 mu s = level.
+        # The derivative in s vanishes where slope s^2 + 2 mu s = level. Without such a point the
+        # bound rises all the way to an end of the piece.
         curvature = g1_g1 - miss * slope
         if curvature > 0:
             level = (miss * mu * mu - 2 * r_g1 * mu + slope * r_r) / curvature
-            step = level / (mu + math.sqrt(max(mu * mu + slope * level, 0.0)))
+            stationary = roots(slope, mu, -level)
+            step = stationary[0] if stationary else math.copysign(math.inf, level)
         else:
             step = math.copysign(math.inf, miss)
-        if not math.isnan(step):
-            other = clip(gamma + step, left, right)
-            bound = point.lagrangian(other) - point.residual(other)[0] / spectrum.floor(other)
-            best = max(best, bound)
+        other = clip(gamma + step, left, right)
+        bound = point.lagrangian(other) - point.residual(other)[0] / spectrum.floor(other)
+        best = max(best, bound)
     return best
 
 

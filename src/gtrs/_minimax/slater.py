@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
-import math
+from enum import Enum, auto
 
 from gtrs._minimax.spectrum import Spectrum
 from gtrs_ext._krylov.lanczos import Lanczos
 from gtrs_ext._minimax.iterate import Iterate
 
-MOST_STEPS = 2048
+MOST_STEPS = 2048  # a search that has not converged by then gives the benefit of the doubt
 CONVERGED = 1e-20  # |residual|^2, relative to that at the start
 MARGIN = 1e-9  # of the violation: a depth within this is not told from 0
 FLAT = 1e-6  # of |A1|: a negative curvature under this is not looked for
 
 
-def depth_of_feasible_set(spectrum: Spectrum, point: Iterate, side: int, violation: float) -> float:
-    """About the largest slack of a bound that x violates: 0 if it seems to have no interior.
+class Interior(Enum):
+    """What the depth of the feasible set, the largest slack of its bound, seems to be."""
 
-    Conjugate gradients on side * q1 from x, in scalars alone, by way of the Lanczos matrix. The
-    result is negative if the bound seems out of reach, and inf if nothing limits the slack.
+    NOT_IN_DOUBT = auto()  # so it has not been looked for
+    LIKELY = auto()  # positive, or the search found nothing that limits it
+    TOO_THIN_TO_SEE = auto()  # 0, to rounding
+    OUT_OF_REACH = auto()  # negative: no point meets the bound
+
+
+def look_for_interior(spectrum: Spectrum, point: Iterate, side: int, violation: float) -> Interior:
+    """Whether some point has slack in a bound that x violates.
+
+    Conjugate gradients on side * q1 from x, in scalars alone, by way of the Lanczos matrix. `depth`
+    is the slack at their iterate.
     """
     lanczos, slope = Lanczos(spectrum.pencil), point.residual(0.0)[2]
     lanczos.begin(0.0, side, point.g1)
@@ -28,18 +37,18 @@ def depth_of_feasible_set(spectrum: Spectrum, point: Iterate, side: int, violati
     depth, pivot, coupling, steps = -violation, 1.0, 0.0, 0
     while slope > enough:
         if steps >= MOST_STEPS:
-            return math.inf
+            return Interior.LIKELY
         lanczos.advance(max(steps, 1))
         for alpha, beta in zip(
             *(row[steps:].tolist() for row in lanczos.tridiagonal()), strict=True
         ):
             pivot = alpha - coupling * coupling / pivot
             if not pivot > 0 or (depth := depth + slope / pivot) > doubt:
-                return math.inf
+                return Interior.LIKELY
             slope, coupling, steps = slope * (beta / pivot) * (beta / pivot), beta, steps + 1
             if slope <= enough:
                 break
     flat = FLAT * spectrum.norm1
     if flat > 0 and spectrum.approx_eig((0.0, side), flat, -flat) is not None:
-        return math.inf
-    return depth if depth < -doubt else 0.0
+        return Interior.LIKELY
+    return Interior.OUT_OF_REACH if depth < -doubt else Interior.TOO_THIN_TO_SEE

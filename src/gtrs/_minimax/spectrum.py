@@ -23,14 +23,18 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.matrix import Explicit
 from gtrs_ext._minimax.iterate import curvatures, known_floor, squared_norm
 
-# The least eigenvalue that is told from 0, relative to |A0| + |gamma| |A1|. Tests are at a quarter
-# of it or more, and a sixteenth of it is then written off for the rounding in their products.
+# The least eigenvalue that is told from 0, relative to |A0| + |gamma| |A1|.
 RESOLUTION = 64 * sys.float_info.epsilon
+# Shares of the resolution: the least tolerance of a test, and what is then written off for the
+# rounding in its products.
+FINEST_TEST = 1 / 4
+PRODUCT_ROUNDING = 1 / 16
 LANCZOS_LIMIT = 100_000  # steps of one run: enough for a condition number of about 1e8
 KEPT_VECTORS = 32  # most searches are shorter, and then their Ritz vector needs no second pass
 MAX_ROUNDS = 200  # of a search whose every round gains a constant factor
 NORM_STEPS = 6  # find a norm within a factor of about 2
 TOP_STEPS = 16  # find the top eigenvalue within the 4/3 by which Nesterov's step may be too long
+WELL_CONDITIONED = 2  # a bound on the top within this factor of the floor is not worth a product
 # A search stops at this error, relative to its Ritz value's distance from the level in question.
 SEARCH_ERROR = 1 / 4
 # A Ritz value's error is taken to be |residual|^2 over a gap of this size, relative to |A|.
@@ -89,7 +93,7 @@ class Spectrum:
     def top(self, gamma: float) -> float:
         """An estimate from above of the largest eigenvalue of A(gamma)."""
         certain = -known_floor(self.pencil, -1.0, -gamma)
-        if self.diagonals is not None or certain <= 2 * self.floor(gamma):
+        if self.diagonals is not None or certain <= WELL_CONDITIONED * self.floor(gamma):
             return certain
         self._lanczos.begin(1.0, gamma)
         self._lanczos.advance(TOP_STEPS)
@@ -191,7 +195,7 @@ class Spectrum:
                 if not verdict:
                     cut = self._converged_cut(eta, level)
                     continue
-            self._record(weights, max(free, mu - self.resolution(weights) / 16))
+            self._record(weights, max(free, mu - PRODUCT_ROUNDING * self.resolution(weights)))
             return cut if level == -math.inf else None
         raise Stalled("Lanczos cannot bound an eigenvalue: the matrices are too ill-conditioned.")
 

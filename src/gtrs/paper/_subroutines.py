@@ -1,4 +1,4 @@
-"""The functions of `gtrs.paper`: the searches of `_regularity`, in the caller's units."""
+"""The functions of `gtrs.paper`: the searches over gamma, in the caller's units."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 from gtrs._minimax import given as _given
 from gtrs._minimax import regularity as _regularity
-from gtrs._minimax.spectrum import Spectrum, matrices_alone
+from gtrs._minimax.spectrum import PRODUCT_ROUNDING, Spectrum, matrices_alone
 from gtrs._model.options import as_positive, as_probability, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._validation.numbers import Array
@@ -19,9 +19,8 @@ def _spectrum(
 ) -> tuple[Spectrum, _given.SpectralUnits]:
     control = new_control(failure_probability=as_probability(p, "p"), rng=rng)
     form0, form1, _ = paired_forms(q0, q1)
-    return matrices_alone(form0, form1, control, equilibrate=False), _given.SpectralUnits.of(
-        control
-    )
+    spectrum = matrices_alone(form0, form1, control, equilibrate=False)
+    return spectrum, _given.SpectralUnits.of(control)
 
 
 def _limit(spectrum: Spectrum, units: _given.SpectralUnits, zeta_bar: Any) -> float:
@@ -50,7 +49,7 @@ def approx_eig(
     if eta < noise:
         raise RuntimeError(f"eta = {eta:g} cannot be shown: the rounding level of A is {noise:.2g}")
     with _given.stalls_as_errors():
-        cut = spectrum.approx_eig((1.0, 0.0), (eta - noise / 16) / units.eigenvalue)
+        cut = spectrum.approx_eig((1.0, 0.0), (eta - PRODUCT_ROUNDING * noise) / units.eigenvalue)
     assert cut is not None
     return cut.v if len(cut.v) == q.n else cut.v.view(complex)
 
