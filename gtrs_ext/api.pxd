@@ -77,7 +77,7 @@ cdef gtrs_workspace* gtrs_new_workspace(Py_ssize_t capacity) noexcept nogil
 cdef void gtrs_free_workspace(gtrs_workspace* workspace) noexcept nogil
 
 # min q0(x) subject to lb <= q1(x) <= ub, where q(x) = x'Ax + 2b'x + c and A has n * n entries.
-# `direction` may be NULL. Of the options, only rtol and atol apply.
+# `direction` may be NULL, and so may b0 and b1, for zeros. Only rtol and atol apply.
 cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
                           const double* A0, const double* b0, double c0,
                           const double* A1, const double* b1, double c1, double lb, double ub,
@@ -100,7 +100,7 @@ cdef int gtrs_gradient_mapping(Py_ssize_t n, const double* y, const double* g0, 
 
 
 # These take the GIL to set up, and briefly every 50 ms to answer signals. They check and copy CSR
-# arrays, which need sorted rows, no duplicates and a symmetric pattern.
+# arrays, which need a symmetric pattern of nonzeros. Duplicates are added up.
 
 # The lowest or highest Ritz pair of A0 + gamma A1. A1 and `vector` may be NULL.
 cdef int gtrs_lanczos(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1, bint highest,
@@ -110,7 +110,8 @@ cdef int gtrs_lanczos(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1
 cdef int gtrs_certify(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1, double mu,
                       const gtrs_options* options, gtrs_ritz* ritz) noexcept nogil
 
-# The problem of gtrs_solve_dense, at any size. x0, `preconditioner` and `direction` may be NULL.
+# The problem of gtrs_solve_dense, at any size. x0, `preconditioner` and `direction` may be NULL,
+# and so may b0 and b1.
 cdef int gtrs_solve(const gtrs_matrix* A0, const double* b0, double c0,
                     const gtrs_matrix* A1, const double* b1, double c1, double lb, double ub,
                     const double* x0, const gtrs_matrix* preconditioner,

@@ -4,7 +4,8 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_SetObject
 from cpython.ref cimport Py_DECREF, Py_INCREF
 from libc.math cimport INFINITY, NAN, isfinite
-from libc.stdlib cimport free, malloc
+from libc.stdio cimport snprintf
+from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, strlen
 
 from gtrs_ext._core.claims cimport Tolerance
@@ -16,9 +17,9 @@ from gtrs_ext._dense.engine cimport (
     Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
     solve_dense,
 )
-from gtrs_ext._dense.input cimport has_finite_terms, symmetrise
+from gtrs_ext._dense.input cimport symmetrise
 from gtrs_ext._dense.message cimport write_message
-from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER
+from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, UPPER_ALONE, Triangles
 from gtrs_ext._krylov.eigenpair cimport Eigenpair
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED
 from gtrs_ext._minimax.gradient_mapping cimport gradient_mapping
@@ -29,16 +30,19 @@ from gtrs_ext._matrix.pencil cimport Pencil
 from gtrs_ext._linalg.products cimport (
     CSR32, CSR64, Layout, multiply, multiply_pair, multiply_sum, product_work, useful_threads,
 )
-from gtrs_ext._linalg.vectors cimport array_of, entries
+from gtrs_ext._linalg.vectors cimport array_of, entries, largest
 
 import numpy as np
 
 from gtrs_ext._core.control import Halt
 from gtrs_ext._dispatch import Engines
-from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, largest_entry
+from gtrs_ext._matrix.intake import LARGEST_ENTRY, largest_entry
 from gtrs_ext._matrix.operators import ProductError
+from gtrs_ext._matrix.raw_csr import from_raw_csr
 
 cnp.import_array()
+
+cdef tuple OWN_PACKAGES = ("gtrs_ext", "numpy", "scipy")  # whose code a call may run
 
 
 cdef extern from "Python.h":
@@ -49,6 +53,7 @@ cdef struct Workspace:  # behind a gtrs_workspace
     Py_ssize_t capacity
     void* engine
     double* matrices  # the symmetric parts of A0 and A1, where they have to be formed
+    double* zeros  # stands for a b that is NULL
 
 
 cdef gtrs_matrix gtrs_csr32(Py_ssize_t n, const double* data, const int32_t* indices,
@@ -95,12 +100,12 @@ cdef gtrs_workspace* gtrs_new_workspace(Py_ssize_t capacity) noexcept nogil:
     cdef void* engine = new_workspace(capacity, False) if capacity > 0 else NULL
     if engine == NULL:
         return NULL
-    cdef Workspace* own = <Workspace*>malloc(
-        sizeof(Workspace) + 2 * sizeof(double) * capacity * capacity)
+    cdef Workspace* own = <Workspace*>calloc(
+        1, sizeof(Workspace) + sizeof(double) * (2 * capacity + 1) * capacity)
     if own == NULL:
         free_workspace(engine)
     else:
-        own[0] = Workspace(capacity, engine, <double*>(own + 1))
+        own[0] = Workspace(capacity, engine, <double*>(own + 1) + capacity, <double*>(own + 1))
     return <gtrs_workspace*>own
 
 
@@ -108,6 +113,31 @@ cdef void gtrs_free_workspace(gtrs_workspace* workspace) noexcept nogil:
     if workspace:
         free_workspace((<Workspace*>workspace).engine)
         free(workspace)
+
+
+cdef bint take_quadratic(Workspace* own, Py_ssize_t n, int k, Coefficients* q,
+                         char* message) noexcept nogil:
+    """Make q_k fit for the dense engine, or else say what is wrong with it."""
+    cdef Triangles filled
+    if q.b == NULL:
+        q.b = own.zeros
+    if q.A == NULL:
+        snprintf(message, MESSAGE_BYTES, "A%d is NULL", k)
+    elif not isfinite(largest(q.A, n * n)):
+        snprintf(message, MESSAGE_BYTES, "A%d is not finite", k)
+    elif not isfinite(largest(q.b, n)):
+        snprintf(message, MESSAGE_BYTES, "b%d is not finite", k)
+    elif not isfinite(q.c):
+        snprintf(message, MESSAGE_BYTES, "c%d is not finite", k)
+    else:
+        filled = symmetrise(n, q, own.matrices + k * n * n)
+        if filled == BOTH_OR_NEITHER:
+            return True
+        if filled == UPPER_ALONE:
+            snprintf(message, MESSAGE_BYTES, "A%d holds only its upper triangle: fill in both", k)
+        else:
+            snprintf(message, MESSAGE_BYTES, "A%d holds only its lower triangle: fill in both", k)
+    return False
 
 
 cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
@@ -123,19 +153,17 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
     if result == NULL:
         return GTRS_INVALID
     clear(result)
-    if not (own and A0 and b0 and A1 and b1 and x):
-        return say(result.message, GTRS_INVALID, "workspace, A0, b0, A1, b1 or x is NULL")
+    if own == NULL:
+        return say(result.message, GTRS_INVALID, "workspace is NULL")
+    if x == NULL:
+        return say(result.message, GTRS_INVALID, "x is NULL")
     if not 0 < n <= own.capacity:
         return say(result.message, GTRS_INVALID, "n must be from 1 to the workspace's capacity")
     if not (check_options(&asked, result.message) and check_bounds(lb, ub, result.message)):
         return GTRS_INVALID
-    if not has_finite_terms(n, &problem.q0):
-        return say(result.message, GTRS_INVALID, "A0, b0 or c0 is not finite")
-    if not has_finite_terms(n, &problem.q1):
-        return say(result.message, GTRS_INVALID, "A1, b1 or c1 is not finite")
-    if (symmetrise(n, &problem.q0, own.matrices) != BOTH_OR_NEITHER
-            or symmetrise(n, &problem.q1, own.matrices + n * n) != BOTH_OR_NEITHER):
-        return say(result.message, GTRS_INVALID, "A0 or A1 holds only one triangle: fill in both")
+    if not (take_quadratic(own, n, 0, &problem.q0, result.message)
+            and take_quadratic(own, n, 1, &problem.q1, result.message)):
+        return GTRS_INVALID
     cdef DenseOptions settings = DenseOptions(asked.tolerance, True, NULL, NULL)
     solve_dense(own.engine, &problem, &settings, x, direction, &answer)
     result.fun, result.lower_bound = answer.fun, answer.lower_bound
@@ -201,15 +229,26 @@ cdef int raise_later(void* held) except -1:
     return -1
 
 
+cdef bint is_from_handler(error) except -1:
+    """A signal's handler is the only Python code of the caller's that can run inside a call."""
+    entry = error.__traceback__
+    while entry is not None:
+        if entry.tb_frame.f_globals.get("__name__", "").partition(".")[0] not in OWN_PACKAGES:
+            return True
+        entry = entry.tb_next
+    return False
+
+
 cdef int status_of(error, char* message) except -1:
-    """What has no code of its own, as from a signal's handler, goes back to the interpreter."""
-    if isinstance(error, ProductError):
-        return say(message, GTRS_PRODUCT_FAILED,
-                   "A product function returned nonzero, or a result that is not finite.")
-    if isinstance(error, MemoryError):
-        return say(message, GTRS_NO_MEMORY, "Memory ran out.")
-    if isinstance(error, ValueError):
-        return say(message, GTRS_INVALID, str(error).encode("ascii", "replace"))
+    """What a signal's handler raised, or has no code of its own, goes back to the interpreter."""
+    if not is_from_handler(error):
+        if isinstance(error, ProductError):
+            return say(message, GTRS_PRODUCT_FAILED,
+                       "A product function returned nonzero, or a result that is not finite.")
+        if isinstance(error, MemoryError):
+            return say(message, GTRS_NO_MEMORY, "Memory ran out.")
+        if isinstance(error, ValueError):
+            return say(message, GTRS_INVALID, str(error).encode("ascii", "replace"))
     Py_INCREF(error)
     if Py_AddPendingCall(raise_later, <void*>error) != 0:  # the queue is full of earlier ones
         Py_DECREF(error)
@@ -223,9 +262,12 @@ cdef object borrowed(const void* start, cnp.npy_intp count, int dtype):
 cdef Matrix matrix_of(const gtrs_matrix* A, str name, Py_ssize_t n):
     """A checked copy of CSR arrays, or a probed operator. The size must be n, unless that is 0."""
     cdef Layout layout
-    cdef Matrix matrix = None
-    if A == NULL or A.n < 1 or (n and A.n != n):
-        raise ValueError(f"{name} must be a matrix whose n is positive, and the same as A0's")
+    if A == NULL:
+        raise ValueError(f"{name} is NULL")
+    if A.n < 1:
+        raise ValueError(f"{name} must have a positive n, but has {A.n}")
+    if n and A.n != n:
+        raise ValueError(f"{name} has n = {A.n}, but A0 has n = {n}")
     if A.index_bits == 0 and A.product:
         return c_operator(A.n, A.product, A.context, name)
     if not read_csr(A, &layout):
@@ -233,19 +275,17 @@ cdef Matrix matrix_of(const gtrs_matrix* A, str name, Py_ssize_t n):
     cdef int dtype = cnp.NPY_INT32 if A.index_bits == 32 else cnp.NPY_INT64
     indptr = borrowed(A.indptr, A.n + 1, dtype)
     cdef Py_ssize_t stored = indptr[A.n]
-    if stored == 0 or (stored > 0 and A.data and A.indices):
-        matrix = from_csr(A.n, borrowed(A.data, stored, cnp.NPY_DOUBLE),
-                          borrowed(A.indices, stored, dtype), indptr)
-    if matrix is None:
-        raise ValueError(f"{name} must be CSR with finite entries, a symmetric pattern of "
-                         "nonzeros, and rows that are sorted, in range and free of duplicates")
-    return matrix
+    if stored < 0:
+        raise ValueError(f"{name} has an indptr that ends at {stored}")
+    if stored and not (A.data and A.indices):
+        raise ValueError(f"{name} has entries, but its {'indices' if A.data else 'data'} is NULL")
+    return from_raw_csr(borrowed(A.data, stored, cnp.NPY_DOUBLE),
+                        borrowed(A.indices, stored, dtype), indptr, name)
 
 
 cdef object vector_of(const double* v, str name, Py_ssize_t n):
-    if v == NULL:
-        raise ValueError(f"{name} is NULL")
-    vector = array_of(v, n)
+    """A checked copy; zeros for NULL."""
+    vector = array_of(v, n) if v else np.zeros(n)
     if not largest_entry(vector) < LARGEST_ENTRY:
         raise ValueError(f"{name} must be finite, with entries under {LARGEST_ENTRY:g}")
     return vector
@@ -270,8 +310,10 @@ cdef int run_lanczos(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1,
     ritz.value, ritz.residual, ritz.nmatvec = NAN, INFINITY, 0
     try:
         control = control_of(options)
-        if not isfinite(gamma) or (mu and not isfinite(mu[0])):
-            raise ValueError("gamma and mu must be finite")
+        if not isfinite(gamma):
+            raise ValueError("gamma must be finite")
+        if mu and not isfinite(mu[0]):
+            raise ValueError("mu must be finite")
         first = matrix_of(A0, "A0", 0)
         second = matrix_of(A1, "A1", first.n) if A1 else diagonal_matrix(np.zeros(first.n))
         pair = Eigenpair(Pencil(first, second, control), gamma if A1 else 0)

@@ -19,9 +19,10 @@ factors, truth = rng.normal(size=(1000, 4, 4)), rng.normal(size=(1000, 4))
 truth /= np.linalg.norm(truth, axis=1, keepdims=True)
 definite = factors @ factors.transpose(0, 2, 1) + 0.1 * np.eye(4)
 b0 = -np.einsum("kij,kj->ki", definite, truth)
-statuses, x = downstream.solve_many(definite - 2 * np.eye(4), b0, np.eye(4), np.zeros(4), 1, 1)
+statuses, x, fun = downstream.solve_many(definite - 2 * np.eye(4), b0, np.eye(4), 1, 1)
 assert set(statuses) == {"ok"}
 assert_allclose(x, truth, atol=1e-10)
+assert_allclose(fun, (b0 * truth).sum(axis=1) - 2)
 print("dense solves in a prange: ok")
 
 # The gradient mapping, against a search over gamma.

@@ -3,7 +3,6 @@
 
 import numpy as np
 
-cimport cython
 from cython.parallel cimport parallel, prange
 from libc.stdint cimport int32_t, int64_t
 
@@ -30,31 +29,59 @@ cdef gtrs_options options_of(dict changes):
     return fields | changes
 
 
-@cython.boundscheck(False)
+cdef int solve_one(gtrs_workspace* workspace, Py_ssize_t n, const double* A0, const double* b0,
+                   const double* A1, double lb, double ub, double* x, double* fun) noexcept nogil:
+    cdef gtrs_result result  # declared here, so that each thread has its own
+    cdef int status = gtrs_solve_dense(workspace, n, A0, b0, 0, A1, NULL, 0, lb, ub, NULL, x, NULL,
+                                       &result)
+    fun[0] = result.fun
+    return status
+
+
+cdef void solve_all(Py_ssize_t count, Py_ssize_t n, const double* A0, const double* b0,
+                    const double* A1, double lb, double ub, double* x, double* fun,
+                    int* statuses) noexcept nogil:
+    cdef gtrs_workspace* workspace
+    cdef Py_ssize_t i
+    with parallel():
+        workspace = gtrs_new_workspace(n)  # assigned in the block, so each thread has its own
+        for i in prange(count):  # with a NULL workspace, the solves return GTRS_INVALID
+            statuses[i] = solve_one(workspace, n, A0 + i * n * n, b0 + i * n, A1, lb, ub,
+                                    x + i * n, fun + i)
+        gtrs_free_workspace(workspace)
+
+
 def solve_many(const double[:, :, ::1] A0, const double[:, ::1] b0, const double[:, ::1] A1,
-               const double[::1] b1, double lb, double ub):
-    """Small dense problems that share a constraint, with a workspace for each thread."""
-    cdef Py_ssize_t count = b0.shape[0], n = b0.shape[1], i
-    if not (A0.shape[0] == count
-            and A0.shape[1] == A0.shape[2] == A1.shape[0] == A1.shape[1] == b1.shape[0] == n):
+               double lb, double ub):
+    """Small dense problems that share the constraint lb <= x'A1x <= ub."""
+    cdef Py_ssize_t count = b0.shape[0], n = b0.shape[1]
+    if not (A0.shape[0] == count and A0.shape[1] == A0.shape[2] == A1.shape[0] == A1.shape[1] == n):
         raise ValueError("the shapes do not agree")
     cdef int[::1] codes = np.empty(count, np.intc)
     cdef double[:, ::1] x = np.empty((count, n))
-    cdef gtrs_workspace* workspace
-    with nogil, parallel():
-        workspace = gtrs_new_workspace(n)  # if it is NULL, the solves return GTRS_INVALID
-        for i in prange(count):
-            codes[i] = solve_one(workspace, n, &A0[i, 0, 0], &b0[i, 0], &A1[0, 0], &b1[0], lb, ub,
-                                 &x[i, 0])
-        gtrs_free_workspace(workspace)
-    return [STATUS[code] for code in codes], np.asarray(x)
+    cdef double[::1] fun = np.empty(count)
+    with nogil:
+        solve_all(count, n, &A0[0, 0, 0], &b0[0, 0], &A1[0, 0], lb, ub, &x[0, 0], &fun[0],
+                  &codes[0])
+    return [STATUS[code] for code in codes], np.asarray(x), np.asarray(fun)
 
 
-cdef int solve_one(gtrs_workspace* workspace, Py_ssize_t n, const double* A0, const double* b0,
-                   const double* A1, const double* b1, double lb, double ub,
-                   double* x) noexcept nogil:
-    cdef gtrs_result result  # declared here, so that each thread has its own
-    return gtrs_solve_dense(workspace, n, A0, b0, 0, A1, b1, 0, lb, ub, NULL, x, NULL, &result)
+def solve_dense(const double[:, ::1] A0, const double[::1] b0, double c0, const double[:, ::1] A1,
+                double lb, double ub):
+    """One dense problem, with its whole result. b0 may be None."""
+    cdef Py_ssize_t n = A0.shape[0]
+    if not (A0.shape[1] == A1.shape[0] == A1.shape[1] == n and (b0 is None or len(b0) == n)):
+        raise ValueError("the shapes do not agree")
+    cdef const double* linear = NULL
+    if b0 is not None:
+        linear = &b0[0]
+    cdef double[::1] x = np.empty(n)
+    cdef gtrs_result result
+    cdef gtrs_workspace* workspace = gtrs_new_workspace(n)
+    cdef int code = gtrs_solve_dense(workspace, n, &A0[0, 0], linear, c0, &A1[0, 0], NULL, 0, lb,
+                                     ub, NULL, &x[0], NULL, &result)
+    gtrs_free_workspace(workspace)
+    return STATUS[code], np.asarray(x), result
 
 
 cdef class Matrix:
@@ -62,7 +89,9 @@ cdef class Matrix:
 
     cdef gtrs_matrix view
 
-    cdef const double* entries(self, const double[::1] v) except NULL:
+    cdef const double* entries(self, const double[::1] v) except? NULL:
+        if v is None:
+            return NULL
         if v.shape[0] != self.view.n:
             raise ValueError(f"a vector must have length {self.view.n}, not {v.shape[0]}")
         return &v[0]
@@ -167,9 +196,7 @@ def solve(Matrix A0 not None, const double[::1] b0, Matrix A1 not None, const do
     cdef gtrs_options options = options_of(changes)
     cdef const double* linear0 = A0.entries(b0)
     cdef const double* linear1 = A0.entries(b1)
-    cdef const double* start = NULL
-    if x0 is not None:
-        start = A0.entries(x0)
+    cdef const double* start = A0.entries(x0)
     cdef const gtrs_matrix* P = NULL if preconditioner is None else &preconditioner.view
     cdef double[:, ::1] out = np.empty((2, A0.view.n))
     cdef gtrs_result result

@@ -3,6 +3,7 @@
 import importlib.machinery
 import importlib.util
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -67,11 +68,87 @@ def test_status_codes_are_frozen(api):
 def test_dense_problems_each_get_their_own_status(api):
     A0 = np.array([[[2, 3], [-1, 2]], [[1, 1], [0, 1]], [[np.nan, 0], [0, 1]], -np.eye(2)])
     b0 = np.full((4, 2), -3.0)
-    statuses, x = api.solve_many(A0, b0, np.eye(2), np.zeros(2), 1, np.inf)
+    statuses, x, _ = api.solve_many(A0, b0, np.eye(2), 1, np.inf)
     assert statuses == ["ok", "invalid", "invalid", "unbounded"]
     assert_allclose(x[0], 1)  # of the symmetric part [[2, 1], [1, 2]]
     for lb, ub, status in ((-2, -1, "infeasible"), (2, 1, "invalid"), (np.nan, 1, "invalid")):
-        assert api.solve_many(A0[:1], b0[:1], np.eye(2), np.zeros(2), lb, ub)[0] == [status]
+        assert api.solve_many(A0[:1], b0[:1], np.eye(2), lb, ub)[0] == [status]
+
+
+def test_the_manuals_parallel_loop_is_compiled_and_keeps_each_threads_values(api):
+    root = Path(__file__).parents[2]
+    blocks = re.findall(r"```cython\n(.*?)```", (root / "docs/cython.md").read_text("utf-8"), re.S)
+    (loop,) = [block for block in blocks if "prange" in block]
+    assert loop in (root / "examples/cython/downstream.pyx").read_text("utf-8")
+    b0 = np.random.default_rng(0).normal(size=(200_000, 2))
+    statuses, _, fun = api.solve_many(np.zeros((len(b0), 2, 2)), b0, np.eye(2), 1, 1)
+    assert set(statuses) == {"ok"}
+    assert_allclose(fun, -2 * np.linalg.norm(b0, axis=1), rtol=1e-12)
+
+
+def test_a_null_b_stands_for_zeros(api):
+    status, _, result = api.solve_dense(np.array([[1.0, 2], [2, 1]]), None, 0, np.eye(2), 0, 4)
+    assert (status, result["fun"]) == ("ok", pytest.approx(-4))
+    A, ball = api.Tridiagonal(50, 0, 1), api.Tridiagonal(50, 1, 0)
+    status, _, result = api.solve(A, None, ball, None, 0, 1)
+    assert (status, result["fun"]) == ("ok", pytest.approx(-2 * np.cos(np.pi / 51)))
+
+
+def test_the_dense_solve_says_when_the_allowance_closes_the_gap(api):
+    status, _, result = api.solve_dense(9 * np.eye(1), np.array([-3.0]), 1, np.eye(1), 0, 4)
+    assert status == "ok"
+    assert result["message"].endswith(b"by the rounding allowance, which is 5.7e-14.")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"A0": np.full((2, 2), np.nan)}, b"A0 is not finite"),
+        ({"b0": np.array([0, np.inf])}, b"b0 is not finite"),
+        ({"c0": np.nan}, b"c0 is not finite"),
+        ({"A1": np.tri(2)}, b"A1 holds only its lower triangle: fill in both"),
+    ],
+)
+def test_the_dense_solve_names_the_one_cause(api, change, message):
+    arguments = {"A0": np.eye(2), "b0": None, "c0": 0, "A1": np.eye(2), "lb": 0, "ub": 1}
+    status, _, result = api.solve_dense(**arguments | change)
+    assert (status, result["message"]) == ("invalid", message)
+
+
+def raw_csr(data, indices, indptr):
+    """Past SciPy's own checks."""
+    A = sp.csr_array((len(indptr) - 1,) * 2)
+    A.data = np.array(data, float)
+    A.indices, A.indptr = np.array(indices, np.int32), np.array(indptr, np.int32)
+    return A
+
+
+def test_rows_are_sorted_and_duplicates_added_in_a_copy(api):
+    H = sp.diags_array([1.0, 3.0, 1.0], offsets=[-1, 0, 1], shape=(40, 40), format="csr")
+    for A in (H @ H, raw_csr([1, 2, 3, 5, 4], [1, 0, 1, 1, 0], [0, 3, 5])):
+        assert not A.has_sorted_indices
+        indices, data = A.indices.copy(), A.data.copy()
+        status, _, ritz = api.eigenpair(api.Csr(A))
+        assert_array_equal(A.indices, indices)
+        assert_array_equal(A.data, data)
+        assert (status, ritz["value"]) == ("ok", pytest.approx(np.linalg.eigvalsh(A.toarray())[0]))
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        (([1, 1], [0, 1], [1, 1, 2]), b"has an indptr that starts at 1, not at 0"),
+        (([1, 1], [0, 1], [0, 3, 2]), b"has an indptr that decreases after row 1"),
+        (([1, 1], [0, 1], [0, 1, -1]), b"has an indptr that ends at -1"),
+        (([1, 1], [0, 2], [0, 1, 2]), b"has the column index 2, but n = 2"),
+        (([1, np.nan], [0, 1], [0, 1, 2]), b"has an entry that is not finite"),
+        (([1, 1], [1, 1], [0, 1, 2]), b"needs a symmetric pattern, but has (0, 1) without (1, 0)"),
+        (([1, 1e301], [0, 1], [0, 1, 2]), b"has a row whose entries add up to over 1e+300"),
+    ],
+)
+def test_broken_csr_arrays_get_the_one_cause(api, arrays, cause):
+    status, _, ritz = api.eigenpair(api.Csr(raw_csr(*arrays)))
+    assert (status, ritz["message"]) == ("invalid", b"A0 " + cause)
 
 
 def test_products_and_the_mapping_refuse_bad_arguments(api):
@@ -186,12 +263,9 @@ def test_a_failing_product_is_reported(api, allowance):
 
 def test_bad_input_is_named(api):
     good = api.Tridiagonal(N, 1, 0)
-    broken = sp.eye_array(N, format="csr")
-    broken.indices[-1] = N
     cases = {
-        b"A0 must be CSR": {"A0": api.Csr(broken)},
         b"symmetric pattern": {"A1": api.Csr(sp.eye_array(N, k=1, format="csr"))},
-        b"A1 must be a matrix": {"A1": api.Tridiagonal(N + 1, 1, 0)},
+        b"A1 has n = 301, but A0 has n = 300": {"A1": api.Tridiagonal(N + 1, 1, 0)},
         b"b0 must be finite": {"b0": ZEROS + np.inf},
         b"is above ub": {"lb": 2},
         b"failure_probability": {"failure_probability": 0},
@@ -206,15 +280,20 @@ def test_bad_input_is_named(api):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself a signal")
 @pytest.mark.parametrize("name", ["eigenpair", "solve"])
-def test_ctrl_c_ends_the_run_and_is_raised_afterwards(api, name):
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ValueError, MemoryError])
+def test_what_a_signals_handler_raises_ends_the_run_and_is_raised_afterwards(api, name, error):
+    def handler(*_):
+        raise error
+
     n = 200_000
     A, ball = api.Tridiagonal(n, 2, -1), api.Tridiagonal(n, 1, 0)
     arguments = (A,) if name == "eigenpair" else (A, np.ones(n), ball, np.zeros(n), 0, 1e30)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    is_ctrl_c = error is KeyboardInterrupt
+    before = signal.signal(signal.SIGINT, signal.default_int_handler if is_ctrl_c else handler)
     timer, began = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)), time.monotonic()
     try:
         timer.start()
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(error):
             getattr(api, name)(*arguments, time_limit=20)
     finally:
         timer.cancel()
