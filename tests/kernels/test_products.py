@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-import gtrs
 from gtrs_ext._core.control import Control
 from gtrs_ext._linalg import dense_products
+from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.intake import from_csr, from_dense, from_diagonal
+from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.pencil import Pencil
 
 
@@ -78,6 +79,12 @@ def test_wide_matrices_match_scipy_in_each_form_of_the_columns(n, per_row, reach
     assert_right_before_and_after_slicing(pencil, S0.dot, S1.dot, rng.standard_normal(n))
 
 
+def assert_gram_is_right(M):
+    v = np.random.default_rng(0).standard_normal(M.shape[1])
+    pencil = Pencil(Gram(ExplicitMap(M)), from_diagonal(np.ones(v.size)), Control(workers=2))
+    assert_right_before_and_after_slicing(pencil, lambda v: M.T @ (M @ v), np.copy, v)
+
+
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("shape", [(3000, 5000), (300, 70000), (1100, 140000)])
 def test_rectangular_matrices_with_uneven_rows_match_scipy(shape, transposed):
@@ -85,10 +92,15 @@ def test_rectangular_matrices_with_uneven_rows_match_scipy(shape, transposed):
     rng, count = np.random.default_rng(0), 150_000
     columns = (shape[1] ** rng.random(count)).astype(int) - 1
     M = scattered(rng, rng.integers(shape[0], size=count), columns, shape)
-    M = M.T if transposed else M
-    gram, v = gtrs.Quadratic.squared_norm(M)._form.A, rng.standard_normal(M.shape[1])
-    pencil = Pencil(gram, from_diagonal(np.ones(v.size)), Control(workers=2))
-    assert_right_before_and_after_slicing(pencil, lambda v: M.T @ (M @ v), np.copy, v)
+    assert_gram_is_right(M.T.tocsr() if transposed else M)
+
+
+def test_a_wide_matrix_may_have_unsorted_rows():
+    rng = np.random.default_rng(0)
+    columns = rng.integers(70000, size=8000)
+    M = sp.csr_array((rng.random(8000), columns, np.arange(0, 8001, 8)), shape=(1000, 70000))
+    assert not M.has_sorted_indices
+    assert_gram_is_right(M)
 
 
 @pytest.mark.parametrize("n", [1, 5, 33, 500])
