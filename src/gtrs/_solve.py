@@ -6,20 +6,29 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gtrs._minimax.engine import run_minimax
-from gtrs._model.options import Observer, new_control
+from gtrs._model.options import Observer, Settings, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
-from gtrs._model.result import Result, result_of
+from gtrs._model.result import STATUSES, Result, Status, result_of
+from gtrs._stages.equalities.rounds import Request
+from gtrs._stages.equalities.stage import OnPlane, with_zero_residuals, zero_side
+from gtrs._validation.equalities import Equalities, as_equalities
 from gtrs._validation.matrices import as_square, prepare
-from gtrs._validation.numbers import as_bounds, holds_complex, require_memory
+from gtrs._validation.memory import dense_workspace, require_memory
+from gtrs._validation.numbers import Array, as_bounds, as_real, holds_complex
 from gtrs._validation.vectors import as_point
-from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL
+from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
 from gtrs_ext._dense.run import LARGEST_DENSE_SIZE
 from gtrs_ext._dispatch import Engines
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.matrix import Matrix
 
 METHODS = ("auto", "dense", "subspace", "minimax")
 BYTES_PER_VARIABLE = 450  # the vectors of the minimax engine, which has the most
+UNGUARDED_SIZE = 100  # no engine needs more than a few MiB for this many variables
 
 
 def solve(
@@ -28,6 +37,8 @@ def solve(
     *,
     lb: float | None = -math.inf,
     ub: float | None = 0.0,
+    A_eq: Any = None,
+    b_eq: Any = None,
     method: str = "auto",
     rtol: float = DEFAULT_RTOL,
     atol: float = DEFAULT_ATOL,
@@ -49,6 +60,9 @@ def solve(
     q0, q1 : Quadratic
     lb, ub : float
         Either may be infinite or None, and they may be equal.
+    A_eq : array_like or sparse matrix, optional
+    b_eq : array_like, optional
+        Linear equalities ``A_eq @ x == b_eq``, real or complex. Rows may be redundant.
     method : {"auto", "dense", "subspace", "minimax"}
         "dense" is exact, for small or diagonal problems; "subspace" is the fastest for large
         ones; "minimax" is the algorithm of Wang and Kilinc-Karzan.
@@ -82,34 +96,98 @@ def solve(
     Result
         Misuse raises an exception; a failure to converge is a status.
     """
-    return Pair(q0, q1).solve(
+    return Pair(q0, q1, as_equalities(A_eq, b_eq)).solve(
         *as_bounds(lb, ub), 1.0, method, rtol, atol, failure_probability, x0, preconditioner,
         make_preconditioner, maxiter, time_limit, callback, verbose, rng, workers,
     )  # fmt: skip
 
 
+class Runner:
+    """The engines for two forms. The dense one takes over a run that stalls, if `hands_over`."""
+
+    __slots__ = ("engines", "form0", "form1")
+
+    def __init__(self, form0: Form, form1: Form, hands_over: bool = True) -> None:
+        self.form0, self.form1 = form0, form1
+        self.engines = Engines(self.form0, self.form1)
+        if not hands_over and not (form0.A.is_diagonal and form1.A.is_diagonal):
+            self.engines = Engines(form0, form1, _stay_stalled)
+
+    def engine(self, method: str) -> str:
+        """The one that a valid `method` stands for, if the problem is not too large for it."""
+        A0, A1, chosen = self.form0.A, self.form1.A, self.engines.choose()
+        if chosen != "dense" and method == "dense" and A0.n > LARGEST_DENSE_SIZE:
+            raise ValueError(
+                f"method='dense' takes at most {LARGEST_DENSE_SIZE} real variables unless both "
+                f"matrices are diagonal, and this problem has {A0.n}. Use method='auto'."
+            )
+        method = chosen if method == "auto" else method
+        if A0.n > UNGUARDED_SIZE:
+            size: float = BYTES_PER_VARIABLE * A0.n
+            if method == "dense":
+                size = dense_workspace(A0.n, A0.is_diagonal and A1.is_diagonal)
+            require_memory(size, f"a problem in {A0.n} variables, for the {method} engine,")
+        return method
+
+    def run(
+        self,
+        method: str,
+        lb: float,
+        ub: float,
+        control: Control,
+        x0: Array | None,
+        preconditioner: Matrix | None,
+        make_preconditioner: Callable[[float], Matrix] | None,
+    ) -> str:
+        """Conclude `control`, and return the name of the engine that did."""
+        if method == "minimax":
+            run_minimax(self.form0, self.form1, lb, ub, control, x0)
+            return method
+        return self.engines.solve(method, lb, ub, control, x0, preconditioner, make_preconditioner)
+
+
+def _stay_stalled(lb: float, ub: float, control: Control) -> None:
+    control.conclude(STATUSES.index(Status.STALLED), "No certificate was found.")
+
+
 class Pair:
     """An objective and a constraint, with all that a solve under one bound leaves to the next."""
 
-    __slots__ = ("engines", "form0", "form1", "is_complex")
+    __slots__ = ("equalities", "form0", "form1", "is_complex", "planes", "runner")
 
-    def __init__(self, q0: Quadratic, q1: Quadratic) -> None:
-        self.form0, self.form1, self.is_complex = paired_forms(q0, q1)
-        self.engines = Engines(self.form0, self.form1)
+    def __init__(self, q0: Quadratic, q1: Quadratic, equalities: Equalities | None = None) -> None:
+        is_complex = equalities is not None and equalities.is_complex
+        self.form0, self.form1, self.is_complex = paired_forms(q0, q1, is_complex)
+        self.runner = Runner(self.form0, self.form1)
+        self.equalities = equalities and equalities.on_real_variables(
+            self.form0.A.n, self.is_complex
+        )
+        self.planes: dict[bool, OnPlane | None] = {}  # by whether q1's squares are among its rows
 
-    def _engine(self, method: str) -> str:
-        if method not in METHODS:
-            names = ", ".join(map(repr, METHODS))
-            raise ValueError(f"method must be one of {names}, not {method!r}")
-        n, chosen = self.form0.A.n, self.engines.choose()
-        if chosen != "dense":
-            if method == "dense" and n > LARGEST_DENSE_SIZE:
-                raise ValueError(
-                    f"method='dense' takes at most {LARGEST_DENSE_SIZE} real variables unless both "
-                    f"matrices are diagonal, and this problem has {n}. Use method='auto'."
-                )
-            require_memory(BYTES_PER_VARIABLE * n, f"a problem in {n} variables")
-        return chosen if method == "auto" else method
+    def _on_plane(self, with_squares: bool) -> OnPlane | None:
+        if with_squares not in self.planes:
+            form1, rows = self.form1, self.equalities
+            if with_squares:
+                rows = with_zero_residuals(form1, rows)
+                form1 = Form(from_diagonal(np.zeros(form1.A.n)), None, 0.0)
+            has_rows = rows is not None and len(rows.b) > 0
+            self.planes[with_squares] = (
+                OnPlane(self.form0, form1, rows, Runner) if rows and has_rows else None
+            )
+        return self.planes[with_squares]
+
+    def _outward(self, result: Result, side: int) -> Result:
+        """From real variables and all rows to the caller's. `side` is that of `zero_side`."""
+        multipliers = None
+        if self.equalities is not None:
+            multipliers = result.eq_multipliers[: len(self.equalities.b)]
+        result.x, result.direction, result.eq_multipliers = (
+            v.view(complex) if self.is_complex and v is not None else v
+            for v in (result.x, result.direction, multipliers)
+        )
+        if side and not math.isnan(result.multiplier):
+            result.multiplier = result.history["multiplier"][-1] = side * math.inf
+        return result
 
     def _preconditioner(self, P: Any, name: str) -> Matrix:
         n = self.form0.A.n // (1 + self.is_complex)
@@ -151,7 +229,14 @@ class Pair:
 
         An iterative engine stops, unproved, once |A(gamma) x + b(gamma)| < `sufficient_residual`.
         """
-        method, observer = self._engine(method), None
+        if method not in METHODS:
+            names = ", ".join(map(repr, METHODS))
+            raise ValueError(f"method must be one of {names}, not {method!r}")
+        side = zero_side(self.form1, lb, ub) if self.form1.squares else 0
+        if side and self._on_plane(True) is None:
+            side = 0
+        plane = self._on_plane(bool(side)) if side or self.equalities else None
+        method, observer = self.runner.engine(method) if plane is None else method, None
         if verbose or callback is not None:
             observer = Observer(callback, verbose, method, self.is_complex)
         control = new_control(
@@ -165,14 +250,25 @@ class Pair:
         if preconditioner is not None:
             preconditioner = self._preconditioner(preconditioner, "preconditioner")
 
-        if method == "minimax":
-            run_minimax(self.form0, self.form1, lb, ub, control, x0)
-        else:
-            method = self.engines.solve(
+        if plane is None:
+            method = self.runner.run(
                 method, lb, ub, control, x0, preconditioner, make_preconditioner
             )
-
-        result = result_of(control, method, self.is_complex)
+            result = result_of(control, method, self.is_complex)
+            if self.equalities is not None:  # without any rows
+                result.eq_multipliers = np.zeros(0, complex if self.is_complex else float)
+        else:
+            settings = Settings(
+                control.rtol, control.atol, as_real(failure_probability, "failure_probability"),
+                maxiter, time_limit, None, rng, workers, unit, sufficient_residual,
+            )  # fmt: skip
+            request = Request(
+                method, settings, control, observer, x0, preconditioner, make_preconditioner,
+                lambda result: self._outward(result, side),
+            )  # fmt: skip
+            result = (
+                plane.solve(-math.inf, math.inf, request) if side else plane.solve(lb, ub, request)
+            )
         if observer is not None:
             observer.close(result)
         return result

@@ -9,7 +9,9 @@ from typing import Any
 from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import Result
 from gtrs._model.stored import read_state, write_state
+from gtrs._model.terms import packed, unpacked
 from gtrs._solve import Pair, solve
+from gtrs._validation.equalities import as_equalities
 from gtrs._validation.numbers import as_bounds
 
 _OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "A_eq", "b_eq"}
@@ -26,6 +28,8 @@ class Solver:
     ----------
     q0, q1 : Quadratic
         The objective and the function that is bounded.
+    A_eq, b_eq : array_like, optional
+        Linear equalities, as for `solve`. They are copied, and factorised once.
 
     Examples
     --------
@@ -38,9 +42,10 @@ class Solver:
 
     __module__ = "gtrs"
 
-    def __init__(self, q0: Quadratic, q1: Quadratic) -> None:
-        self._data = {"q0": q0, "q1": q1}
-        self._pair = Pair(q0, q1)
+    def __init__(self, q0: Quadratic, q1: Quadratic, *, A_eq: Any = None, b_eq: Any = None) -> None:
+        self._equalities = as_equalities(A_eq, b_eq)
+        self._functions = {"q0": q0, "q1": q1}
+        self._pair = Pair(q0, q1, self._equalities)
 
     def solve(
         self, *, lb: float | None = -math.inf, ub: float | None = 0.0, **options: Any
@@ -70,7 +75,9 @@ class Solver:
         return self._pair.solve(*as_bounds(lb, ub), **options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return write_state(self._data)
+        A_eq, b_eq = self._equalities or (None, None)
+        return write_state({**self._functions, "A_eq": packed(A_eq), "b_eq": b_eq})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Solver.__init__(self, **read_state(state))
+        data = read_state(state)
+        Solver.__init__(self, **{**data, "A_eq": unpacked(data["A_eq"])})

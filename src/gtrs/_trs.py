@@ -9,6 +9,7 @@ from typing import Any
 from gtrs._model.quadratic import Quadratic, named_quadratic, paired_forms
 from gtrs._model.result import Result
 from gtrs._solve import Pair, solve
+from gtrs._validation.equalities import as_equalities
 from gtrs._validation.matrices import as_square
 from gtrs._validation.numbers import as_real
 
@@ -18,7 +19,15 @@ _SHARED_BALL_SIZE = 100_000  # beyond this, holding that memory is worse than pr
 
 
 def solve_trs(
-    H: Any, g: Any, radius: float, *, M: Any = None, boundary: bool = False, **options: Any
+    H: Any,
+    g: Any,
+    radius: float,
+    *,
+    M: Any = None,
+    boundary: bool = False,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    **options: Any,
 ) -> Result:
     """Minimise ``g'x + x'Hx/2`` subject to ``sqrt(x'Mx) <= radius``.
 
@@ -33,13 +42,16 @@ def solve_trs(
         The positive definite matrix of the norm. None stands for the identity.
     boundary : bool
         Ask for ``sqrt(x'Mx) == radius``.
+    A_eq, b_eq : array_like, optional
+        Linear equalities, as for `solve`.
     **options
         Those of `solve`, other than the bounds.
 
     Returns
     -------
     Result
-        Its ``multiplier`` is the ``lambda`` with ``(H + lambda M) x = -g``.
+        Its ``multiplier`` is the ``lambda`` with ``(H + lambda M) x = -g``. With equalities,
+        ``(H + lambda M) x + g + A_eq' eq_multipliers = 0``.
     """
     if not _OPTIONS.issuperset(options):
         unknown = min(set(options) - _OPTIONS)
@@ -62,4 +74,5 @@ def solve_trs(
         diagonal = paired_forms(norm, norm)[0].A.diagonal_entries()
         if diagonal is not None and diagonal.min() < 0:
             raise ValueError("M must be positive definite, but has a negative diagonal entry")
-    return Pair(model, norm).solve(ub if boundary else -math.inf, ub, 0.5, **options)
+    pair = Pair(model, norm, as_equalities(A_eq, b_eq))
+    return pair.solve(ub if boundary else -math.inf, ub, 0.5, **options)

@@ -6,7 +6,7 @@ import math
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,10 +84,20 @@ class Observer:
         self.printed = -1  # the iteration in the table's last row
 
     def __call__(self, control: Control) -> None:
-        if self.verbose and control.nit > 1.2 * self.printed:
-            self._print_row(result_of(control, self.method, self.is_complex))
+        if self.wants(control.nit):
+            self.show(result_of(control, self.method, self.is_complex))
+
+    def wants(self, nit: int) -> bool:
+        return self.callback is not None or self._is_due(nit)
+
+    def _is_due(self, nit: int) -> bool:
+        return self.verbose and nit > 1.2 * self.printed
+
+    def show(self, result: Result) -> None:
+        if self._is_due(result.nit):
+            self._print_row(result)
         if self.callback is not None:
-            self.callback(result_of(control, self.method, self.is_complex))
+            self.callback(result)
 
     def _print_row(self, result: Result) -> None:
         layout = list(zip(self.COLUMNS, self.FORMATS, strict=True))
@@ -102,13 +112,28 @@ class Observer:
             print(f"{result.status} ({result.method}): {result.message}", flush=True)
 
 
+class Settings(NamedTuple):
+    """The arguments of `new_control`, for a solve that makes several runs."""
+
+    rtol: Any
+    atol: Any
+    failure_probability: Any
+    maxiter: Any
+    time_limit: Any
+    observer: Callable[[Control], object] | None
+    rng: Any
+    workers: Any
+    unit: float
+    sufficient_residual: float
+
+
 def new_control(
     rtol: Any = DEFAULT_RTOL,
     atol: Any = DEFAULT_ATOL,
     failure_probability: Any = DEFAULT_PROBABILITY,
     maxiter: Any = None,
     time_limit: Any = None,
-    observer: Observer | None = None,
+    observer: Callable[[Control], object] | None = None,
     rng: Any = None,
     workers: Any = None,
     unit: float = 1.0,

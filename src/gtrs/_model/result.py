@@ -57,6 +57,9 @@ class Result:
     direction : ndarray or None
         If unbounded along a ray: ``x + t * direction`` is feasible for large ``t``, and ``q0``
         falls without bound along it.
+    eq_multipliers : ndarray or None
+        The ``nu`` at which ``q0 + gamma q1 + nu'(A_eq x - b_eq)`` is stationary at `x`, with NaN
+        where there is none. None without equalities.
     """
 
     __module__ = "gtrs"
@@ -72,6 +75,7 @@ class Result:
     method: str
     history: Any
     direction: Any
+    eq_multipliers: Any = None
 
     @property
     def success(self) -> Any:
@@ -80,16 +84,20 @@ class Result:
 
     def __repr__(self) -> str:
         names = ["status", "message", "fun", "lower_bound", "multiplier", "x"]
-        names += ["direction"] * (self.direction is not None) + ["method", "nit", "nmatvec"]
+        names += [
+            name for name in ("direction", "eq_multipliers") if getattr(self, name) is not None
+        ]
+        names += ["method", "nit", "nmatvec"]
+        width = max(map(len, names))
         with np.printoptions(threshold=12, edgeitems=3, linewidth=86):
-            texts = [str(getattr(self, name)).replace("\n", "\n" + " " * 13) for name in names]
-        return "\n".join(f"{name:>11}: {text}" for name, text in zip(names, texts, strict=True))
+            lines = [f"{name:>{width}}: {getattr(self, name)!s}" for name in names]
+        return "\n".join(line.replace("\n", "\n" + " " * (width + 2)) for line in lines)
 
     def __getstate__(self) -> dict[str, Any]:
         return write_state({field.name: getattr(self, field.name) for field in fields(self)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in read_state(state).items():
+        for name, value in {"eq_multipliers": None, **read_state(state)}.items():
             setattr(self, name, value)
 
 

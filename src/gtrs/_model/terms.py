@@ -68,7 +68,7 @@ class Entries(NamedTuple):
         return self if self.is_complex else matrix_term(self.exported(), "A", True)
 
     def state(self) -> dict[str, Any]:
-        return {"kind": "matrix", "A": _packed(self.exported()), "factor": 1.0}
+        return {"kind": "matrix", "A": packed(self.exported()), "factor": 1.0}
 
 
 class Operator(NamedTuple):
@@ -86,7 +86,7 @@ class Operator(NamedTuple):
         return self if self.is_complex else times(matrix_term(self.A, "A", True), self.factor)
 
     def state(self) -> dict[str, Any]:
-        return {"kind": "matrix", "A": _packed(self.A), "factor": self.factor}
+        return {"kind": "matrix", "A": packed(self.A), "factor": self.factor}
 
 
 class Squares(NamedTuple):
@@ -107,7 +107,7 @@ class Squares(NamedTuple):
         return times(squares_term(self.M, self.y, self.weight, True), self.matrix.factor)
 
     def state(self) -> dict[str, Any]:
-        M, weight, factor = _packed(self.M), _packed(self.weight), self.matrix.factor
+        M, weight, factor = packed(self.M), packed(self.weight), self.matrix.factor
         return {"kind": "squares", "M": M, "y": self.y, "weight": weight, "factor": factor}
 
 
@@ -182,7 +182,7 @@ def term_of_state(state: dict[str, Any], is_complex: bool) -> Term:
     return times(squares_term(M, y, weight, is_complex), state["factor"])
 
 
-def _packed(A: Any) -> Any:
+def packed(A: Any) -> Any:
     """Without SciPy's sparse classes, whose pickles are SciPy's to change, or any of our own."""
     if isinstance(A, Adapted):
         return {"source": A.source, "shape": A.shape, "dtype": A.dtype}

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import (
     as_double,
     holds_complex,
     is_sparse,
     require_finite,
-    require_memory,
     triangle_error,
 )
 from gtrs._validation.operators import as_operator, coarseness_of, real_product

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import numbers
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from gtrs._validation.memory import require_memory
 from gtrs_ext._core.control import require_bounds
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, largest_entry
 
@@ -20,23 +19,6 @@ Array = NDArray[Any]  # contiguous float64, or complex128 where a function says 
 
 # Declared a plain predicate: SciPy's stubs narrow its argument to a class without attributes.
 is_sparse: Callable[[object], bool] = sp.issparse
-
-
-@functools.cache
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return math.inf
-
-
-def require_memory(size: float, subject: str) -> None:
-    """Refuse an allocation of `size` bytes that the machine could not hold."""
-    if size > _physical_memory():
-        raise ValueError(
-            f"{subject} is too large: it needs about {size / 2**30:.3g} GiB of memory, and this "
-            f"machine has {_physical_memory() / 2**30:.3g} GiB"
-        )
 
 
 def as_numbers(value: Any, name: str) -> Array:

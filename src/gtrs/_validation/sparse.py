@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gtrs._validation.numbers import as_double, require_finite, require_memory
+from gtrs._validation.memory import require_memory
+from gtrs._validation.numbers import as_double, require_finite
 
 BYTES_PER_ROW = 64  # what a prepared matrix, its b and their scratch take beside the entries
 

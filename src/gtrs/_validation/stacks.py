@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._validation.matrices import as_square, embedded, exported, prepare
+from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import (
     Array,
     as_bounds,
@@ -17,7 +18,6 @@ from gtrs._validation.numbers import (
     as_real,
     holds_complex,
     is_sparse,
-    require_memory,
 )
 from gtrs._validation.vectors import as_vector
 from gtrs_ext._dense.run import LARGEST_DENSE_SIZE

@@ -1,0 +1,137 @@
+"""The plane Ex = e: its fixed variables, and a factorisation of the other rows on the free ones."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gtrs._stages.equalities.rows import DenseRows, SparseRows, dense_rows
+from gtrs._stages.equalities.twofold import EPS, ROUNDING, Twofold, exact, product
+from gtrs._validation.equalities import Equalities
+from gtrs._validation.numbers import Array
+from gtrs_ext._matrix.maps import ExplicitMap
+
+FEW_ROWS = 32  # up to this many, sparse rows are factorised as dense ones
+CHEAP_FACTORISATION = 2**26  # and so they are up to this value of rows^2 * columns
+MOST_REFINEMENTS = 40  # each gains at least a bit, and usually fifty
+# A residual under this share of its row's size may come from rounding in b_eq = A_eq @ x.
+DOUBTFUL_RESIDUAL = 2.0**-26
+
+
+def _with_even_rows(E: Any) -> tuple[Any, Array]:
+    """A copy whose rows have a largest entry near 1, and the exponents that were added for that."""
+    if isinstance(E, np.ndarray):
+        exponents = -np.frexp(abs(E).max(axis=1))[1]
+        return np.ldexp(E, exponents[:, None], order="C"), exponents
+    exponents = -np.frexp(abs(E).max(axis=1).toarray().ravel())[1]
+    data = np.ldexp(E.data, np.repeat(exponents, np.diff(E.indptr)))
+    return sp.csr_array((data, E.indices, E.indptr), shape=E.shape), exponents
+
+
+def _fixing_rows(E: Any) -> tuple[Array, Array, Array]:
+    """Rows with a single entry, one for each variable that has any: (rows, variables, entries)."""
+    is_dense = isinstance(E, np.ndarray)
+    rows = np.flatnonzero((np.count_nonzero(E, axis=1) if is_dense else np.diff(E.indptr)) == 1)
+    columns = abs(E[rows]).argmax(axis=1) if is_dense else E.indices[E.indptr[rows]]
+    fixed, first = np.unique(columns, return_index=True)
+    rows = rows[first]
+    return rows, fixed, E[rows, fixed] if is_dense else E.data[E.indptr[rows]]
+
+
+def _complement(indices: Array, size: int) -> Array:
+    return np.delete(np.arange(size), indices)
+
+
+class Plane:
+    """`units_for(free)` gives the units of the free variables, in which lengths are measured."""
+
+    def __init__(
+        self, equalities: Equalities, units_for: Callable[[Array], Array], is_dense: bool
+    ) -> None:
+        """Unless `is_dense`, many sparse rows get a sparse factorisation."""
+        E, self.exponents = _with_even_rows(equalities.A)
+        self.E, self.e = ExplicitMap(E), np.ldexp(equalities.b, self.exponents)
+        self.fixing, self.fixed, self.pivots = _fixing_rows(E)
+        self.n, self.others = E.shape[1], _complement(self.fixing, E.shape[0])
+        self.free = _complement(self.fixed, self.n)
+        E = E[self.others] if len(self.fixed) else E
+        self.coupling = E[:, self.fixed]
+        E = E[:, self.free] if len(self.fixed) else E
+        m, n = E.shape
+        self.rows: DenseRows | SparseRows
+        if isinstance(E, np.ndarray):
+            self.rows = dense_rows(E, units_for(self.free))
+        elif is_dense or m <= FEW_ROWS or m * m * n <= CHEAP_FACTORISATION:
+            self.rows = dense_rows(E.toarray(), units_for(self.free))
+        else:
+            self.rows = SparseRows(E, units_for(self.free))
+        self.units = self.rows.units
+
+    def spread(self, on_free: Array) -> Array:
+        """The vector with these free entries, and zeros for the fixed ones."""
+        if not len(self.fixed):
+            return on_free
+        x = np.zeros(self.n)
+        x[self.free] = on_free
+        return x
+
+    def residual(self, x: Twofold) -> Twofold:
+        return product(self.E, x, exact(-self.e))
+
+    def nearest(self, x: Twofold) -> Twofold:
+        """The nearest point of the plane, by iterative refinement."""
+        before = math.inf
+        for _ in range(MOST_REFINEMENTS):
+            residual = self.residual(x)
+            if (abs(residual.high) <= EPS * EPS * residual.terms).all():
+                break
+            fixed = residual.high[self.fixing] / self.pivots
+            scaled = self.rows.shortest(residual.high[self.others] - self.coupling @ fixed)
+            step = self.spread(self.units * scaled)
+            step[self.fixed] = fixed
+            x, size = x.plus(exact(-step)), float(abs(step).max())
+            if not EPS * EPS * abs(x.high).max() < size < before / 2:
+                break
+            before = size
+        return x._replace(terms=abs(x.high))
+
+    def tangent(self, slope: Array) -> Array:
+        """The direction of steepest ascent within the plane."""
+        scaled = self.units * slope[self.free]
+        for _ in range(2):  # the slope may be nearly normal to the plane
+            scaled = scaled - self.rows.normal(scaled)
+        return self.spread(self.units * scaled)
+
+    def multipliers(self, slope: Array) -> Array:
+        """The w for which E'w is nearest to the slope, for the scaled rows of E."""
+        w = np.zeros(len(self.e))
+        w[self.others] = self.rows.coefficients(self.units * slope[self.free])
+        w[self.fixing] = (slope[self.fixed] - self.coupling.T @ w[self.others]) / self.pivots
+        return w
+
+    def _misses(self, x: Array) -> tuple[Array, Array]:
+        """The residual of the rows that fix no variable, and what rounding allows them."""
+        residual = self.residual(exact(x)).at(self.others)
+        size = float(abs(x[self.free] / self.units).max(initial=0))
+        return residual.high, self.rows.allowed(residual.terms, size)
+
+    def holds(self, x: Array) -> bool:
+        """Whether a point that `nearest` gave satisfies every row to within rounding."""
+        residual, allowed = self._misses(x)
+        return bool((abs(residual) <= allowed).all())
+
+    def is_empty(self, x: Array, beyond_doubt: bool = False) -> bool:
+        """Whether a point that `nearest` gave proves that the rows contradict each other.
+
+        Rows that a b_eq with rounding errors makes contradict may still hold at a longer x.
+        """
+        residual, allowed = self._misses(x)
+        if beyond_doubt:
+            allowed = DOUBTFUL_RESIDUAL * np.maximum(allowed / ROUNDING, 1)
+        if (abs(residual) <= allowed).all():
+            return False
+        return self.rows.is_contradiction(residual, allowed)

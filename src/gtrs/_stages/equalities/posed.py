@@ -1,0 +1,138 @@
+"""A function on the caller's variables: its terms, and its value in twice the precision."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gtrs._model.assembly import form_of
+from gtrs._stages.equalities.twofold import ROUNDING, Twofold, dot, exact, product
+from gtrs._validation.numbers import Array
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.gram import Gram
+from gtrs_ext._matrix.intake import from_diagonal
+from gtrs_ext._matrix.maps import ExplicitMap, LinearMap
+from gtrs_ext._matrix.matrix import Explicit, Matrix
+
+
+class Curvature(NamedTuple):
+    """The second-order part of a function. The `y` of its squares is ignored."""
+
+    A: Matrix  # all of it, as it steers an iteration
+    plain: Matrix | None  # what is not in the squares
+    squares: tuple[Gram, ...]
+
+
+class Expansion(NamedTuple):
+    """A value, as a single entry, and half of the gradient."""
+
+    value: Twofold
+    slope: Twofold
+
+
+class Evaluation(NamedTuple):
+    whole: Expansion
+    plain: Expansion | None  # of what is not in the squares
+    residuals: list[Twofold]  # Mx - y for each of the squares
+    rounding: float  # the error that a claim allows in the value
+
+    @property
+    def value(self) -> float:
+        return float(self.whole.value.high[0])
+
+    def over(self, bound: float) -> float:
+        """The value less a bound."""
+        return self.value - bound + float(self.whole.value.low[0])
+
+
+def plain_part(form: Form) -> Form | None:
+    return form.rest if form.squares else form
+
+
+def curvature_of(form: Form) -> Curvature:
+    plain = plain_part(form)
+    return Curvature(form.A, None if plain is None else plain.A, form.squares)
+
+
+def sum_of_terms(plain: list[Matrix] | None, squares: list[Gram], size: int) -> Curvature:
+    """`plain` is None if the function has nothing but its squares."""
+    if plain is None:
+        return Curvature(form_of([], squares, None, 0.0).A, None, tuple(squares))
+    plain = plain or [from_diagonal(np.zeros(size))]
+    A = form_of(plain, [], None, 0.0).A
+    return Curvature(form_of(plain, squares, None, 0.0).A if squares else A, A, tuple(squares))
+
+
+def square_like(gram: Gram, M: LinearMap, y: Array | None = None) -> Gram:
+    """The same weight, factor and precision, with another M and y."""
+    return Gram(M, y, gram.W, gram.coarseness).scaled(gram.factor)
+
+
+def _operator_product(multiply: Any, coarseness: float, x: Array) -> Twofold:
+    """A product with random signs in x stands in for |A||x|, and is no larger."""
+    image = multiply(x)
+    if not x.any():
+        return exact(image)
+    random = np.random.default_rng(0).uniform(-1, 1, len(x))
+    shaken = multiply(x * (np.copysign(1, random) - random / 4))
+    return exact(image)._replace(terms=coarseness * np.maximum(abs(image), abs(shaken)))
+
+
+def _times(A: Matrix, x: Twofold) -> Twofold:
+    total = exact(np.zeros(A.n))
+    for part in A.parts() if x.high.any() else ():
+        if isinstance(part, Explicit):
+            total = product(part, x, total)
+        else:
+            total = total.plus(_operator_product(part.times, part.coarseness, x.high))
+    return total
+
+
+def _residual(gram: Gram, x: Twofold, y: Array | None) -> Twofold:
+    target = exact(np.zeros(gram.M.rows) if y is None else -y)
+    if not x.high.any():
+        return target
+    if isinstance(gram.M, ExplicitMap):
+        return product(gram.M, x, target)
+    return _operator_product(gram.M.source.matvec, gram.coarseness, x.high).plus(target)
+
+
+def _weighted_size(gram: Gram, u: Array) -> float:
+    """The root of an upper bound on |factor| |u|'|W||u|."""
+    sizes: Any = 1.0 if gram.W is None else gram.W.norm
+    if isinstance(gram.W, Explicit):
+        sizes = product(gram.W, exact(np.ones(len(u)))).terms
+    return math.sqrt(abs(gram.factor) * float((sizes * u) @ u))
+
+
+def evaluate(form: Form, x: Twofold, homogeneous: bool = False) -> Evaluation:
+    """On the form that was posed; without its linear and constant terms if `homogeneous`."""
+    plain, rounding, residuals, parts = None, 0.0, [], []
+    if (rest := plain_part(form)) is not None:
+        b, c = exact(rest.b * (not homogeneous)), exact(np.array([rest.c * (not homogeneous)]))
+        slope = _times(rest.A, x).plus(b)
+        plain = Expansion(dot(x, slope.plus(b)).plus(c), slope)
+        rounding, parts = ROUNDING * float(plain.value.terms[0]), [plain]
+    for gram in form.squares:
+        residual = _residual(gram, x, None if homogeneous else gram.y)
+        weighted = gram.factor * (residual.high if gram.W is None else gram.W.times(residual.high))
+        value = exact(np.array([residual.high @ weighted]))
+        parts.append(Expansion(value, exact(gram.M.source.T @ weighted)))
+        error = ROUNDING * _weighted_size(gram, residual.terms)
+        rounding += error * (_weighted_size(gram, residual.high) + error)
+        residuals.append(residual)
+    whole = parts[0]
+    for part in parts[1:]:
+        whole = Expansion(whole.value.plus(part.value), whole.slope.plus(part.slope))
+    return Evaluation(whole, plain, residuals, rounding)
+
+
+def trend(form: Form, at: Evaluation, direction: Array) -> int:
+    """The sign of q(x + t direction) - q(x) for large t; 0 if rounding could account for it."""
+    along = evaluate(form, exact(direction), homogeneous=True)
+    if abs(along.value) > along.rounding:
+        return int(np.sign(along.value))
+    slope = dot(exact(direction), at.whole.slope).flushed(ROUNDING)
+    return int(np.sign(slope.high[0]))

@@ -1,0 +1,124 @@
+"""The problem in the coordinates of a plane, expanded about one origin."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from gtrs._stages.equalities.elimination import Elimination
+from gtrs._stages.equalities.posed import Curvature, Evaluation, evaluate, square_like
+from gtrs._stages.equalities.projection import Projection
+from gtrs._stages.equalities.twofold import DATA_ROUNDING, TWOFOLD_ROUNDING, Twofold, exact
+from gtrs._validation.numbers import Array
+from gtrs_ext._core.control import Control
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.intake import LARGEST_ENTRY
+from gtrs_ext._matrix.matrix import Explicit, Matrix
+
+MAGNIFIED = 2.0**-30  # an A0 under this share of gamma A1 may be near the rounding of the latter
+
+Coordinates = Elimination | Projection
+MakePreconditioner = Callable[[float], Matrix]
+
+
+class Runner(Protocol):
+    """The engines for one pair of forms."""
+
+    def engine(self, method: str) -> str: ...
+
+    def run(
+        self,
+        method: str,
+        lb: float,
+        ub: float,
+        control: Control,
+        x0: Array | None,
+        preconditioner: Matrix | None,
+        make_preconditioner: MakePreconditioner | None,
+    ) -> str: ...
+
+
+# From two forms, and whether the dense engine may take over a run that stalls.
+MakeRunner = Callable[[Form, Form, bool], Runner]
+
+
+def _flat_variables(A: Matrix) -> Array | bool:
+    """Those on which a slope would have no curvature to stop it."""
+    if isinstance(A, Explicit):
+        return np.asarray(abs(A.to_scipy()).sum(axis=1) == 0)
+    return False
+
+
+class Reduced:
+    """A slope within the data's rounding is taken for zero, and so is not followed.
+
+    If `is_refinement`, the origin is nearly the answer. There every slope is that small, and it
+    is kept wherever curvature limits the step.
+    """
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        posed: tuple[Form, Form],
+        origin: Twofold,
+        make_runner: MakeRunner,
+        is_refinement: bool,
+    ) -> None:
+        self.coordinates, self.is_refinement = coordinates, is_refinement
+        self.origin = origin._replace(terms=abs(origin.high))
+        at0, self.at1 = (evaluate(form, origin) for form in posed)
+        if not at0.rounding + self.at1.rounding < LARGEST_ENTRY * DATA_ROUNDING:
+            raise OverflowError
+        first, second = coordinates.curvatures
+        # Where it can, q1's value at the origin moves to the bounds, and is rounded only once.
+        self.is_shifted = not second.squares
+        form0 = self._form(first, at0, posed[0].least, True)
+        least = self.level(posed[1].least)
+        form1 = self._form(second, self.at1, least, not self.is_shifted)
+        self.forms, is_eliminated = (form0, form1), isinstance(coordinates, Elimination)
+        self.runner = make_runner(form0, form1, is_eliminated)
+        # The engine for diagonal problems takes each entry as exact, and projected ones are not.
+        is_diagonal = form0.A.is_diagonal and form1.A.is_diagonal
+        self.has_noise = (
+            is_diagonal and isinstance(coordinates, Projection) and coordinates.has_rows
+        )
+
+    def rests_on_rounding(self, gamma: float) -> bool:
+        """Whether gamma is so large that the rounding of a singular A1 acts as curvature."""
+        A0, A1 = (form.A for form in self.forms)
+        if not (isinstance(self.coordinates, Elimination) and math.isfinite(gamma)):
+            return False
+        if self.forms[1].squares or not abs(gamma) * A1.norm * MAGNIFIED > A0.norm > 0:
+            return False
+        first, second = A0.toarray(), gamma * A1.toarray()
+        noise = A0.n * DATA_ROUNDING * (abs(first.diagonal()) + abs(second.diagonal()))
+        return bool(np.linalg.eigvalsh(first + second - np.diag(noise))[0] <= 0)
+
+    def rounding_of_q1(self, z: Array) -> float:
+        return evaluate(self.forms[1], exact(z)).rounding
+
+    def level(self, bound: float) -> float:
+        """A bound on the posed q1, as one on the reduced q1."""
+        if not self.is_shifted or math.isinf(bound):
+            return bound
+        room = -self.at1.over(bound)
+        return room if abs(room) > TWOFOLD_ROUNDING * self.at1.whole.value.terms[0] else 0.0
+
+    def _form(self, curvature: Curvature, at: Evaluation, least: float, has_value: bool) -> Form:
+        is_flat = _flat_variables(curvature.A) if self.is_refinement else True
+        if not curvature.squares:
+            b, value = self.coordinates.slope(at.whole.slope, is_flat), at.whole.value
+            c = float(value.flushed(TWOFOLD_ROUNDING).high[0]) if has_value else 0.0
+            return Form(curvature.A, b, c, least)
+        rest, b, squares = None, np.zeros(self.coordinates.size), list(curvature.squares)
+        if at.plain is not None and curvature.plain is not None:
+            b = self.coordinates.slope(at.plain.slope, is_flat)
+            rest = Form(curvature.plain, b, float(at.plain.value.high[0]))
+        for i, residual in enumerate(at.residuals):
+            if (y := -residual.flushed(TWOFOLD_ROUNDING).high).any():
+                squares[i] = square_like(squares[i], squares[i].M, y)
+                b = b + squares[i].at(None)[1]
+        return Form(curvature.A, b, at.value, least, tuple(squares), rest)
