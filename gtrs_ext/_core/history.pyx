@@ -11,8 +11,9 @@ cdef enum:
     CAPACITY = 512  # when the rows are full, every other one is dropped
 
 cdef object empty = np.empty
-cdef object DTYPE = np.dtype([("nit", "i8"), ("nmatvec", "i8"), ("fun", "f8"), ("lower_bound", "f8"),
-                              ("multiplier", "f8"), ("violation", "f8"), ("residual", "f8")])
+cdef object DTYPE = np.dtype([
+    ("nit", "i8"), ("nmatvec", "i8"), ("fun", "f8"), ("lower_bound", "f8"), ("multiplier", "f8"),
+    ("violation", "f8"), ("residual", "f8")])
 
 
 @cython.final

@@ -35,6 +35,7 @@ cdef double FORMED_BYTES = 12  # for each entry of M'M
 # Relative to the diagonal. Rounding along a null vector is magnified by the inverse of this, and
 # eigenvalues under it are left to the iteration.
 cdef double SINGULAR_SHIFT = 2.0 ** -33
+cdef double WOODBURY_SHIFT = 2.0 ** -20  # the same, where the shift may be all of the diagonal part
 # A shift within this factor of the least that makes the matrix definite is close enough.
 cdef double SHIFT_BRACKET = 16
 cdef double LEAST_SHIFT = DBL_EPSILON ** 3  # relative to the norm
@@ -158,13 +159,14 @@ cdef class Schedule:
         if self.holds(weights) and margin == self.margin:
             return True
         shifts = self.diagonal_terms(weights)
-        if margin == SEMIDEFINITE or margin == SINGULAR:
-            if not shifts.all():  # an empty row, which takes any pivot, or a fault in the matrix
-                shifts[shifts == 0] = LEAST_SHIFT * self.pencil.norm(weights)
-            shifts *= 4 * least_testable(1) if margin == SEMIDEFINITE else SINGULAR_SHIFT
-        else:
-            shifts *= -least_testable(1) if margin == DEFINITE else 0
-        return self.attempt(weights, margin, shifts)
+        if margin == AS_IT_IS or margin == DEFINITE:
+            return self.attempt(weights, margin, shifts * (-least_testable(margin == DEFINITE)))
+        if not shifts.all():  # an empty row takes any pivot
+            shifts[shifts == 0] = LEAST_SHIFT * self.pencil.norm(weights)
+        if margin == SEMIDEFINITE:
+            return self.attempt(weights, margin, shifts * (4 * least_testable(1)))
+        return self.attempt(weights, margin, shifts * (
+            SINGULAR_SHIFT if self.factor is not self.low_rank else WOODBURY_SHIFT))
 
     cdef int factorise_shifted(self, Weights weights) except -1:
         """Factorise an indefinite combination with nearly the least shift that allows it."""

@@ -33,7 +33,8 @@ cdef class Function:
         self.squares = [(<Gram>gram).private() for gram in form.squares]
         self.explicit = all([(<Gram>gram).M.layout.kind != OPAQUE for gram in form.squares])
         if rest is not None:
-            self.A, self.b, self.c = A if rest is form else rest.A.private(), entries(rest.b), rest.c
+            self.A = A if rest is form else rest.A.private()
+            self.b, self.c = entries(rest.b), rest.c
             self.explicit &= self.A.layout.kind != OPAQUE
 
     cdef int multiply(self, const double* x, double* out) except -1 nogil:

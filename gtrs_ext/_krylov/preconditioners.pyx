@@ -59,7 +59,7 @@ cdef class Padded(Matrix):
 
 
 cdef Matrix pad(Matrix P, Pencil pencil, Py_ssize_t steps):
-    """P at unit size, with a known least eigenvalue; None if these Lanczos steps show it negative."""
+    """P at unit size, with a known least eigenvalue; None if these steps show a negative one."""
     cdef double factor = 1 / P.norm if P.norm >= DBL_MIN else 0
     cdef double padding = max(PADDING, least_testable(P.coarseness))
     cdef Lanczos run = Lanczos(Pencil(P, P, pencil.control))

@@ -67,7 +67,8 @@ cdef class Gram(Matrix):
             return twin
         if not self.squared_columns:
             squared = new_array(self.n)
-            square_columns(&self.M.layout, <const double*>NULL if self.W is None else self.W.diagonal,
+            square_columns(&self.M.layout,
+                           <const double*>NULL if self.W is None else self.W.diagonal,
                            entries(squared))
             self.squared_columns.append(squared)
         cdef const double* column = entries(self.squared_columns[0])

@@ -131,7 +131,8 @@ cdef class Scaled(Matrix):
         cdef Scaled self = Scaled()
         cdef double least = array_of(units, inner.n).min() if units != NULL else 1
         self.inner, self.factor, self.coarseness = inner.private(), factor, inner.coarseness
-        self.n, self.work, self.norm = inner.n, inner.work, fabs(factor) * least * least * inner.norm
+        self.n, self.work = inner.n, inner.work
+        self.norm = fabs(factor) * least * least * inner.norm
         self.bound_like(inner, factor, units)
         if units != NULL:
             self.vectors = Vectors(inner.n, 2)

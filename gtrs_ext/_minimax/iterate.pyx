@@ -1,7 +1,7 @@
 """A Problem's points, pencil and run control, for the paper's drivers, which are in Python."""
 
 cimport cython
-from libc.math cimport INFINITY, NAN, isfinite
+from libc.math cimport INFINITY, isfinite
 
 from gtrs_ext._core.claims cimport STALLED, rounding_level
 from gtrs_ext._core.control cimport Control
@@ -36,7 +36,7 @@ cdef class Iterate:
     cdef bint underflows(self) noexcept:
         """x is too near 0 for its squares, and no other term of q1 outweighs them."""
         cdef Space space = self.problem.space
-        return (self.point.q1.terms < UNDERFLOW and dot(space, self.point.x, self.point.x) < UNDERFLOW
+        return (self.point.q1.terms < UNDERFLOW and self.point.square < UNDERFLOW
                 and largest(self.point.x, space.n) > 0)
 
     def move_to(self, x):

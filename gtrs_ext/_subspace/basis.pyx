@@ -57,7 +57,7 @@ cdef struct Sweep:  # an action on every block, and then its inner products
 
 
 cdef inline inlined reflect_block(const Sweep* job, double* V, double* target,
-                               Py_ssize_t count) noexcept nogil:
+                                  Py_ssize_t count) noexcept nogil:
     """target += V step;  V -= (V normal) dual'."""
     cdef lanes old[ROOM]
     cdef lanes gathered, moved
@@ -228,12 +228,14 @@ cdef class Basis:
         job.action, job.measure_candidate = NOTHING, True
         if not self.candidate_measured:
             self.sweep(&job)
+        cdef double square
         cdef double least = max(NEGLIGIBLE ** 2 * self.products.candidate_square, LEAST_SQUARE)
         for attempt in range(ORTHOGONALISATIONS + 1):
-            if attempt == ORTHOGONALISATIONS or not least < self.products.candidate_square < INFINITY:
+            square = self.products.candidate_square
+            if attempt == ORTHOGONALISATIONS or not least < square < INFINITY:
                 memset(w, 0, self.vectors.n * sizeof(double))
                 return False
-            if short_dot(HELD, overlap, overlap) <= ORTHOGONAL ** 2 * self.products.candidate_square:
+            if short_dot(HELD, overlap, overlap) <= ORTHOGONAL ** 2 * square:
                 break
             job.action = SUBTRACT
             memcpy(job.step, overlap, HELD * sizeof(double))
@@ -270,7 +272,7 @@ cdef class Basis:
             combine(self.problem.space, 1, out, coefficients[j], self.column(0, j), out)
 
     cdef int remultiply(self) except -1 nogil:
-        """Replace the recurred products, and the projection, with fresh ones. The candidate stays."""
+        """Replace the recurred products and the projection with fresh ones."""
         cdef double* columns[3][ROOM]
         cdef double scales[ROOM]
         cdef double row[ROOM]

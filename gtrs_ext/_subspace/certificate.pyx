@@ -21,7 +21,7 @@ from gtrs_ext._factor.schedule cimport AS_IT_IS, DEFINITE, SINGULAR
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED, UNDECIDED
 from gtrs_ext._krylov.preconditioners cimport noise_scale, vetted_factor
 from gtrs_ext._krylov.ritz cimport RitzGoal, converge
-from gtrs_ext._linalg.vectors cimport Space, combine, combine_dot, copy, dot
+from gtrs_ext._linalg.vectors cimport Space, combine_dot, copy, dot
 from gtrs_ext._subspace.null_space cimport FALLS, SLOPED, STATIONARY
 
 # With the factor as P the eigenvalues are all 1, but for the rounding of the solves.
@@ -133,12 +133,12 @@ cdef class Certifier:
 
         The loss is r'r / mu if `euclidean`, else r'Pr / mu. BOUNDED means only that z has moved.
         """
-        cdef Py_ssize_t step
+        cdef Py_ssize_t _
         if not self.moved:
             memset(self.solver.d, 0, self.problem.space.n * sizeof(double))
         self.moved = True
         self.solver.restart(self.weights, P)
-        for step in range(self.step_limit):
+        for _ in range(self.step_limit):
             if not self.fall < self.budget:
                 copy(self.problem.space, self.solver.d, self.direction)
                 return DESCENT

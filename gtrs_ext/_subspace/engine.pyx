@@ -252,11 +252,11 @@ cdef class Engine:
         cdef double gap = x.q0.value - self.control.best.lower_bound
         cdef double goal = problem.asked_gap(x.q0.value)
         cdef double curvature0 = 0, curvature1 = problem.pencil.A1.norm, slope, radius, near = goal
+        cdef double slack = min(fabs(problem.ub - x.q1.value), fabs(x.q1.value - problem.lb))
         if goal and curvature1 and not isfinite(problem.q0.least) and largest(problem.b1, space.n):
             slope = dot(space, x.g1, x.g1)
             for _ in range(2):  # first by the norms, which cost nothing and give too little
-                radius = sqrt(slope / curvature1 + min(
-                    fabs(problem.ub - x.q1.value), fabs(x.q1.value - problem.lb))) / sqrt(curvature1)
+                radius = sqrt(slope / curvature1 + slack) / sqrt(curvature1)
                 near = tolerance.atol + tolerance.rtol * radius * (
                     2 * sqrt(dot(space, x.g0, x.g0)) + radius * curvature0)
                 if not DISTANT * near < goal or slope == 0 or curvature0:

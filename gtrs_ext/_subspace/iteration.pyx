@@ -65,7 +65,7 @@ cdef class Iteration:
         return 0
 
     cdef int resume(self, const double* direction) except -1 nogil:
-        """Go on from the freshly evaluated point, with this direction or, for NULL, the residual."""
+        """Go on from the freshly evaluated point, with this direction or else the residual."""
         self.fresh_value, self.fresh_terms = self.basis.point.q0.value, self.basis.point.q0.terms
         self.projection.set_values(self.fresh_value, self.basis.point.q1.value)
         self.basis.refresh_residual()

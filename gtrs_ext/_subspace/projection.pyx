@@ -215,7 +215,8 @@ cdef class Projection:
                 count += extend(kept, count, unit, 0.25)
         memcpy(reflection.normal, kept[HELD], sizeof(unit))
         reflection.normal[HELD] += copysign(1, reflection.normal[HELD])
-        rescale(ROOM, 2 / dot(ROOM, reflection.normal, reflection.normal), reflection.normal, reflection.dual)
+        rescale(ROOM, 2 / dot(ROOM, reflection.normal, reflection.normal), reflection.normal,
+                reflection.dual)
 
         for i in range(2):
             for j in range(ROOM):

@@ -26,8 +26,8 @@ cdef enum:
     PATIENCE_BEFORE_DENSE = 3
     FEWEST_STEPS = 200
 
-TOO_FAR_APART = ("No certificate was found: the terms of q0 and the feasible set differ too much in "
-                 "scale for double precision.")
+TOO_FAR_APART = ("No certificate was found: the terms of q0 and the feasible set differ too much "
+                 "in scale for double precision.")
 
 
 @cython.final
@@ -81,7 +81,8 @@ cdef class SubspaceSolver:
         try:
             engine = Engine(Certifier(problem, self.schedule, self.proofs, steps),
                             Preconditioning(problem, preconditioner, make_preconditioner), patience)
-            if is_ball(problem) and not (engine.preconditioning.is_callers() or self.schedule.ready):
+            if is_ball(problem) and not (engine.preconditioning.is_callers()
+                                         or self.schedule.ready):
                 if self.krylov is None:
                     self.krylov = new_krylov_basis(problem.pencil)
                 krylov = self.krylov

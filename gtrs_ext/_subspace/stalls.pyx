@@ -4,7 +4,7 @@ from libc.math cimport fabs
 
 from gtrs_ext._matrix.pencil cimport Weights
 
-# Relative to the matrix's terms, a Rayleigh quotient that is taken for 0 here. No claim rests on it.
+# Relative to the matrix's terms, a Rayleigh quotient that is taken for 0. No claim rests on it.
 cdef double SEEMS_ZERO = 1e-8
 
 NO_FEASIBLE_POINT = ("No feasible point was found, and none could be ruled out: the bound seems to "
