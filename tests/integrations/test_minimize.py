@@ -5,7 +5,6 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import (
-    BFGS,
     LinearConstraint,
     OptimizeWarning,
     minimize,
@@ -179,6 +178,31 @@ def test_a_gradient_that_is_not_finite_shrinks_the_radius():
     assert_allclose(r.x, 1)
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"x0": [np.nan, 0]},
+        {"fun": lambda x: np.nan, "jac": rosen_der, "hess": rosen_hess},
+        {"jac": lambda x: x * np.nan},
+        {"hess": lambda x: np.full((2, 2), np.inf)},
+        {"hess": lambda x: sp.csr_array(np.full((2, 2), np.nan))},
+        {"hess": None, "hessp": lambda x, v: v * np.nan},
+    ],
+)
+def test_a_start_that_is_not_finite_is_a_failure(arguments):
+    r = run(**arguments)
+    assert (r.success, r.status, r.nit) == (False, 4, 0)
+
+
+def test_a_hessian_that_stops_being_finite_leaves_the_progress_made():
+    def hessp(x, v):
+        return rosen_hess_prod(x, v) * (1 if x[0] < 0.5 else np.nan)
+
+    r = run(x0=np.zeros(9), hess=None, hessp=hessp)
+    assert r.status == 4
+    assert r.fun < rosen(np.zeros(9))
+
+
 def test_a_large_constant_does_not_hide_the_last_steps():
     r = run(lambda x: rosen(x) + 1e8, jac=rosen_der, hess=rosen_hess, tol=1e-10)
     assert r.success
@@ -214,9 +238,16 @@ def test_steps_respect_the_radii():
     assert lengths.max() == pytest.approx(0.05)
 
 
-@pytest.mark.parametrize("options", [{"subproblem_maxiter": 3}, {"inexact": False, "workers": 1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"subproblem_maxiter": 3},
+        {"subproblem_maxiter": np.inf, "workers": map},
+        {"inexact": False, "workers": 1},
+    ],
+)
 def test_subproblem_options_keep_the_answer(options):
-    r = run(x0=np.full(80, 1.1), hess=None, hessp=rosen_hess_prod, options=options)
+    r = run(x0=1 + 0.1 * np.eye(1, 80)[0], hess=None, hessp=rosen_hess_prod, options=options)
     assert r.success
     assert_allclose(r.x, 1, rtol=1e-3)
 
@@ -237,7 +268,7 @@ def test_callback_gets_x_or_the_state_and_may_stop():
 
 
 def test_disp_prints_and_warns_of_failure(capsys):
-    with pytest.warns(RuntimeWarning, match="iteration limit"):
+    with pytest.warns(RuntimeWarning, match="Maximum number of iterations"):
         r = run(options={"disp": True, "maxiter": 2})
     assert (r.status, r.nit) == (1, 2)
     assert "nfev: 3" in capsys.readouterr().out
@@ -256,14 +287,15 @@ def test_unknown_options_warn():
         ({"constraints": {"type": "eq", "fun": sum}}, "no constraints"),
         ({"jac": "2-point"}, "needs the gradient"),
         ({"hess": None}, "hess or hessp"),
-        ({"hess": "2-point"}, "Finite differences"),
-        ({"hess": BFGS()}, "quasi-Newton"),
+        ({"hess": "4-point"}, "'3-point'"),
+        ({"hess": "cs", "jac": lambda x: rosen_der(x.real)}, "complex at a complex x"),
+        ({"hess": lambda x: rosen_hess(x) + 0j}, "hess must be real"),
+        ({"hess": None, "hessp": lambda x, v: np.array([v[1], 0])}, "not symmetric"),
+        ({"options": {"subproblem_maxiter": 0}}, "subproblem_maxiter"),
+        ({"options": {"workers": 0}}, "workers"),
         ({"hess": lambda x: np.eye(3)}, r"hess must return shape \(2, 2\)"),
-        ({"hess": lambda x: np.full((2, 2), np.nan)}, "hess must be finite"),
         ({"hess": None, "hessp": lambda x, v: v[:1]}, "hessp must return 2"),
         ({"jac": lambda x: x[:1]}, "jac must return 2"),
-        ({"jac": lambda x: x * np.nan}, "jac at x0"),
-        ({"x0": [np.nan, 0]}, "x0 must be finite"),
         ({"options": {"eta": 0.3}}, "eta"),
         ({"options": {"gtol": -1}}, "gtol"),
         ({"options": {"initial_trust_radius": 0}}, "initial_trust_radius"),

@@ -5,24 +5,25 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from gtrs._model.quadratic import Quadratic, named_quadratic, paired_forms
-from gtrs._model.result import Result
+from gtrs._minimize.function import length_of
+from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._solve import Pair
 from gtrs._validation.numbers import Array
+from gtrs_ext._matrix.matrix import Explicit
 
 # The negative curvature that a solution may have lies between these shares of |H|. Under the first
 # it may be rounding in the caller's Hessian; the second keeps a shallow saddle from passing.
 CURVATURE_SHARES = (1e-12, 1e-6)
+# But nothing is known within this many times the error of H, the margin that `solve` also keeps.
+ERROR_MARGIN = 64
+# And where that comes to more than this share of |H|, the test would tell nothing.
+USELESS_SHARE = 0.1
+# The share of that allowance which is added to H before the test.
+SHIFT_SHARE = 0.75
 # A direction that has most of the lowest curvature leaves a saddle about as fast as the best one.
 CURVATURE_RTOL = 0.1
-
-
-def length_of(v: Array) -> float:
-    """|v|, without overflow or underflow in the squares."""
-    top = float(np.abs(v).max())
-    return top * float(np.linalg.norm(v / top)) if 0 < top < math.inf else top
+# Up to this size, a product with each unit vector costs no more than a Krylov method's step.
+FORMED_OPERATOR_SIZE = 4
 
 
 class Step(NamedTuple):
@@ -31,56 +32,65 @@ class Step(NamedTuple):
 
 
 class LocalModel:
-    """g'p + p'Hp/2, prepared once for every radius that is tried at a point."""
+    """g'p + p'Hp/2. As in a `Solver`, what one radius has cost serves the next."""
 
-    def __init__(self, H: Any, g: Array, name: str, ball: Quadratic, workers: Any) -> None:
-        self.g, self.ball, self.workers = g, ball, workers
-        self.doubled = named_quadratic(H, g, (name, "jac"))
-        form, _, is_complex = paired_forms(self.doubled, ball)
-        if is_complex:
-            raise ValueError(f"{name} must be real, but is complex")
-        self.pair = Pair(self.doubled, ball)
-        self.norm: float = form.A.norm
+    def __init__(self, doubled: Quadratic, g: Array, ball: Quadratic, workers: Any) -> None:
+        """`doubled` is twice the model."""
+        self._doubled, self._g, self._workers = doubled, g, workers
+        self._pair, H = Pair(doubled, ball), paired_forms(doubled, ball)[0].A
+        is_formed = isinstance(H, Explicit) or H.n <= FORMED_OPERATOR_SIZE
+        self._method = "auto" if is_formed else "subspace"
 
-    def minimise(self, radius: float, **options: Any) -> Result:
-        return self.pair.solve(-math.inf, radius**2, 0.5, workers=self.workers, **options)
-
-    def cauchy_step(self, radius: float) -> Step:
-        slope = length_of(self.g)
-        unit = -self.g / slope
-        curvature = self.doubled(unit) + 2 * slope
+    def _cauchy_step(self, radius: float) -> Step:
+        slope = length_of(self._g)
+        unit = -self._g / slope
+        curvature = self._doubled(unit) + 2 * slope
         length = slope / curvature if slope < curvature * radius else radius
         return Step(length * unit, length * (slope - length * curvature / 2))
 
     def step(self, radius: float, residual: float, maxiter: int | None) -> Step:
-        """A step with |(H + lambda I) p + g| < residual |g|.
+        """A step with |(H + lambda I) p + g| < residual.
 
         The function itself judges a step, so a proof of global optimality would be wasted, and on
         an ill-conditioned Hessian it costs far more than the step.
         """
-        enough = residual * length_of(self.g)
-        found = self.minimise(radius, rtol=0.0, maxiter=maxiter, sufficient_residual=enough)
-        return Step(found.x, -found.fun) if found.fun < 0 else self.cauchy_step(radius)
+        found = self._pair.solve(
+            -math.inf, radius**2, 0.5, self._method, rtol=0.0, maxiter=maxiter,
+            workers=self._workers, sufficient_residual=residual,
+        )  # fmt: skip
+        return Step(found.x, -found.fun) if found.fun < 0 else self._cauchy_step(radius)
 
 
 class Curvature:
-    """Decides whether H has no eigenvalue under -allowance, by minimising p'Hp on the unit ball."""
+    """Decides whether H has no eigenvalue under -allowance, by a minimisation on the unit ball."""
 
-    def __init__(self, level: LocalModel, allowance: float) -> None:
-        """`level` is the model without its gradient."""
+    def __init__(
+        self, form: Quadratic, precision: float, harmless: float, ball: Quadratic, workers: Any
+    ) -> None:
+        """`form` is p'Hp, and `precision` the error of H as a share of its norm."""
+        norm = paired_forms(form, ball)[0].A.norm
+        least, most = (share * norm for share in CURVATURE_SHARES)
+        wanted, error = min(max(harmless, least), most), ERROR_MARGIN * precision * norm
+        self.allowance, self.is_limited_by_error = max(wanted, error), error > wanted
         self.is_nonnegative, self.is_negative = True, False
-        if level.norm == 0:  # H = 0, and no share of its norm is a tolerance
+        if norm == 0:  # H = 0, and no share of its norm is a tolerance
             return
-        least, most = (share * level.norm for share in CURVATURE_SHARES)
-        allowance = min(max(allowance, least), most)
-        # The optimum is min(lambda_min, 0) / 2. Within this gap, either the bound proves
-        # lambda_min >= -allowance, or the point has curvature under -allowance / 3.
-        self.found = level.minimise(1.0, rtol=CURVATURE_RTOL, atol=allowance / 4)
-        self.is_nonnegative = self.found.lower_bound >= -allowance / 2
-        self.is_negative = not self.is_nonnegative and self.found.fun < -allowance / 8
+        # The optimum is min(lambda_min + shift, 0). The shift makes a singular minimum definite,
+        # which one Lanczos run proves. Within the gap, either the bound shows that lambda_min is at
+        # least -allowance, or the point has curvature under -shift.
+        shift = SHIFT_SHARE * self.allowance
+        slack = self.allowance - shift
+        found = Pair(form + shift * ball, ball).solve(
+            -math.inf, 1.0, rtol=CURVATURE_RTOL, atol=slack / 2, workers=workers
+        )
+        is_bounded = found.lower_bound >= -slack
+        self.is_nonnegative = is_bounded and error <= max(harmless, USELESS_SHARE * norm)
+        self.is_negative = not is_bounded and found.fun < -slack / 4
+        if self.is_negative:
+            self._direction, self._curvature = found.x, found.fun - shift * (found.x @ found.x)
 
     def step(self, g: Array, radius: float) -> Step:
         """Along the negative curvature, downhill."""
-        slope = float(g @ self.found.x)
-        vector = -math.copysign(radius, slope) * self.found.x
-        return Step(vector, radius * (abs(slope) - radius * self.found.fun))
+        slope = float(g @ self._direction)
+        vector = -math.copysign(radius, slope) * self._direction
+        return Step(vector, radius * (abs(slope) - radius * self._curvature / 2))
