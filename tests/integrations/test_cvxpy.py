@@ -46,6 +46,16 @@ CONVEX = {
         cp.Minimize(cp.sum_squares(X @ M.T - C @ P @ M.T) + cp.trace(C.T @ X)),
         [cp.norm(X.T - C.T, "fro") <= 1],
     ),
+    "one entry in brackets": (cp.Minimize(FIT), [B[None, :] @ x >= 4]),
+    "equalities alone": (cp.Minimize(FIT), [C[:2] @ x == 1, x[0] == x[1]]),
+    "plane and ball": (cp.Maximize(B @ x), [cp.sum(x) == 1, cp.quad_form(x, P) <= 9]),
+    "plane and half-space": (cp.Minimize(FIT), [cp.sum(x) == 1, B @ x >= 4]),
+    "equalities of matrices": (
+        cp.Minimize(cp.sum_squares(X - C) + t),
+        [X[:2, 1:] == t, cp.constraints.Zero(X[2] - x), cp.norm(x - B) <= 1],
+    ),
+    "norm as objective": (cp.Minimize(3 * cp.norm(M @ x - Y) - 1), [x[0] == 1, cp.norm(x) <= 1.05]),
+    "norm maximised away": (cp.Maximize(-cp.norm(X - C, "fro")), [cp.sum(X) >= 30]),
     "atoms": (
         cp.Minimize(
             cp.sum_squares(cp.multiply(C, X) - B[None, :])
@@ -70,6 +80,63 @@ def test_convex_models_agree_with_a_conic_solver(name):
     found = [v.value for v in problem.variables()] + [c.dual_value for c in problem.constraints]
     for ours, theirs in zip(found, leaves, strict=True):
         assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6)
+    assert [np.shape(c.dual_value) for c in problem.constraints] == [
+        c.shape for c in problem.constraints
+    ]
+
+
+def test_a_beamformer_has_its_closed_form_and_a_complex_dual():
+    G, a = M[:4] + 1j * M[3:], B + 1j * Y[:4]
+    w = cp.Variable(4, complex=True)
+    gain = a.conj() @ w == 1j
+    value = cp.Problem(cp.Minimize(cp.sum_squares(G @ w)), [gain]).solve(method="gtrs")
+    direction = np.linalg.solve(G.conj().T @ G, a)
+    assert_allclose(w.value, 1j * direction / np.vdot(a, direction))
+    assert gain.dual_value == pytest.approx(-2j * value)  # from 2 G^H G w + nu a = 0
+
+
+W = cp.Variable(4, complex=True)
+HERMITIAN = P + 1j * (M[:4] - M[:4].T)
+
+
+@pytest.mark.parametrize("form", [cp.quad_form(W, HERMITIAN), cp.real(W.H @ HERMITIAN @ W)])
+@pytest.mark.parametrize("sphere", [cp.norm(W) == 1, W.H @ W == 1, cp.sum(cp.abs(W) ** 2) <= 1])
+def test_a_hermitian_form_on_a_sphere_gives_the_top_eigenvalue(form, sphere):
+    problem = cp.Problem(cp.Maximize(form), [sphere])
+    assert problem.solve(method="gtrs") == pytest.approx(np.linalg.eigvalsh(HERMITIAN)[-1])
+    assert problem.solve(method="gtrs", warm_start=True) == pytest.approx(form.value)
+
+
+@pytest.mark.parametrize(
+    "orthogonal", [[cp.sum(x) == 0], [cp.mean(x) == 0, np.ones((2, 4)) @ x == 0]]
+)
+def test_the_fiedler_vector_of_a_path(orthogonal):
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.diff(x))), [x @ x == 1, *orthogonal])
+    assert problem.solve(method="gtrs") == pytest.approx(2 - np.sqrt(2))
+
+
+@pytest.mark.parametrize("length", [cp.norm(M @ x), cp.sqrt(cp.quad_form(x, P))])
+def test_a_norm_on_a_sphere_gives_the_extreme_singular_values(length):
+    sphere, singular_values = cp.sqrt(cp.sum_squares(x) + 3) == 2, np.linalg.svd(M)[1]
+    for sense, right in [(cp.Maximize, singular_values[0]), (cp.Minimize, singular_values[-1])]:
+        assert cp.Problem(sense(length), [sphere]).solve(method="gtrs") == pytest.approx(right)
+    assert sphere.dual_value == pytest.approx(-2 * singular_values[-1])
+
+
+def test_a_norm_that_reaches_zero_has_no_price():
+    ball = cp.norm(x) <= 100
+    problem = cp.Problem(cp.Minimize(cp.norm(C @ x - 1)), [ball])
+    assert problem.solve(method="gtrs") == pytest.approx(0, abs=1e-9)
+    assert ball.dual_value == 0
+
+
+def test_a_fit_far_from_the_origin_keeps_its_digits():
+    centre = np.full(4, 1e8)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - (centre + 1))), [cp.sum_squares(x - centre) <= 1]
+    )
+    assert problem.solve(method="gtrs") == pytest.approx(1, rel=1e-6)
+    assert_allclose(x.value - centre, 0.5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
@@ -123,6 +190,9 @@ def test_projection_on_a_shell_with_a_parameter(length, radius):
         ([cp.norm(x) <= -1], cp.INFEASIBLE, np.inf),
         ([cp.norm(x) == -1], cp.INFEASIBLE, np.inf),
         ([cp.norm(x) <= 1, cp.norm(x) >= 2], cp.INFEASIBLE, np.inf),
+        ([cp.sum(x) == 1, cp.mean(x) == 1], cp.INFEASIBLE, np.inf),
+        ([cp.sum(x) == 3, cp.norm(x) <= 1], cp.INFEASIBLE, np.inf),
+        ([cp.sum(x) == 1], cp.UNBOUNDED, -np.inf),
         ([cp.norm(x) >= -1], cp.UNBOUNDED, -np.inf),
         ([cp.sum_squares(x) >= 1], cp.UNBOUNDED, -np.inf),
         ([cp.sum_squares(x) <= np.inf], cp.UNBOUNDED, -np.inf),
@@ -187,7 +257,7 @@ def test_options_reach_the_solver_and_a_limit_is_no_claim():
     v.value = truth
     problem.solve(method="gtrs", warm_start=True)
     assert problem.solver_stats.num_iters < cold
-    for option in ("ub", "tolerance"):
+    for option in ("ub", "A_eq", "tolerance"):
         with pytest.raises(TypeError, match=option):
             problem.solve(method="gtrs", **{option: 1})
 
@@ -207,8 +277,11 @@ def test_a_limit_without_a_feasible_point_raises():
         (cp.square(x @ z), [], "product"),
         (t / x[0], [], "quotient"),
         (cp.quad_over_lin(x, t), [], "denominator"),
-        (cp.norm(x), [], "objective must be quadratic"),
-        (cp.sum_squares(x - 1j), [], "complex"),
+        (cp.norm(x) + t, [], "must stand alone"),
+        (cp.sqrt(x @ z), [], "other than quadratic"),
+        (FIT, [W @ W == 1], "two quadratic constraints"),
+        (FIT, [cp.square(x) == 1], "4 constraints"),
+        (FIT, [x[:2] == np.array([0, np.inf])], "not finite"),
         (cp.sum_squares(x - np.array([np.nan, 0, 0, 0])), [], "not finite"),
         (cp.square(cp.Variable(nonneg=True)), [], "nonneg"),
         (cp.square(cp.Variable(integer=True)), [], "integer"),
@@ -218,7 +291,7 @@ def test_a_limit_without_a_feasible_point_raises():
         (FIT, [cp.norm(x, 1) <= 1], "norm1"),
         (FIT, [cp.norm(X, 2) <= 1], "sigma_max"),
         (FIT, [cp.norm(x) <= t], "only with a constant"),
-        (FIT, [cp.norm(x) <= 1, cp.sum(x) == 0], "second expression"),
+        (FIT, [cp.norm(x) <= 1, cp.sum(x) <= 0], "second expression"),
         (FIT, [cp.norm(x) <= 1, cp.norm(x - 1e-12) >= 0.5], "second expression"),
         (FIT, [cp.SOC(t, x)], "SOC"),
     ],

@@ -1,7 +1,8 @@
 """Importing this module lets CVXPY solve with gtrs: ``problem.solve(method="gtrs", **options)``.
 
-The problem has a quadratic objective and at most one quadratic or norm constraint, or two bounds on
-one expression. It need not be DCP. The options are those of `gtrs.solve`, and ``warm_start``.
+The objective is a quadratic or a norm. Beside any affine equalities there is at most one quadratic
+or norm constraint, or two bounds on one expression. The problem need not be DCP, and may be
+complex. The options are those of `gtrs.solve`, and ``warm_start``.
 """
 
 import math as _math
@@ -22,6 +23,7 @@ from cvxpy.problems.problem import SolverStats as _SolverStats
 from cvxpy.reductions.solution import Solution as _Solution
 
 from gtrs import _solve
+from gtrs._model import options as _options
 from gtrs._model import result as _result
 from gtrs.cvxpy import _model
 
@@ -42,18 +44,20 @@ def _solution(model: _model.Model, result: _result.Result | None) -> _Solution:
             f"{outcome}: the point is not proved optimal. {result.message}", stacklevel=4
         )
     status = _cp.OPTIMAL if result.success else _cp.USER_LIMIT
-    values, duals = model.reader.values(result.x), model.duals(result.multiplier)
+    values, duals = model.reader.values(result.x), model.duals(result)
     return _Solution(status, model.sign * result.fun, values, duals, {})
 
 
 def _solve_problem(problem: _typing.Any, warm_start: bool = False, **options: _typing.Any) -> float:
-    if "lb" in options or "ub" in options:
-        raise TypeError("method='gtrs' takes lb and ub from the constraints, not as options")
+    if not options.keys().isdisjoint(["lb", "ub", "A_eq", "b_eq"]):
+        raise TypeError("method='gtrs' takes lb, ub, A_eq and b_eq from the constraints alone")
     began = _time.perf_counter()
     model = _model.Model(problem)
-    values = [variable.value for variable in model.reader.variables]
-    if warm_start and all(value is not None for value in values):
-        options.setdefault("x0", _np.concatenate([_np.ravel(v, order="F") for v in values]))
+    options |= model.equalities()
+    if warm_start:
+        options.setdefault("x0", model.reader.current_point())
+    if "atol" in options:
+        options["atol"] = model.tolerance(_options.as_nonnegative(options["atol"], "atol"))
     prepared = _time.perf_counter()
     result = None
     if not model.is_contradictory:

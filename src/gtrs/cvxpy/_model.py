@@ -1,8 +1,9 @@
-"""Turns a CVXPY problem into min q0(x) subject to lb <= q1(x) <= ub, and its multiplier back."""
+"""Turns a CVXPY problem into the arguments of `gtrs.solve`, and its multipliers back."""
 
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -10,17 +11,25 @@ import numpy as np
 from cvxpy.constraints.nonpos import Inequality, NonNeg, NonPos
 from cvxpy.constraints.zero import Equality, Zero
 
-from gtrs.cvxpy._reader import Reader, Reading, misfit
+from gtrs._model.quadratic import Quadratic
+from gtrs._model.result import Result
+from gtrs._validation.numbers import Array
+from gtrs.cvxpy._atoms import flat
+from gtrs.cvxpy._reader import Degree, Reader, Reading, misfit
+from gtrs.cvxpy._rows import Rows
 from gtrs.cvxpy._terms import SAME, Terms
 
-# A reading may differ from CVXPY's own value by this share of its terms: far above rounding, and
-# far under what a misread atom would cause.
-MISREADING = 1e-9
+# A reading may differ from CVXPY's own value by this share of its terms: far above rounding, even
+# where constants cancel, and far under what a misread atom would cause.
+MISREADING = 1e-7
+# The share of its terms under which an imaginary part is rounding, as in z^H A z for Hermitian A.
+IMAGINARY_ROUNDING = 64 * sys.float_info.epsilon
 
 
 class _Limits(NamedTuple):
     """A constraint g <= 0 or g == 0, as lb <= q1 <= ub."""
 
+    constraint: Any
     lb: float
     ub: float
     slope: float  # of g in q1, at the bound; so g's dual value is gamma / slope
@@ -31,101 +40,183 @@ def _check_leaves(problem: Any) -> None:
         raise misfit(problem.objective, "the problem has no variables")
     for variable in problem.variables():
         for name, value in variable.attributes.items():
-            if value is not None and value is not False:
+            if name not in ("complex", "imag") and value is not None and value is not False:
                 raise misfit(variable, f"it has the attribute {name}, and variables must be plain")
     for parameter in problem.parameters():
         if parameter.value is None:
             raise cp.error.ParameterError(f"the parameter {parameter.name()} has no value")
+    for constraint in problem.constraints:
+        if not isinstance(constraint, Inequality | Equality | NonNeg | NonPos | Zero):
+            kind = type(constraint).__name__
+            raise misfit(constraint, f"it is a {kind} constraint, and only <=, >= and == fit")
 
 
-def _checked_reading(reader: Reader, expr: Any) -> Reading:
-    """Atoms are CVXPY's to change, so the reading is compared with its value at a random point."""
-    reading = reader.read(expr)
-    if math.isinf(reading.constant):
-        return reading
-    x = np.random.default_rng(0).standard_normal(reader.n)
-    before, values = [variable.value for variable in reader.variables], reader.values(x)
-    try:
-        for variable in reader.variables:
-            variable.save_value(values[variable.id])
-        expected = np.asarray(expr.value).item()
-    finally:
-        for variable, value in zip(reader.variables, before, strict=True):
-            variable.save_value(value)
-    value, size = reading.terms.value_and_size(x)
-    for weight, square in reading.norms:
-        norm, norm_size = map(math.sqrt, square.value_and_size(x))
-        value, size = value + weight * norm, size + abs(weight) * norm_size
-    if not math.isfinite(expected):
-        raise misfit(expr, "its data is not finite")
-    if not abs(value + reading.constant - expected) <= MISREADING * (size + abs(reading.constant)):
-        raise misfit(expr, "it does not agree with the quadratic that was read from it")
-    return reading
+class _Sample:
+    """Atoms are CVXPY's to change, so what was read is compared with them at a random point."""
+
+    def __init__(self, reader: Reader, expressions: list[Any]) -> None:
+        self.x = np.random.default_rng(0).standard_normal(reader.n)
+        before, values = [variable.value for variable in reader.variables], reader.values(self.x)
+        try:
+            for variable in reader.variables:
+                variable.save_value(values[variable.id])
+            self._values = {id(expr): flat(expr.value) for expr in expressions}
+        finally:
+            for variable, value in zip(reader.variables, before, strict=True):
+                variable.save_value(value)
+
+    def _compare(self, expr: Any, value: Any, size: float) -> None:
+        expected = self._values[id(expr)]
+        if not (np.isfinite(expected).all() and math.isfinite(size)):
+            raise misfit(expr, "its data is not finite")
+        if not (abs(value - expected) <= MISREADING * size).all():
+            raise misfit(expr, "it does not agree with the quadratic that was read from it")
+
+    def check_affine(self, expr: Any, rows: Rows) -> None:
+        points = np.where(rows.columns < len(self.x), self.x.take(rows.columns, mode="clip"), 1)
+        terms = rows.values * points
+        values = np.zeros(len(rows), terms.dtype)
+        np.add.at(values, np.arange(len(rows)).repeat(rows.lengths), terms)
+        self._compare(expr, values, abs(terms).sum())
+
+    def check_reading(self, expr: Any, sign: float, reading: Reading) -> None:
+        if math.isinf(reading.terms.constant):  # a bound that is none, or that nothing meets
+            return
+        value, size = reading.terms.value_and_size(self.x)
+        for weight, square in reading.norms:
+            norm, norm_size = (math.sqrt(abs(v)) for v in square.value_and_size(self.x))
+            value, size = value + weight * norm, size + abs(weight) * norm_size
+        if abs(self._values[id(expr)][0].imag) > IMAGINARY_ROUNDING * size:
+            raise misfit(expr, "it is complex, and so stands for two quadratic constraints")
+        self._compare(expr, sign * value, size)
+
+
+def _lone_norm(reading: Reading, part: Any, reason: str) -> tuple[float, Terms]:
+    """The weight and the square of a norm that has only a constant beside it."""
+    if len(reading.norms) > 1 or not reading.terms.is_constant:
+        raise misfit(part, reason)
+    return reading.norms[0]
+
+
+def _shaped(values: Array, constraint: Any) -> Any:
+    return values.reshape(constraint.shape, order="F") if constraint.shape else values.item()
 
 
 class Model:
-    """`sign` times the problem's objective is q0."""
+    """`sign` times the problem's objective is q0, or else it grows with q0 as a norm does."""
 
     def __init__(self, problem: Any) -> None:
         _check_leaves(problem)
         self.reader = Reader(problem.variables())
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         goal = problem.objective.expr
-        objective = _checked_reading(self.reader, goal if self.sign > 0 else -goal)
-        if objective.norms:
-            raise misfit(
-                goal, "the objective must be quadratic. Square the norm, as sum_squares does"
-            )
-        self.bounded: Terms | None = None  # q1
-        self.limits = {c.id: self._limits(c) for c in problem.constraints}
-        self.lb = max((limits.lb for limits in self.limits.values()), default=-math.inf)
-        self.ub = min((limits.ub for limits in self.limits.values()), default=math.inf)
+        # `expr` may be a new object at each access, and the reader knows expressions by their id.
+        sides = [(constraint, constraint.expr) for constraint in problem.constraints]
+        with np.errstate(all="ignore"):  # data that is not finite gets an error of its own
+            self._sample = _Sample(self.reader, [goal, *(expr for _, expr in sides)])
+            self._norm_weight: float | None = None
+            self.q0 = self._objective(goal)
+            self._bounded: Terms | None = None  # q1
+            self._limits: list[_Limits] = []
+            self._equalities: list[tuple[Any, Rows]] = []
+            for constraint, expr in sides:
+                self._add(constraint, expr)
+        self.lb = max((limits.lb for limits in self._limits), default=-math.inf)
+        self.ub = min((limits.ub for limits in self._limits), default=math.inf)
         if math.isclose(self.lb, self.ub, rel_tol=SAME):  # rounding must not make them cross
             self.lb, self.ub = sorted((self.lb, self.ub))
-        self.q0 = objective.terms.quadratic(objective.constant)
-        self.q1 = (self.bounded or Terms(np.zeros(self.reader.n))).quadratic()
+        self.q1 = Quadratic(None) if self._bounded is None else self._bounded.quadratic()
 
     @property
     def is_contradictory(self) -> bool:
         return self.lb > self.ub or self.lb == math.inf or self.ub == -math.inf
 
-    def _limits(self, constraint: Any) -> _Limits:
-        if not isinstance(constraint, Inequality | Equality | NonNeg | NonPos | Zero):
-            kind = type(constraint).__name__
-            raise misfit(constraint, f"it is a {kind} constraint, and only <=, >= and == fit")
-        if constraint.size != 1:
-            raise misfit(constraint, f"it stands for {constraint.size} constraints, and one fits")
-        g = -constraint.expr if isinstance(constraint, NonNeg) else constraint.expr
-        reading = _checked_reading(self.reader, g)
+    def _read(self, expr: Any, sign: float) -> Reading:
+        reading = self.reader.read(expr, sign)
+        self._sample.check_reading(expr, sign, reading)
+        return reading
+
+    def _objective(self, goal: Any) -> Quadratic:
+        reading = self._read(goal, self.sign)
+        if not reading.norms:
+            return reading.terms.quadratic(reading.terms.constant)
+        reason = "a norm in the objective must stand alone. Square it, as sum_squares does"
+        weight, square = _lone_norm(reading, goal, reason)
+        self._norm_weight, q0 = abs(weight), square.quadratic(square.constant)
+        return q0 if weight > 0 else -q0
+
+    def _add(self, constraint: Any, expr: Any) -> None:
+        if isinstance(constraint, Equality | Zero) and self.reader.degree(expr) <= Degree.AFFINE:
+            rows = self.reader.affine(expr)
+            self._sample.check_affine(expr, rows)
+            self._equalities.append((constraint, rows))
+        elif constraint.size == 1:
+            self._limits.append(self._as_limits(constraint, expr))
+        else:
+            reason = f"it stands for {constraint.size} constraints, and one fits"
+            raise misfit(constraint, f"{reason} beside the affine equalities")
+
+    def _as_limits(self, constraint: Any, expr: Any) -> _Limits:
+        reading = self._read(expr, -1.0 if isinstance(constraint, NonNeg) else 1.0)
         weight, terms = 1.0, reading.terms  # g = weight * (terms, or their root) + constant
         if reading.norms:
-            if len(reading.norms) > 1 or terms.products or terms.linear.any():
-                raise misfit(constraint, "a norm can be compared only with a constant")
-            weight, terms = reading.norms[0] if reading.norms[0][0] else (weight, terms)
-        self.bounded = self.bounded or terms
-        ratio = terms.ratio_to(self.bounded)
+            reason = "a norm can be compared only with a constant"
+            weight, terms = _lone_norm(reading, constraint, reason)
+        self._bounded = self._bounded or terms
+        ratio = terms.ratio_to(self._bounded)
         if ratio is None:
             raise misfit(
                 constraint,
-                "it bounds a second expression. Only one constraint fits, or two bounds on the "
-                "same expression",
+                "it bounds a second expression. Beside the affine equalities, only one constraint "
+                "fits, or two bounds on the same expression",
             )
-        level, slope = -reading.constant / weight, weight * ratio
-        if terms is not reading.terms:  # |u| = level is |u|^2 = level^2, and no norm is negative
+        level, slope = -reading.terms.constant / weight, weight * ratio
+        if reading.norms:  # |u| = level is |u|^2 = level^2, and no norm is negative
             slope = slope / (2 * level) if level > 0 else math.nan
-            level = level * level if level >= 0 else -math.inf
+            level = level * level - terms.constant if level >= 0 else -math.inf
         bound = level / ratio
         if isinstance(constraint, Equality | Zero):
-            return _Limits(bound, bound, slope)
-        is_upper = (weight > 0) == (ratio > 0)
-        return _Limits(-math.inf, bound, slope) if is_upper else _Limits(bound, math.inf, slope)
+            return _Limits(constraint, bound, bound, slope)
+        if (weight > 0) == (ratio > 0):
+            return _Limits(constraint, -math.inf, bound, slope)
+        return _Limits(constraint, bound, math.inf, slope)
 
-    def duals(self, gamma: float) -> dict[int, float]:
-        """The multiplier goes to the first constraint that sets its bound, and 0 to the others."""
-        duals = dict.fromkeys(self.limits, 0.0 if gamma == gamma else math.nan)
-        for key, limits in self.limits.items():
-            side, bound = (limits.ub, self.ub) if gamma > 0 else (limits.lb, self.lb)
+    def equalities(self) -> dict[str, Any]:
+        """`A_eq` and `b_eq`, if any. A complex equality gives its real parts, then the others."""
+        blocks: list[Rows] = []
+        for _, rows in self._equalities:
+            blocks += rows.real_and_imaginary() if rows.is_complex else [rows]
+        if not blocks:
+            return {}
+        E = Rows.stacked(blocks).tocsr()
+        return {"A_eq": E[:, :-1], "b_eq": -E[:, -1:].toarray().ravel()}
+
+    def tolerance(self, atol: float) -> float:
+        """A gap in q0 that leaves at most `atol` in the objective."""
+        return atol if self._norm_weight is None else (atol / self._norm_weight) ** 2
+
+    def _objective_slope(self, result: Result) -> float:
+        """The derivative of the objective in q0. Where a norm vanishes, 0 is a subgradient."""
+        if self._norm_weight is None:
+            return 1.0
+        may_vanish = result.fun == 0 or (result.success and result.lower_bound <= 0 <= result.fun)
+        return 0.0 if may_vanish else self._norm_weight / (2 * math.sqrt(abs(result.fun)))
+
+    def duals(self, result: Result) -> dict[int, Any]:
+        """gamma goes to the first constraint that sets its bound, and 0 to the others."""
+        factor, duals = self._objective_slope(result), {}
+        gamma = factor * result.multiplier if factor else 0.0
+        for constraint, lb, ub, slope in self._limits:
+            side, bound = (ub, self.ub) if gamma > 0 else (lb, self.lb)
+            value = 0.0 if gamma == gamma else math.nan
             if abs(gamma) > 0 and math.isclose(side, bound, rel_tol=SAME):
-                duals[key] = gamma / limits.slope
-                break
+                value, gamma = gamma / slope, 0.0
+            duals[constraint.id] = _shaped(np.array([value]), constraint)
+        start = 0
+        for constraint, rows in self._equalities:
+            stop = start + len(rows) * (1 + rows.is_complex)
+            values, start = factor * result.eq_multipliers[start:stop], stop
+            if rows.is_complex:
+                values = values[: len(rows)] + 1j * values[len(rows) :]
+            duals[constraint.id] = _shaped(values, constraint)
         return duals
