@@ -1,8 +1,9 @@
 """Installs gtrs as users will, outside the checkout, and solves with each engine: make packages.
 
-A wheel built from the sdist gets the oldest NumPy and SciPy that pyproject.toml allows. PYTHONS
-lists the interpreters for the sdist; the first also installs HEAD from a git URL, and builds with a
-compiler that lacks OpenMP.
+A wheel built from the sdist gets the oldest NumPy and SciPy that pyproject.toml allows, and then,
+with the oldest version of each extra in turn, runs that extra's tests. EXTRAS names the ones to
+try; the default is all, of which PyTorch may take gigabytes. PYTHONS lists the interpreters for the
+sdist; the first also installs HEAD from a git URL, and builds with a compiler that lacks OpenMP.
 """
 
 import os
@@ -14,7 +15,13 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PYTHONS = os.environ.get("PYTHONS", "python3.11 python3.12 python3.13").split()
-REQUIRED = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+OPTIONAL = PROJECT["optional-dependencies"]
+FOR_DEVELOPERS = {"test", "dev", "peers"}  # these follow the latest versions
+EXTRAS = os.environ.get("EXTRAS", " ".join(sorted(OPTIONAL.keys() - FOR_DEVELOPERS))).split()
+TEST_TOOLS = ["pytest", "hypothesis", "pandas", "threadpoolctl"]
+# An extra's tests are those with its name, in the files with its name and in these.
+SHARED_TESTS = {"progress": "test_batch.py", "torch": "test_layers.py", "jax": "test_layers.py"}
 NO_OPENMP = """#!/bin/sh
 case "$*" in *-fopenmp*) exit 1;; esac
 exec cc "$@"
@@ -32,22 +39,43 @@ print(sys.version.split()[0], np.__version__, scipy.__version__, threads.threads
 """
 
 
-def check(label, python, requirements, folder, **variables):
-    venv, environment = Path(tempfile.mkdtemp(dir=folder)), os.environ | variables
+def oldest(requirements):
+    if unbounded := [requirement for requirement in requirements if ">=" not in requirement]:
+        sys.exit(f"pyproject.toml declares no oldest version of {', '.join(unbounded)}")
+    return [requirement.replace(">=", "==") for requirement in requirements]
+
+
+def tests_of(extra):
+    """Python's arguments for them."""
+    patterns = [f"test_{extra}*.py", *([SHARED_TESTS[extra]] if extra in SHARED_TESTS else [])]
+    files = sorted(file for pattern in patterns for file in (ROOT / "tests").rglob(pattern))
+    if not files:
+        sys.exit(f"the extra {extra} has no tests")
+    return ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", extra, *files]
+
+
+def check(label, python, requirements, folder, arguments=("-c", CHECK), **variables):
+    environment = os.environ | variables
     environment.pop("PYTHONPATH", None)
-    subprocess.run([python, "-m", "venv", venv], check=True)
-    install = [venv / "bin/pip", "install", "-q", "--no-cache-dir", *requirements]
-    subprocess.run(install, check=True, cwd=folder, env=environment)
-    print(f"{label}: ", end="", flush=True)
-    subprocess.run([venv / "bin/python", "-c", CHECK], check=True, cwd=folder, env=environment)
+    with tempfile.TemporaryDirectory(dir=folder) as venv:
+        subprocess.run([python, "-m", "venv", venv], check=True)
+        environment["PATH"] = f"{venv}/bin{os.pathsep}{environment['PATH']}"
+        install = [f"{venv}/bin/pip", "install", "-q", "--no-cache-dir", *requirements]
+        subprocess.run(install, check=True, cwd=folder, env=environment)
+        print(f"{label}: ", end="", flush=True)
+        subprocess.run([f"{venv}/bin/python", *arguments], check=True, cwd=folder, env=environment)
 
 
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
     subprocess.run([sys.executable, "-m", "build", "-q", "-o", folder, ROOT], check=True)
     (sdist,), (wheel,) = folder.glob("*.tar.gz"), folder.glob("*.whl")  # built from the sdist
-    oldest = [requirement.replace(">=", "==") for requirement in REQUIRED]
-    check("wheel, oldest dependencies", sys.executable, [wheel, *oldest], folder)
+    base = [wheel, *oldest(PROJECT["dependencies"])]
+    check("wheel, oldest dependencies", sys.executable, base, folder)
+    for extra in EXTRAS:
+        pins = oldest(OPTIONAL[extra])
+        wanted = [*base, *pins, *TEST_TOOLS]
+        check(", ".join(pins), sys.executable, wanted, folder, tests_of(extra), GTRS_TEST_ALL="1")
     for python in PYTHONS:
         check(f"sdist, {Path(python).name}", python, [sdist], folder)
     check("git URL", PYTHONS[0], [f"git+{ROOT.as_uri()}"], folder)
