@@ -11,7 +11,11 @@ from gtrs_ext._matrix.matrix import Matrix
 @final
 class Engines:
     def __new__(
-        cls, q0: Form, q1: Form, exact: Callable[[float, float, Control], object] | None = ...
+        cls,
+        q0: Form,
+        q1: Form,
+        make_exact: Callable[[Form, Form], object] | None = ...,
+        hands_over: bool = ...,
     ) -> Self: ...
     def choose(self) -> str: ...
     def solve(

@@ -11,9 +11,10 @@ import numpy as np
 from gtrs._minimax.engine import run_minimax
 from gtrs._model.options import Observer, Settings, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
-from gtrs._model.result import STATUSES, Result, Status, result_of
+from gtrs._model.result import Result, result_of
 from gtrs._stages.equalities.rounds import Request
 from gtrs._stages.equalities.stage import OnPlane, with_zero_residuals, zero_side
+from gtrs._stages.exact.stage import Exact
 from gtrs._validation.equalities import Equalities, as_equalities
 from gtrs._validation.matrices import as_square, prepare
 from gtrs._validation.memory import dense_workspace, require_memory
@@ -109,9 +110,7 @@ class Runner:
 
     def __init__(self, form0: Form, form1: Form, hands_over: bool = True) -> None:
         self.form0, self.form1 = form0, form1
-        self.engines = Engines(self.form0, self.form1)
-        if not hands_over and not (form0.A.is_diagonal and form1.A.is_diagonal):
-            self.engines = Engines(form0, form1, _stay_stalled)
+        self.engines = Engines(form0, form1, Exact, hands_over)
 
     def engine(self, method: str) -> str:
         """The one that a valid `method` stands for, if the problem is not too large for it."""
@@ -144,10 +143,6 @@ class Runner:
             run_minimax(self.form0, self.form1, lb, ub, control, x0)
             return method
         return self.engines.solve(method, lb, ub, control, x0, preconditioner, make_preconditioner)
-
-
-def _stay_stalled(lb: float, ub: float, control: Control) -> None:
-    control.conclude(STATUSES.index(Status.STALLED), "No certificate was found.")
 
 
 class Pair:

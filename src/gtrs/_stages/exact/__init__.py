@@ -1,0 +1,1 @@
+"""The dense engine on the form that was posed; docs/least-squares.md describes the methods."""

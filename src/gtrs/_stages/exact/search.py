@@ -1,0 +1,271 @@
+"""Recentre and whiten: the search that decides a problem whose expanded form is not good enough.
+
+The multipliers 0 and infinity leave only one function, and are tried first. For any other, a round
+expands both functions about the latest point, in coordinates that whiten their stacked rows at the
+latest multiplier, and gives that to the dense engine.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gtrs._model.result import STATUSES, Status
+from gtrs._stages.exact.algebra import EPS
+from gtrs._stages.exact.function import Function
+from gtrs._stages.exact.spaces import Chart, Space
+from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise
+from gtrs._stages.exact.verdict import (
+    ELIMINATED,
+    UNDECIDED,
+    Verdict,
+    infeasible,
+    is_attained,
+    optimal,
+    unbounded,
+    without_allowance,
+)
+from gtrs._stages.exact.whitening import WEIGHT_RATIO
+from gtrs._validation.numbers import Array
+from gtrs_ext._core.control import Control
+from gtrs_ext._dense.posed import Evaluation
+from gtrs_ext._dense.seminormal import solve_aside, tolerated_gap
+from gtrs_ext._matrix.form import Form
+
+MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
+MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
+EXPANSION_ERROR = 8 * EPS  # of the terms of a step
+ROUNDING = 64 * EPS  # of the terms, as in the promise
+LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
+
+
+class Constraint(NamedTuple):
+    q: Function
+    lb: float
+    ub: float
+
+    def bound(self, side: float) -> float:
+        """That belongs to a multiplier of this sign."""
+        return self.ub if side > 0 else self.lb
+
+    def holds(self, x: Array | None) -> bool:
+        return x is not None and self.q.at(x).is_within(self.lb, self.ub)
+
+
+class Search:
+    """For the minimum of q0 under a constraint, over origin + space.
+
+    No direction in the space may be null for both functions, unless it is an axis.
+    """
+
+    def __init__(
+        self, q0: Function, constraint: Constraint, origin: Array, space: Space, control: Control
+    ) -> None:
+        self.q0, self.q1, self.constraint = q0, constraint.q, constraint
+        self.origin, self.space, self.control = origin, space, control
+        self.best: Evaluation | None = None  # of q0, at the best feasible point
+        self.is_bounded = q0.form.least > -math.inf
+        self.last_resort: Verdict | None = None  # one that leans on an allowance
+        self._extremes: dict[int, Minimum | Descent] = {}
+
+    def run(self, guess: float = math.nan) -> Verdict:
+        """`guess` is at the multiplier."""
+        verdict = self._try_extremes() or self._try_interior() or self._try_weights(abs(guess))
+        verdict = verdict or self.last_resort or self._try_extremes(is_lenient=True)
+        return verdict or UNDECIDED._replace(x=None if self.best is None else self.best.x)
+
+    def shortest(self, origin: Array, space: Space) -> Verdict:
+        """The shortest feasible point of an affine set."""
+        return Search(self.q0.length(), self.constraint, origin, space, self.control).run()
+
+    def prove_unbounded(self, x: Array | None, direction: Array | None) -> Verdict:
+        """q0 is unbounded if any point is feasible. The direction must do from any such point."""
+        if self.constraint.holds(x):
+            return unbounded(x, direction)
+        found = self.shortest(self.origin, self.space)
+        return found if found.x is None else unbounded(found.x, direction)
+
+    def _note(self, at0: Evaluation) -> bool:
+        """Keep the best feasible point. Returns whether this one is feasible."""
+        is_feasible = math.isfinite(at0.allowance) and self.constraint.holds(at0.x)
+        if is_feasible and (self.best is None or at0.above(self.best) < 0):
+            self.best = at0
+        return is_feasible
+
+    def _tolerated(self, at0: Evaluation) -> float:
+        return tolerated_gap(self.control, self.q0.form, at0.value)
+
+    # The multiplier is infinite.
+
+    def _extreme(self, side: int) -> Minimum | Descent:
+        """Of side * q1."""
+        if side not in self._extremes:
+            self._extremes[side] = minimise([(side, self.q1)], self.origin, self.space)
+        return self._extremes[side]
+
+    def _sides(self) -> list[int]:
+        return [side for side in (1, -1) if math.isfinite(self.constraint.bound(side))]
+
+    def _try_extremes(self, is_lenient: bool = False) -> Verdict | None:
+        """A bound at or past the extreme of q1. If lenient, also one within rounding of it."""
+        start = self.q1.at(self.origin)
+        for side in self._sides():
+            bound = self.constraint.bound(side)
+            if not is_lenient and -side * start.excess(bound) > start.allowance:
+                continue
+            if isinstance(extreme := self._extreme(side), Descent):
+                continue
+            at1 = self.q1.at(extreme.x)
+            room = extreme.loss - side * at1.excess(bound)
+            unresolved = extreme.loss + ROUNDING * at1.allowance
+            forgiven = min(LIKELY_ERROR * at1.allowance, start.allowance + ROUNDING * abs(bound))
+            if -room > forgiven + unresolved:
+                is_exact = not (extreme.flat.dimension or self.q1.is_coarse)
+                return infeasible(side) if is_exact or -room > at1.allowance else UNDECIDED
+            if room <= unresolved or is_lenient:
+                verdict = self._on_extreme(side, extreme)
+                x = extreme.x if verdict.x is None else verdict.x
+                if room <= max(unresolved, self.q1.at(x).allowance):
+                    return verdict
+        return None
+
+    def _on_extreme(self, side: int, extreme: Minimum) -> Verdict:
+        """The feasible set is affine."""
+        least = minimise([(1.0, self.q0)], extreme.x, extreme.flat)
+        if isinstance(least, Descent):
+            return unbounded(extreme.x, least.direction) if least.is_certain else UNDECIDED
+        is_constant = extreme.flat.dimension == self.space.dimension
+        return optimal(least.x, 0.0 if is_constant else side * math.inf, least.loss, ELIMINATED)
+
+    def _is_compact(self) -> bool:
+        extremes = map(self._extreme, self._sides())
+        return any(isinstance(e, Minimum) and not e.flat.dimension for e in extremes)
+
+    # The multiplier is 0.
+
+    def _try_interior(self) -> Verdict | None:
+        least = minimise([(1.0, self.q0)], self.origin, self.space)
+        if isinstance(least, Descent):
+            is_ray = least.is_certain and self._stays_feasible(least.direction)
+            return self.prove_unbounded(None, least.direction) if is_ray else None
+        self.is_bounded = True
+        at0, at1 = self.q0.at(least.x), self.q1.at(least.x)
+        _, lb, ub = self.constraint
+        if self._note(at0):
+            self.last_resort = optimal(least.x, 0.0, least.loss)
+            if max(at1.excess(ub), -at1.excess(lb)) <= ROUNDING * abs(at1.value):
+                return self.last_resort
+        if not least.flat.dimension or (x := self.shortest(least.x, least.flat).x) is None:
+            return None
+        # Far along directions that are only nearly flat, q0 may have changed.
+        self._note(moved := self.q0.at(x))
+        change = moved.above(at0)
+        verdict = optimal(x, 0.0, change + least.loss)
+        if abs(change) <= max(self._tolerated(at0), at0.allowance):
+            return verdict
+        self.last_resort = self.last_resort or verdict
+        return None
+
+    def _stays_feasible(self, direction: Array) -> bool:
+        """Whether q1 surely curves away from every bound along a direction."""
+        along = self.q1.at(np.ascontiguousarray(direction), homogeneous=True)
+        return all(side * along.value < -along.allowance for side in self._sides())
+
+    # It is neither.
+
+    def _try_weights(self, guess: float) -> Verdict | None:
+        if 0 < guess < math.inf and (verdict := self._rounds(guess)).status == Status.OPTIMAL:
+            return verdict
+        verdicts = []
+        for weight in self.space.weights(self.q0, self.q1):
+            verdicts.append(verdict := self._rounds(weight))
+            if verdict.status == Status.OPTIMAL:
+                return verdict
+            if self.is_ray(verdict.direction):
+                return self.prove_unbounded(verdict.x, verdict.direction)
+        # Without a ray to show, no chart may have found a multiplier, and noise must be ruled out.
+        first = verdicts[0]
+        is_noisy = self.q1.is_coarse or (self.q0.is_coarse and not self._falls(first.direction))
+        is_unanimous = all(verdict.status == Status.UNBOUNDED for verdict in verdicts)
+        if not is_unanimous or is_noisy or self.is_bounded or self._is_compact():
+            return None
+        return first if self.constraint.holds(first.x) else self.prove_unbounded(None, None)
+
+    def is_ray(self, direction: Array | None) -> bool:
+        """Whether the curvatures along a direction prove q0 unbounded, from any point."""
+        return direction is not None and self._falls(direction) and self._stays_feasible(direction)
+
+    def _falls(self, direction: Array | None) -> bool:
+        """Whether q0 surely curves downwards along a direction."""
+        if direction is None:
+            return False
+        along = self.q0.at(direction, homogeneous=True)
+        return along.value < -along.allowance
+
+    def _solve(self, chart: Chart, at0: Evaluation, at1: Evaluation) -> Control | None:
+        """The dense engine's run for a step from a point; None if its data overflows."""
+        (A0, A1), b0, b1 = chart.matrices, chart.slopes(at0), chart.slopes(at1)
+        total = at0.allowance + at1.allowance + b0.sum() + b1.sum()
+        if A0 is None or A1 is None or not math.isfinite(total):
+            return None
+        _, lb, ub = self.constraint
+        atol = LIKELY_ERROR * max(self._tolerated(at0), at0.allowance)
+        forms = Form(A0, b0, 0.0), Form(A1, b1, 0.0)
+        return solve_aside(*forms, -at1.excess(lb), -at1.excess(ub), self.control, 0.0, atol)
+
+    def _rounds(self, weight: float) -> Verdict:
+        """From the origin, and a guess at the size of the multiplier."""
+        x, chart = self.origin, self.space.chart(self.q0, self.q1, weight)
+        claim, stalls, is_recentred = None, 0, False
+        for _ in range(MAX_ROUNDS):
+            at0, at1 = self.q0.at(x), self.q1.at(x)
+            if (run := self._solve(chart, at0, at1)) is None:
+                break
+            status, z, gamma = STATUSES[run.status], run.best.x, run.best.multiplier
+            x = x if z is None else x + chart.step(z)
+            if status == Status.UNBOUNDED and claim is None:
+                ray = run.best.direction
+                return unbounded(x, None if ray is None else chart.step(ray))
+            is_feasible = self._note(moved := self.q0.at(x))
+            gamma = math.inf if status == Status.INFEASIBLE else gamma
+            if math.isnan(gamma) or chart.resolves(gamma):
+                verdict = self._judge(chart, run, at0, at1, moved) if is_feasible else None
+                stalls += status != Status.OPTIMAL
+                if claim is not None or stalls > MAX_STALLS:
+                    return verdict or claim or UNDECIDED
+                if verdict is not None and not is_attained(verdict.message):
+                    return verdict
+                claim = verdict  # one more round takes off the rounding errors of this step
+            elif claim is not None:
+                break
+            elif gamma in (0, math.inf, -math.inf) and not is_recentred and z is not None:
+                is_recentred = True  # the bound may have been lost in the value at the last centre
+            else:
+                weight *= 1 / WEIGHT_RATIO if gamma == 0 else WEIGHT_RATIO
+                weight = abs(gamma) if 0 < abs(gamma) < math.inf else weight
+                chart = self.space.chart(self.q0, self.q1, weight)
+        return claim or UNDECIDED
+
+    def _judge(
+        self, chart: Chart, run: Control, at0: Evaluation, at1: Evaluation, moved: Evaluation
+    ) -> Verdict | None:
+        """The claim, if any, for the feasible point to which a round has `moved` from `at0`."""
+        z, gamma = run.best.x, run.best.multiplier
+        if z is None or STATUSES[run.status] != Status.OPTIMAL:
+            return None
+        terms = 0.0
+        for index, (factor, at) in enumerate(((1.0, at0), (abs(gamma), at1))):
+            square = chart.square(index, z)
+            linear = float(abs(z) @ abs(chart.slopes(at))) + square**0.5 * at.misfit
+            terms += factor * (square + 2 * linear)
+        gap = moved.above(at0) - run.best.lower_bound + EXPANSION_ERROR * terms
+        message = without_allowance(run.message)
+        height = min(gap, moved.value - self.q0.form.least)
+        if is_attained(message) and not height <= max(self._tolerated(moved), moved.allowance):
+            return None
+        is_noisy = self.q0.is_coarse or self.q1.is_coarse
+        if is_noisy and not (self.is_bounded or chart.outweighs_noise(gamma) or self._is_compact()):
+            return None
+        return optimal(moved.x, gamma, gap, message)

@@ -1,0 +1,120 @@
+"""Takes out the null space that A0 and A1 share, on which both functions are linear."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gtrs._stages.exact.algebra import column_lengths, nonzero, reveal_rank
+from gtrs._stages.exact.function import Function
+from gtrs._stages.exact.search import Constraint, Search
+from gtrs._stages.exact.unconstrained import SLOPE_LEVEL, Descent, is_sure, minimise
+from gtrs._stages.exact.verdict import UNDECIDED, Verdict, optimal, unbounded
+from gtrs._stages.exact.whitening import Subspace, balanced_weight
+from gtrs._validation.numbers import Array
+from gtrs_ext._core.control import Control
+
+
+class SharedNull:
+    """`null` is that space. `curved` complements it, and is orthogonal to it where that is safe."""
+
+    def __init__(self, q0: Function, q1: Function) -> None:
+        self.q0, self.q1, eye = q0, q1, np.eye(q0.n)
+        self.curved, self.null = Subspace(eye, eye), Subspace(eye[:, :0], eye[:, :0])
+        self.slopes, self.rounding = np.zeros((2, 2, 0))  # of each function, along `null`
+        if any(q.sign and q.posed.rest_sizes.all() for q in (q0, q1)):
+            return
+        root = balanced_weight(q0.null_lengths, q1.null_lengths) ** 0.5
+        self.lengths = np.hypot(q0.null_lengths, root * q1.null_lengths)
+        sizes = nonzero(self.lengths)
+        rank = reveal_rank(np.vstack([q0.null_rows, root * q1.null_rows]) / sizes)
+        self.null = self.curved.part(rank.null, sizes)
+        basis = self.null.shortened(eye[:, rank.independent], self.lengths)
+        moves = abs(basis - eye[:, rank.independent])
+        errors = (moves > 0) * column_lengths(self.lengths[:, None] * moves) / sizes[:, None]
+        self.curved = Subspace(basis, np.maximum(abs(basis), errors))
+
+        # If b = S'u, then an error in the rows S makes a slope of u'St along t.
+        b = np.array([q0.b, q1.b])
+        u = column_lengths((b / sizes @ rank.whitening).T)
+        reach = column_lengths(self.lengths[:, None] * self.null.basis)
+        self.rounding = SLOPE_LEVEL * (abs(b) @ abs(self.null.basis) + np.outer(u, reach))
+        slopes = b @ self.null.basis
+        self.slopes = slopes * (abs(slopes) > self.rounding).any(axis=1, keepdims=True)
+
+    def solve(self, lb: float, ub: float, control: Control, guess: float) -> Verdict:
+        constraint = Constraint(self.q1, lb, ub)
+        search = Search(self.q0, constraint, np.zeros(self.q0.n), self.curved, control)
+        if not self.slopes.any():
+            return search.run(guess)
+        (slopes0, slopes1), (rounding0, rounding1) = self.slopes, self.rounding
+        if not slopes1.any():
+            ray = self._descent(slopes0, rounding0, self.null.basis, 0.0)
+            return UNDECIDED if ray is None else search.prove_unbounded(None, ray)
+
+        # Along `lever` q1 takes any value, which fixes the multiplier. The rest must then be level.
+        j = np.argmax(np.nan_to_num(abs(slopes1) / rounding1))
+        if not is_sure(slopes1[j], rounding1[j], [(1.0, self.q1)]) and not self.q1.is_coarse:
+            return UNDECIDED
+        gamma = float(-slopes0[j] / slopes1[j]) if abs(slopes0[j]) > rounding0[j] else 0.0
+        shares = slopes1 / slopes1[j]
+        level = self.null.basis - np.outer(self.null.basis[:, j], shares)
+        lever = self.null.basis[:, [j]] / slopes1[j]
+        level_space = Subspace(np.delete(level, j, axis=1), abs(np.delete(level, j, axis=1)))
+        lever = level_space.shortened(lever, self.lengths)[:, 0]
+        rounding = rounding0 + abs(gamma) * rounding1
+        rounding, slopes = rounding + abs(shares) * rounding[j], slopes0 + gamma * slopes1
+        feasible = self._levered(search.origin, lever, constraint, 0.0)
+        if (abs(slopes) > rounding).any():
+            ray = self._descent(slopes, rounding, level, gamma)
+            return UNDECIDED if ray is None else unbounded(feasible, ray)
+        if gamma and math.isinf(constraint.bound(gamma)):
+            is_certain = is_sure(slopes0[j], rounding0[j], [(1.0, self.q0)])
+            return unbounded(feasible, np.sign(gamma) * lever) if is_certain else UNDECIDED
+        return self._minimise_lagrangian(search, gamma, lever, feasible)
+
+    def _descent(self, slopes: Array, rounding: Array, basis: Array, gamma: float) -> Array | None:
+        """The column along which the Lagrangian falls most surely, if it surely does."""
+        j = np.argmax(np.nan_to_num(abs(slopes) / rounding))
+        if not is_sure(slopes[j], rounding[j], [(1.0, self.q0), (gamma, self.q1)]):
+            return None
+        return np.asarray(-np.sign(slopes[j]) * basis[:, j])
+
+    def _levered(self, x: Array, lever: Array, constraint: Constraint, gamma: float) -> Array:
+        """x moved to the bound of gamma, or for 0, to the nearest feasible value of q1."""
+        lb, ub = (constraint.bound(gamma),) * 2 if gamma else (constraint.lb, constraint.ub)
+        for _ in range(2):  # the lever's slope is 1 only to within rounding
+            at = self.q1.at(x)
+            x = x - (max(at.excess(ub), 0.0) + min(at.excess(lb), 0.0)) / 2 * lever
+        return x
+
+    def _minimise_lagrangian(
+        self, search: Search, gamma: float, lever: Array, feasible: Array
+    ) -> Verdict:
+        lagrangian = [(1.0, self.q0), (gamma, self.q1)][: 1 + bool(gamma)]
+        least = minimise(lagrangian, search.origin, self.curved)
+        if isinstance(least, Descent):
+            if not least.is_certain:
+                return UNDECIDED
+            return self._unbounded_along(least.direction, lever, search, feasible)
+        x = self._levered(least.x, lever, search.constraint, gamma)
+        if not gamma and least.flat.dimension:
+            assert isinstance(least.flat, Subspace)
+            space = least.flat.joined(Subspace(lever[:, None], abs(lever[:, None])))
+            shorter = search.shortest(least.x, space).x
+            x = x if shorter is None else shorter
+        gap = self.q0.at(x).above(self.q0.at(least.x)) + least.loss
+        if gamma:
+            gap -= gamma * self.q1.at(least.x).excess(search.constraint.bound(gamma))
+        return optimal(x, gamma, gap)
+
+    def _unbounded_along(
+        self, direction: Array, lever: Array, search: Search, feasible: Array
+    ) -> Verdict:
+        """The Lagrangian falls along a direction, and the lever keeps q1 where it is."""
+        direction = np.ascontiguousarray(direction)
+        if self.q1.at(direction, homogeneous=True).value == 0:
+            slope = self.q1.at(feasible).gradient @ direction
+            return unbounded(feasible, direction - slope * lever)
+        return unbounded(feasible, direction if search.is_ray(direction) else None)

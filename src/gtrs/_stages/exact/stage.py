@@ -1,0 +1,132 @@
+"""The methods that `Engines` may call on for one pair of functions, with what they keep."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gtrs._model.result import STATUSES, Status
+from gtrs._stages.exact.axes import Axes
+from gtrs._stages.exact.diagonalised import Diagonalised
+from gtrs._stages.exact.exact_fit import try_exact_fit
+from gtrs._stages.exact.function import Function
+from gtrs._stages.exact.operators import posed
+from gtrs._stages.exact.row_space import RowSpace
+from gtrs._stages.exact.search import Constraint, Search
+from gtrs._stages.exact.shared_null import SharedNull
+from gtrs._stages.exact.verdict import UNDECIDED, Verdict, is_attained
+from gtrs_ext._core.control import Control
+from gtrs_ext._dense.posed import Posed
+from gtrs_ext._dense.seminormal import claim_minimiser, solve_expanded
+from gtrs_ext._dispatch import Engines
+from gtrs_ext._matrix.form import Form
+
+LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
+LEAST_SQUARE = 2.0**-960  # under it, the square of an entry has lost digits to underflow
+LARGEST_RESCALED_SIZE = 2000  # of a diagonal problem that is made dense because of that
+UNDERFLOW = Verdict(Status.STALLED, "The squares of some entries of M underflow: rescale x.")
+NOISE = "The noise in an operator's products hides the answer."
+
+
+def _underflows(q: Posed) -> bool:
+    for gram, weights in zip(q.form.squares, q.weights, strict=True):
+        used = np.ones(gram.M.rows) if weights is None else 1.0 * (weights > 0)
+        if gram.factor and ((used @ abs(gram.M.source) > 0) & (q.sizes < LEAST_SQUARE)).any():
+            return True
+    return False
+
+
+class Exact:
+    """Each method that solves may raise `Halt`, once it has concluded the Control."""
+
+    def __init__(self, q0: Form, q1: Form) -> None:
+        self.forms = q0, q1
+        self._posed: tuple[Posed, Posed] | None = None
+        self._diagonalised: Diagonalised | None = None
+
+    @cached_property
+    def _row_space(self) -> RowSpace:
+        return RowSpace(*self.forms, lambda q0, q1: Engines(q0, q1, Exact))
+
+    def has_few_rows(self) -> bool:
+        """Whether `solve_in_row_space` applies, and pays."""
+        return self._row_space.pays()
+
+    def solve_in_row_space(self, lb: float, ub: float, control: Control) -> bool:
+        """Returns whether it has concluded."""
+        with np.errstate(all="ignore"):
+            return self._row_space.solve(lb, ub, control)
+
+    def _written_out(self, control: Control) -> tuple[Posed, Posed]:
+        if self._posed is None:
+            self._posed = posed(self.forms[0], control), posed(self.forms[1], control)
+        return self._posed
+
+    def solve_diagonalised(self, lb: float, ub: float, control: Control, multiplier: float) -> bool:
+        """Returns whether it has concluded. `multiplier` is that of an earlier solve."""
+        with np.errstate(all="ignore"):
+            if self._diagonalised is None:
+                try:
+                    self._diagonalised = Diagonalised(*self._written_out(control), multiplier)
+                except np.linalg.LinAlgError:
+                    return False
+            if not self._diagonalised.solve(lb, ub, control):
+                self._diagonalised = None
+        return self._diagonalised is not None
+
+    def solve(self, lb: float, ub: float, control: Control) -> None:
+        """By the expanded forms if they are good enough, and else by recentring and whitening."""
+        pair = self._written_out(control)
+        guess = solve_expanded(*pair, lb, ub, control)
+        if not control.running or try_exact_fit(*pair, lb, ub, control):
+            return
+        q0, q1 = (
+            Function(q, form.A.coarseness > 1, control.poll)
+            for q, form in zip(pair, self.forms, strict=True)
+        )
+        with np.errstate(all="ignore"):
+            try:
+                verdict = self._search(q0, Constraint(q1, lb, ub), control, guess)
+            except np.linalg.LinAlgError:  # as when a product has overflowed
+                verdict = UNDECIDED
+            _conclude(verdict, q0, Constraint(q1, lb, ub), control)
+
+    def _search(
+        self, q0: Function, constraint: Constraint, control: Control, guess: float
+    ) -> Verdict:
+        q1, n = constraint.q, q0.n
+        if all(form.A.is_diagonal for form in self.forms):
+            if not (_underflows(q0.posed) or _underflows(q1.posed)):
+                return Search(q0, constraint, np.zeros(n), Axes(n, np.arange(n)), control).run(1.0)
+            if n > LARGEST_RESCALED_SIZE:
+                return UNDERFLOW
+        return SharedNull(q0, q1).solve(constraint.lb, constraint.ub, control, guess)
+
+
+def _conclude(verdict: Verdict, q0: Function, constraint: Constraint, control: Control) -> None:
+    """Make the verdict's claim if its point bears it out, and else stall."""
+    status, message, x, gamma, gap, direction = verdict
+    at0 = q0.at(x) if x is not None and constraint.holds(x) else None
+    if at0 is not None and not math.isfinite(at0.value + at0.allowance):
+        at0 = None
+    if status == Status.OPTIMAL and at0 is not None:
+        magnified = abs(gamma) * constraint.q.at(at0.x).noise if math.isfinite(gamma) else 0.0
+        allowance = at0.allowance + magnified
+        if not is_attained(message):
+            largest = max(q0.form.A.norm / q0.n, abs(q0.form.b).max(), abs(q0.form.c))
+            allowance = max(allowance, LOOSE_GAP * largest)
+        gap = max(gap, 0.0) + at0.noise + magnified
+        if claim_minimiser(control, q0.form, at0.x, at0.value, gamma, gap, allowance, message):
+            return
+    if status == Status.UNBOUNDED and at0 is not None:
+        control.best.replace(at0.x, at0.value, math.nan, direction)
+    elif status != Status.INFEASIBLE:
+        if at0 is not None:
+            control.best.offer(at0.x, at0.value, gamma)
+        control.best.raise_bound(q0.form.least)
+        if status != Status.STALLED or message == UNDECIDED.message:
+            is_noisy = q0.is_coarse or constraint.q.is_coarse
+            status, message = Status.STALLED, NOISE if is_noisy else UNDECIDED.message
+    control.conclude_in_one_step(STATUSES.index(status), message)
