@@ -15,7 +15,9 @@ cdef class BallSearch:
     cdef Py_ssize_t solved  # the size of the latest tridiagonal problem that was solved
     cdef double shift  # its multiplier, times the weight
     cdef double fun, residual, curvature  # at its solution y: q0, |r|, and an estimate of theta
-    cdef bint converged
+    cdef bint converged, nearly_converged
+    cdef Py_ssize_t earlier_steps  # from which the rate is measured
+    cdef double earlier_residual
 
     cdef int begin(self, Point* point) except -1
     cdef bint stationary(self, double shift, double* square, double* slope) noexcept nogil

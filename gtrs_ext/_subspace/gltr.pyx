@@ -25,7 +25,9 @@ cdef enum:
     FEWEST_VECTORS = 16  # what the general iteration would take anyway
     MOST_VECTORS = 1024
     NEWTON_STEPS = 50
-    STEPS_BEFORE_DIAGONAL = 12  # by then gamma is known well enough to judge it
+    STEPS_BEFORE_DIAGONAL = 13  # between looks at it; by then gamma is known well enough
+    RATE_STEPS = 4  # over which the rate of convergence is measured
+    NEAR_STEPS = 16  # cost less than a change of method
 
 # |y|^2 / radius^2 - 1 at which Newton's method stops; `Problem.settle` removes the rest.
 cdef double ON_THE_SPHERE = 8 * DBL_EPSILON
@@ -159,16 +161,21 @@ cdef class BallSearch:
         return True
 
     cdef void judge(self) noexcept nogil:
-        """Set `converged` for the latest solution."""
+        """Set `converged` for the latest solution, and `nearly_converged` from the recent rate."""
         cdef double change = fabs(self.fun - self.level0) + fabs(self.level0), floor = 0
         cdef double gap = max(self.problem.asked_gap(self.fun),
                               rounding_level(change * self.problem.pencil.A0.coarseness))
         if self.run.preconditioner is None:
             floor = self.problem.pencil.floor(Weights(1, self.gamma()))
-        self.converged = self.residual ** 2 <= FREE_SHARE * gap * floor
-        if not self.converged and self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature:
+        if self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature and not (
+                self.residual ** 2 <= FREE_SHARE * gap * floor):
             self.curvature = self.run.ritz(False).value + self.shift
-            self.converged = self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature
+        cdef double goal = gap * max(FREE_SHARE * floor, LANCZOS_SHARE * self.curvature)
+        self.converged = self.residual ** 2 <= goal
+        if self.solved >= self.earlier_steps + RATE_STEPS:
+            self.nearly_converged = self.residual ** 2 * (
+                self.residual / self.earlier_residual) ** (2.0 * NEAR_STEPS / RATE_STEPS) <= goal
+            self.earlier_steps, self.earlier_residual = self.solved, self.residual
 
     cdef int search(self, Point* point, Schedule schedule) except -1 nogil:
         """Step until a certificate is worth trying, or another method is better."""
@@ -177,9 +184,11 @@ cdef class BallSearch:
         while self.problem.ub > self.level1 and not self.converged:
             if needs_step:
                 store_is_full = self.run.steps + 1 == self.run.kept
-                if self.run.exhausted() or store_is_full or schedule.is_due() or (
-                        self.run.steps == STEPS_BEFORE_DIAGONAL
-                        and has_uneven_diagonal(self.problem.pencil, self.gamma())):
+                if self.run.exhausted() or store_is_full:
+                    break
+                if not self.nearly_converged and (schedule.is_due() or (
+                        self.run.steps % STEPS_BEFORE_DIAGONAL == STEPS_BEFORE_DIAGONAL - 1
+                        and has_uneven_diagonal(self.problem.pencil, self.gamma()))):
                     break
                 self.run.step()
             needs_step = True
