@@ -1,19 +1,24 @@
-"""Measures the scaling benchmark and draws docs/scaling.png: python benchmarks/plot_scaling.py."""
+"""Measures the scaling benchmark, prints it, and draws docs/scaling.png."""
 
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from suite.scaling import BASELINE, GROWING, SIZES, SOLVERS, measure_all
+from suite.scaling import BASELINE, FAMILIES, SOLVERS, exponent, measure_all, sizes
 
 table = measure_all()
-figure = Figure(figsize=(9, 3.6), layout="constrained")
-titles = ["Growing n, at 10 nonzeros a row", "Growing density, at n = 5000"]
-for axes, growing, title in zip(figure.subplots(1, 2, sharey=True), GROWING, titles, strict=True):
+figure = Figure(figsize=(10, 3.4), layout="constrained")
+for axes, family in zip(figure.subplots(1, len(FAMILIES), sharey=True), FAMILIES, strict=True):
     for name in [*reversed(SOLVERS), BASELINE]:
-        rows = [table[name, growing, size] for size in SIZES]
+        rows = [table[name, family, size] for size in sizes(name, family)]
         style = {"color": "gray", "linestyle": "--"} if name == BASELINE else {"marker": "o"}
-        axes.loglog([r["N"] for r in rows], [r["seconds"] for r in rows], label=name, **style)
-    axes.set(title=title, xlabel="nonzeros N", ylabel="seconds")
+        times = [1e9 * row["seconds"] / row["N"] for row in rows]
+        axes.loglog([row["N"] for row in rows], times, label=name, **style)
+        print(
+            f"{family}; {name}: exponent {exponent(table, name, family):.2f}, products "
+            f"{[row['products'] for row in rows]}, {rows[-1]['bytes'] / rows[-1]['N']:.0f} bytes "
+            "a nonzero"
+        )
+    axes.set(title=family, xlabel="nonzeros N", ylabel="nanoseconds a nonzero")
     axes.label_outer()
-    axes.legend(frameon=False, fontsize="small")
-figure.savefig(Path(__file__).parents[1] / "docs" / "scaling.png", dpi=100)
+figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+figure.savefig(Path(__file__).parents[1] / "docs" / "scaling.png", dpi=90)

@@ -5,6 +5,7 @@ its least eigenvalue: conjugate gradients to a relative gap of 1e-9, then a Lanc
 that eigenvalue with a failure probability of 1e-6.
 """
 
+import itertools
 import statistics
 
 import numpy as np
@@ -16,11 +17,13 @@ from gtrs_ext._krylov.lanczos import Lanczos
 from gtrs_ext._matrix.pencil import Pencil
 
 from .kernels import prepared
-from .measuring import QUICK, ratio, tracked
+from .measuring import QUICK, rested, tracked
 from .problems import GAMMA, with_margin
 
 SHAPES = [(2000, 10)] if QUICK else [(10**4, 10), (10**4, 100), (10**5, 10)]
-MARGINS = [1e-2, 1e-4, 1e-6]
+MARGINS = [1e-4] if QUICK else [1e-2, 1e-4, 1e-6]
+FAMILIES = ["overlapping", "cancelling"]
+MEASURES = ["solve, one thread", "solve, two threads", "approx_gtrs, two threads", "products"]
 
 
 def floor_products(problem, margin):
@@ -34,8 +37,8 @@ def floor_products(problem, margin):
     return len(iterates) + run.steps
 
 
-def measure(shape, margin):
-    problem = with_margin(*shape, margin)
+def measure(family, shape, margin):
+    problem = with_margin(*shape, margin, cancelling=family == "cancelling")
     count, v = floor_products(problem, margin), np.ones(shape[0])
 
     def floor():
@@ -45,26 +48,25 @@ def measure(shape, margin):
     def paper():
         assert gtrs.approx_gtrs(*problem.quadratics(), eps=1e-9 * abs(problem.optimum)).success
 
-    return {
-        "solve": ratio(problem.solve, floor),
-        "products": problem.solve().nmatvec / count,
-        "approx_gtrs": ratio(paper, floor),
-    }
+    calls = (lambda: problem.solve(workers=1), lambda: problem.solve(workers=2), paper)
+    rounds = [[rested(call) for call in (floor, *calls)] for _ in range(1 if QUICK else 3)]
+    ratios = np.median([np.divide(times[1:], times[0]) for times in rounds], axis=0)
+    return dict(zip(MEASURES, [*ratios.tolist(), problem.solve().nmatvec / count], strict=True))
 
 
 class Floor:
-    params = (["solve", "products", "approx_gtrs"], SHAPES, MARGINS)
-    param_names = ("of", "(n, nonzeros a row in A1)", "margin")
+    params = (MEASURES, FAMILIES, SHAPES, MARGINS)
+    param_names = ("of", "family", "(n, nonzeros a row in A1)", "margin")
 
     def setup_cache(self):
-        return {(shape, margin): measure(shape, margin) for shape in SHAPES for margin in MARGINS}
+        return {case: measure(*case) for case in itertools.product(FAMILIES, SHAPES, MARGINS)}
 
     @tracked("times the floor")
-    def track_ratio(self, table, of, shape, margin):
-        return table[shape, margin][of]
+    def track_ratio(self, table, of, family, shape, margin):
+        return table[family, shape, margin][of]
 
     @tracked("times the floor")
-    def track_geometric_mean(self, table, of):
-        return statistics.geometric_mean(row[of] for row in table.values())
+    def track_geometric_mean(self, table, of, family):
+        return statistics.geometric_mean(row[of] for key, row in table.items() if key[0] == family)
 
-    track_geometric_mean.params, track_geometric_mean.param_names = params[:1], param_names[:1]
+    track_geometric_mean.params, track_geometric_mean.param_names = params[:2], param_names[:2]

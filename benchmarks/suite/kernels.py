@@ -9,8 +9,8 @@ from gtrs_ext._krylov.lanczos import Lanczos
 from gtrs_ext._matrix.intake import from_csr
 from gtrs_ext._minimax.nesterov import Nesterov
 
-from .measuring import QUICK, ratio, tracked
-from .problems import GAMMA, with_nonzeros
+from .measuring import QUICK, WORKERS, ratio, tracked
+from .problems import GAMMA, dominant
 
 STEPS = 20
 
@@ -23,16 +23,17 @@ class Kernels:
     params = (
         ["A v", "A v, 64-bit", "A(gamma) v", "pair", "Lanczos", "Nesterov", "intake"],
         [10**5] if QUICK else [10**6, 10**7],
+        WORKERS[QUICK:],
     )
-    param_names = ("kernel", "nonzeros in each matrix")
+    param_names = ("kernel", "nonzeros in each matrix", "workers")
 
-    def setup(self, kernel, nonzeros):
-        problem = with_nonzeros(2 * nonzeros, "n")
+    def setup(self, kernel, nonzeros, workers):
+        problem = dominant(2 * nonzeros)
         (A0, b0, _), (A1, b1, c1), S, _ = problem
         narrow, wide, v = prepared(A0), prepared(A0, True), b0.copy()
         q0, q1 = problem.quadratics()
-        inner = Problem(q0._own_form(), q1._own_form(), -np.inf, 0.0, Control())
-        pencil, run, scheme = inner.pencil, Lanczos(inner.pencil), Nesterov(inner, b1)
+        inner = Problem(q0._own_form(), q1._own_form(), -np.inf, 0.0, Control(workers=workers))
+        pencil, run = inner.pencil, Lanczos(inner.pencil)
         for _ in range(30):  # past the change to the sliced layout
             pencil.both_times(v)
 
@@ -49,8 +50,7 @@ class Kernels:
                 u, before = w / beta, u
 
         def nesterov():
-            scheme.x[:] = b1
-            scheme.run(GAMMA - 0.05, GAMMA + 0.05, 2.0, STEPS, 0.0)
+            Nesterov(inner, b1).run(GAMMA - 0.05, GAMMA + 0.05, 2.0, STEPS, 0.0)
 
         def numpy_nesterov():
             x = y = b1
@@ -61,8 +61,8 @@ class Kernels:
                 y = x + step / (step + 3) * (x - before)
 
         self.ours, self.theirs = {
-            "A v": (lambda: narrow.times(v), lambda: A0 @ v),
-            "A v, 64-bit": (lambda: wide.times(v), lambda: A0 @ v),
+            "A v": (lambda: narrow.times(v, workers), lambda: A0 @ v),
+            "A v, 64-bit": (lambda: wide.times(v, workers), lambda: A0 @ v),
             "A(gamma) v": (lambda: pencil.times(1.0, GAMMA, v), lambda: S @ v),
             "pair": (lambda: pencil.both_times(v), lambda: (A0 @ v, A1 @ v)),
             "Lanczos": (lanczos, numpy_lanczos),
@@ -70,12 +70,9 @@ class Kernels:
             "intake": (lambda: gtrs.Quadratic(A0, b0), lambda: A0 @ v),
         }[kernel]
 
-    def time_gtrs(self, kernel, nonzeros):
+    def time_gtrs(self, kernel, nonzeros, workers):
         self.ours()
 
-    def time_scipy(self, kernel, nonzeros):
-        self.theirs()
-
     @tracked("times SciPy's speed")
-    def track_speed(self, kernel, nonzeros):
-        return ratio(self.theirs, self.ours)
+    def track_speed(self, kernel, nonzeros, workers):
+        return ratio(self.theirs, self.ours, rounds=3)

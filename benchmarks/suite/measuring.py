@@ -6,7 +6,9 @@ import time
 import tracemalloc
 
 QUICK = os.environ.get("GTRS_BENCH_QUICK") == "1"
-ROUNDS = 1 if QUICK else 7
+ROUNDS = 1 if QUICK else 5
+REST = 0 if QUICK else 0.15  # seconds
+WORKERS = [1, 2]  # ours, wherever the baseline has one thread
 SHORTEST_TIMING = 0.001 if QUICK else 0.05  # seconds; a quicker call is repeated
 
 
@@ -20,8 +22,14 @@ def seconds(call):
             return elapsed / count
 
 
-def ratio(call, baseline):
-    return statistics.median(seconds(call) / seconds(baseline) for _ in range(ROUNDS))
+def rested(call):
+    """`seconds`, once the threads of whatever ran before have stopped spinning."""
+    time.sleep(REST)
+    return seconds(call)
+
+
+def ratio(call, baseline, rounds=ROUNDS):
+    return statistics.median(rested(call) / rested(baseline) for _ in range(min(rounds, ROUNDS)))
 
 
 def peak_bytes(call):

@@ -1,14 +1,15 @@
 """Other trust-region subproblem solvers. GALAHAD's need `pip install galahad-optrove`.
 
-    python -m suite.peers PEER PATTERN N RADIUS
+    python -m suite.peers PEER PATTERN N RADIUS OPTIMUM
 
-prints a solver's best time, its objective and the length of its answer. It runs in a process of its
-own, because GALAHAD reads OpenMP settings when it loads, and so that a slow solver can be ended.
+prints a solver's best time at its loosest tolerance that comes within 1e-8 of the optimum, or nan.
+It runs in a process of its own, because GALAHAD reads OpenMP settings when it loads, and so that a
+slow solver can be ended.
 """
 
 import ctypes
 import sys
-import time
+import timeit
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +17,7 @@ from scipy.optimize._trlib import get_trlib_quadratic_subproblem
 
 from .problems import hessian
 
-TOLERANCE = 1e-7  # on the relative residual
+TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)  # on the relative residual; the first right one counts
 SETTINGS = {
     "OMP_CANCELLATION": "TRUE",  # these two are required by GALAHAD's sparse factorisation
     "OMP_PROC_BIND": "TRUE",
@@ -42,11 +43,11 @@ class GltrControl(ctypes.Structure):
 
 
 class Krylov:
-    def __init__(self, H, g):
-        self.H, self.g = H, g
+    def __init__(self, H, g, tolerance):
+        self.H, self.g, self.tolerance = H, g, tolerance
 
     def trust_krylov(self, radius):
-        model = get_trlib_quadratic_subproblem(TOLERANCE, TOLERANCE)(
+        model = get_trlib_quadratic_subproblem(self.tolerance, self.tolerance)(
             0 * self.g, lambda x: 0.0, lambda x: self.g, None, lambda x, v: self.H @ v
         )
         return model.solve(radius)[0]
@@ -59,7 +60,7 @@ class Krylov:
         handle, control, request = ctypes.c_void_p(), GltrControl(), ctypes.c_int()
         state, settings, asked = map(ctypes.byref, (handle, control, request))
         library.gltr_initialize(state, settings, asked)
-        control.stop_relative = TOLERANCE
+        control.stop_relative = self.tolerance
         library.gltr_import_control(settings, state, asked)
         x, residual, v = work = np.array([0 * self.g, self.g, 0 * self.g])
         pointers = [row.ctypes.data_as(ctypes.c_void_p) for row in work]
@@ -75,7 +76,8 @@ class Krylov:
 
 
 class Factorising:
-    def __init__(self, H, g):
+    def __init__(self, H, g, tolerance):
+        self.tolerance = tolerance
         lower = sp.tril(H, format="coo")
         self.n, self.g, self.values = len(g), g, lower.data
         self.pattern = "coordinate", lower.nnz, lower.row.astype(int), lower.col.astype(int), None
@@ -83,28 +85,32 @@ class Factorising:
     def trs(self, radius):
         from galahad import trs
 
-        trs.load(self.n, *self.pattern, {**trs.initialize(), "stop_normal": 5e-10})
+        trs.load(self.n, *self.pattern, {**trs.initialize(), "stop_normal": self.tolerance**2})
         return trs.solve_problem(self.n, radius, 0.0, self.g, len(self.values), self.values)
 
     def trek(self, radius):
         from galahad import trek
 
-        trek.load(self.n, *self.pattern, {**trek.initialize(), "stop_residual": TOLERANCE})
+        trek.load(self.n, *self.pattern, {**trek.initialize(), "stop_residual": self.tolerance})
         return trek.solve_problem(self.n, len(self.values), self.values, self.g, radius)
 
 
 PEERS = {"trust_krylov": Krylov, "gltr": Krylov, "trs": Factorising, "trek": Factorising}
 
 
-def main(peer, pattern, n, radius):
-    H, g = subproblem(pattern, int(n))
-    solve, times = getattr(PEERS[peer](H, g), peer), []
-    while len(times) < 5 and sum(times[1:]) < 0.5:  # the first call also loads the library
-        start = time.perf_counter()
-        x = solve(float(radius))
-        times.append(time.perf_counter() - start)
-    print("\n", min(times), g @ x + x @ (H @ x) / 2, np.linalg.norm(x))
+def main(peer, pattern, n, radius, optimum):
+    (H, g), radius, optimum = subproblem(pattern, int(n)), float(radius), float(optimum)
+    for tolerance in TOLERANCES:
+        solve = getattr(PEERS[peer](H, g, tolerance), peer)
+        x = solve(radius)  # the first call also loads the library
+        error = abs(g @ x + x @ (H @ x) / 2 - optimum)
+        if np.linalg.norm(x) <= radius * (1 + 1e-8) and error <= 1e-8 * abs(optimum):
+            times = []
+            while len(times) < 5 and sum(times) < 0.3:
+                times.append(timeit.timeit(lambda solve=solve: solve(radius), number=1))
+            return min(times)
+    return np.nan
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    print("\n", main(*sys.argv[1:]))

@@ -8,7 +8,10 @@ from scipy.sparse.linalg import cg, eigsh
 
 import gtrs
 
+from .measuring import QUICK
+
 GAMMA = 2.0  # the multiplier of every planted problem
+PATTERNS = ["band"] if QUICK else ["band", "arrow", "grid", "scattered"]  # of `hessian`
 
 
 class Planted(NamedTuple):
@@ -42,14 +45,16 @@ def random_symmetric(rng, n, per_row):
     return (half + half.T) / (2 * np.sqrt(per_row))
 
 
-def with_margin(n, per_row, margin):
+def with_margin(n, per_row, margin, cancelling=False):
     """Indefinite A0 and A1, where `margin` is the least eigenvalue at the optimal multiplier.
 
-    Like the family of Wang, Lu and Kilinc-Karzan, it grows harder as the margin shrinks.
+    Like the family of Wang, Lu and Kilinc-Karzan, it grows harder as the margin shrinks. If
+    `cancelling`, the entries of A1 cancel exactly in A0 + GAMMA A1, which so has half as many.
     """
     rng, identity = np.random.default_rng(n + per_row), sp.eye_array(n, format="csr")
-    shared = random_symmetric(rng, n, per_row)  # so that no entries cancel in A0 + GAMMA A1
-    R = (shared + random_symmetric(rng, n, per_row)) / np.sqrt(2)
+    shared = random_symmetric(rng, n, per_row)
+    R = random_symmetric(rng, n, per_row)
+    R = R if cancelling else (shared + R) / np.sqrt(2)
     lowest = eigsh(R, 1, which="SA", tol=1e-10, v0=np.ones(n), return_eigenvectors=False)[0]
     definite = R / 2 + (margin - lowest / 2) * identity
     A1 = shared / 2 - identity / 10
@@ -58,27 +63,49 @@ def with_margin(n, per_row, margin):
     return plant(definite, A1, x, b1)
 
 
-def with_nonzeros(nonzeros, growing):
-    """A family whose conditioning stays put while "n" or the "density" grows.
+def dominant(nonzeros, growing="n", planted_gaps=True):
+    """Diagonally dominant at the multiplier, so that Gershgorin's discs are the certificate.
 
-    That includes the gap above the least eigenvalue at each end of Gamma, on which the cost of
-    finding those ends depends: two planted variables stand apart from the rest.
+    Its conditioning stays put while "n" or the "density" grows. With `planted_gaps` so does the gap
+    above the least eigenvalue at each end of Gamma, on which the cost of finding those ends
+    depends: two variables stand apart from the rest. Without, the eigenvalues crowd there.
     """
     n = nonzeros // 10 if growing == "n" else 5000
     rng, per_row = np.random.default_rng(0), max(1, (nonzeros // n - 2) // 2)
     W = random_symmetric(rng, n, per_row)
     W = W / abs(W).sum(axis=1).max()
-    levels = np.r_[0.1, 0.1, rng.uniform(0.3, 1, n - 2)]
+    levels = np.r_[0.1, 0.1, rng.uniform(0.3 if planted_gaps else 0.1, 1, n - 2)]
     slopes = np.r_[-0.25, 1.0, rng.choice([-0.25, 1.0], n - 2)]
     definite = sp.diags_array(levels, format="csr") + W / 20
     A1 = sp.diags_array(slopes, format="csr") + W / 2
     return plant(definite, A1, *rng.standard_normal((2, n)) / np.sqrt(n))
 
 
-def dense(n, seed=0):
+def expander(nonzeros):
+    """Far from diagonally dominant, so that the certificate is a Lanczos test.
+
+    A randomly signed graph of degree d has its eigenvalues within about 2 sqrt(d - 1) at any size,
+    which keeps the condition number near 40.
+    """
+    n, degree, rng = nonzeros // 18, 8, np.random.default_rng(0)
+    columns = np.concatenate([rng.permutation(n) for _ in range(degree // 2)])
+    places = np.tile(np.arange(n), degree // 2), columns
+    halves = (sp.csr_array((rng.choice([-1.0, 1], len(columns)), places), (n, n)) for _ in "01")
+    R0, R1 = ((half + half.T) / (2 * np.sqrt(degree - 1)) for half in halves)
+    identity = sp.eye_array(n, format="csr")
+    x, b1 = rng.standard_normal((2, n)) / np.sqrt(n)
+    return plant(R0 + 1.05 * identity, R1 / 2 - identity / 10, x, b1)
+
+
+def dense(n, seed=0, condition=None):
+    """A0 + GAMMA A1 has a condition number of about 17, unless another is asked for."""
     rng = np.random.default_rng(seed)
     G, M = rng.standard_normal((2, n, n)) / np.sqrt(n)
-    return plant(G @ G.T + np.eye(n) / 4, (M + M.T) / 2, *rng.standard_normal((2, n)))
+    definite = G @ G.T + np.eye(n) / 4
+    if condition is not None:
+        Q = np.linalg.qr(G)[0]
+        definite = (Q * np.geomspace(1 / condition, 1, n)) @ Q.T
+    return plant((definite + definite.T) / 2, (M + M.T) / 2, *rng.standard_normal((2, n)))
 
 
 def second_difference(n):

@@ -1,5 +1,7 @@
 """Time, products and memory against the number N of nonzeros, and the exponent of time in N."""
 
+import itertools
+import time
 from unittest import mock
 
 import numpy as np
@@ -8,13 +10,24 @@ import gtrs
 from gtrs._model.options import new_control
 
 from .measuring import QUICK, peak_bytes, seconds, tracked
-from .problems import with_nonzeros
+from .problems import dominant, expander
 
 SIZES = [10**4, 10**5] if QUICK else [10**4, 10**5, 10**6, 10**7]
-GROWING = ["n", "density"]
-SOLVERS = ["solve", "approx_convex", "approx_gtrs"]
+FAMILIES = {
+    "dominant": dominant,
+    "dominant, growing density": lambda size: dominant(size, "density"),
+    "Lanczos certificate": expander,
+    "crowded eigenvalues": lambda size: dominant(size, planted_gaps=False),
+}
+SOLVERS = ["solve", "solve, one thread", "approx_gtrs", "approx_convex"]
 BASELINE = "SciPy product"
 EPS = 1e-7
+
+
+def sizes(name, family):
+    """Without planted gaps, `approx_convex` takes many minutes at the largest size."""
+    is_slow = name == "approx_convex" and not family.startswith("dominant")
+    return SIZES[:3] if is_slow else SIZES
 
 
 def approximate(name, problem):
@@ -39,50 +52,54 @@ def measure(name, problem):
         if name == BASELINE:
             _ = A0 @ v, A1 @ v
             return 1
-        return problem.solve().nmatvec if name == "solve" else approximate(name, problem)
+        if name.startswith("solve"):
+            return problem.solve(workers=None if name == "solve" else 1).nmatvec
+        return approximate(name, problem)
 
-    products = []
+    products, start = [], time.perf_counter()
     memory = peak_bytes(lambda: products.append(call()))
-    time = min(seconds(call) for _ in range(1 if QUICK else 3))
-    return {"N": A0.nnz + A1.nnz, "seconds": time, "products": products[0], "bytes": memory}
+    times = [time.perf_counter() - start]
+    while not QUICK and len(times) < 4 and sum(times) < 3:
+        times.append(seconds(call))
+    return {"N": A0.nnz + A1.nnz, "seconds": min(times), "products": products[0], "bytes": memory}
 
 
 def measure_all():
     table = {}
-    for growing in GROWING:
-        for size in SIZES:
-            problem = with_nonzeros(size, growing)
-            for name in [*SOLVERS, BASELINE]:
-                table[name, growing, size] = measure(name, problem)
+    for (family, generate), size in itertools.product(FAMILIES.items(), SIZES):
+        problem = generate(size)
+        for name in [*SOLVERS, BASELINE]:
+            if size in sizes(name, family):
+                table[name, family, size] = measure(name, problem)
     return table
 
 
-def exponent(table, name, growing):
-    rows = [table[name, growing, size] for size in SIZES]
+def exponent(table, name, family):
+    rows = [table[name, family, size] for size in sizes(name, family)]
     return float(np.polyfit(*np.log([(row["N"], row["seconds"]) for row in rows]).T, 1)[0])
 
 
 class Scaling:
-    params = ([*SOLVERS, BASELINE], GROWING, SIZES)
-    param_names = ("call", "growing", "N")
+    params = ([*SOLVERS, BASELINE], list(FAMILIES), SIZES)
+    param_names = ("call", "family", "N")
 
     def setup_cache(self):
         return measure_all()
 
     @tracked("seconds")
-    def track_time(self, table, name, growing, size):
-        return table[name, growing, size]["seconds"]
+    def track_time(self, table, *case):
+        return table[case]["seconds"] if case in table else np.nan
 
     @tracked("products")
-    def track_products(self, table, name, growing, size):
-        return table[name, growing, size]["products"]
+    def track_products(self, table, *case):
+        return table[case]["products"] if case in table else np.nan
 
     @tracked("bytes")
-    def track_peak_memory(self, table, name, growing, size):
-        return table[name, growing, size]["bytes"]
+    def track_peak_memory(self, table, *case):
+        return table[case]["bytes"] if case in table else np.nan
 
     @tracked("exponent")
-    def track_exponent(self, table, name, growing):
-        return exponent(table, name, growing)
+    def track_exponent(self, table, name, family):
+        return exponent(table, name, family)
 
     track_exponent.params, track_exponent.param_names = params[:2], param_names[:2]
