@@ -53,6 +53,11 @@ class Constraint(NamedTuple):
     def holds(self, x: Array | None) -> bool:
         return x is not None and self.q.at(x).is_within(self.lb, self.ub)
 
+    def holds_exactly(self, x: Array) -> bool:
+        """To the rounding of the value, and not of its terms."""
+        at = self.q.at(x)
+        return max(at.excess(self.ub), -at.excess(self.lb)) <= ROUNDING * abs(at.value) < math.inf
+
 
 class Search:
     """For the minimum of q0 under a constraint, over origin + space.
@@ -72,9 +77,24 @@ class Search:
 
     def run(self, guess: float = math.nan) -> Verdict:
         """`guess` is at the multiplier."""
-        verdict = self._try_extremes() or self._try_interior() or self._try_weights(abs(guess))
-        verdict = verdict or self.last_resort or self._try_extremes(is_lenient=True)
+        if verdict := self._try_extremes() or self._try_interior():
+            return verdict
+        verdict = self._better(self._try_weights(abs(guess)), self.last_resort)
+        verdict = verdict or self._try_extremes(is_lenient=True)
         return verdict or UNDECIDED._replace(x=None if self.best is None else self.best.x)
+
+    def _better(self, found: Verdict | None, interior: Verdict | None) -> Verdict | None:
+        """The interior one, unless the other gains more than its own rounding."""
+        if found is None or interior is None or found.x is None or interior.x is None:
+            return found or interior
+        at0 = self.q0.at(found.x)
+        is_lower = self.q0.at(interior.x).above(at0) > max(self._tolerated(at0), at0.allowance)
+        return found if is_lower or not self._is_inside(interior.x, LIKELY_ERROR) else interior
+
+    def _is_inside(self, x: Array, share: float) -> bool:
+        """Whether x is feasible to within this share of its allowance."""
+        at1, (_, lb, ub) = self.q1.at(x), self.constraint
+        return max(at1.excess(ub), -at1.excess(lb)) <= share * at1.allowance
 
     def shortest(self, origin: Array, space: Space) -> Verdict:
         """The shortest feasible point of an affine set."""
@@ -151,11 +171,9 @@ class Search:
             is_ray = least.is_certain and self._stays_feasible(least.direction)
             return self.prove_unbounded(None, least.direction) if is_ray else None
         self.is_bounded = True
-        at0, at1 = self.q0.at(least.x), self.q1.at(least.x)
-        _, lb, ub = self.constraint
-        if self._note(at0):
+        if self._note(at0 := self.q0.at(least.x)):
             self.last_resort = optimal(least.x, 0.0, least.loss)
-            if max(at1.excess(ub), -at1.excess(lb)) <= ROUNDING * abs(at1.value):
+            if self.constraint.holds_exactly(least.x):
                 return self.last_resort
         if not least.flat.dimension or (x := self.shortest(least.x, least.flat).x) is None:
             return None
@@ -233,7 +251,7 @@ class Search:
             if math.isnan(gamma) or chart.resolves(gamma):
                 verdict = self._judge(chart, run, at0, at1, moved) if is_feasible else None
                 stalls += status != Status.OPTIMAL
-                if claim is not None or stalls > MAX_STALLS:
+                if claim is not None or stalls > MAX_STALLS or z is None:
                     return verdict or claim or UNDECIDED
                 if verdict is not None and not is_attained(verdict.message):
                     return verdict

@@ -46,6 +46,8 @@ class SharedNull:
     def solve(self, lb: float, ub: float, control: Control, guess: float) -> Verdict:
         constraint = Constraint(self.q1, lb, ub)
         search = Search(self.q0, constraint, np.zeros(self.q0.n), self.curved, control)
+        if self.null.dimension and (verdict := self._unconstrained(constraint)):
+            return verdict
         if not self.slopes.any():
             return search.run(guess)
         (slopes0, slopes1), (rounding0, rounding1) = self.slopes, self.rounding
@@ -73,6 +75,14 @@ class SharedNull:
             is_certain = is_sure(slopes0[j], rounding0[j], [(1.0, self.q0)])
             return unbounded(feasible, np.sign(gamma) * lever) if is_certain else UNDECIDED
         return self._minimise_lagrangian(search, gamma, lever, feasible)
+
+    def _unconstrained(self, constraint: Constraint) -> Verdict | None:
+        """The shortest minimiser of q0, if it is feasible. `curved` may not contain it."""
+        eye = np.eye(self.q0.n)
+        least = minimise([(1.0, self.q0)], np.zeros(self.q0.n), Subspace(eye, eye))
+        if isinstance(least, Descent) or not constraint.holds_exactly(least.x):
+            return None
+        return optimal(least.x, 0.0, least.loss)
 
     def _descent(self, slopes: Array, rounding: Array, basis: Array, gamma: float) -> Array | None:
         """The column along which the Lagrangian falls most surely, if it surely does."""
