@@ -71,7 +71,8 @@ cdef class Engines:
     cdef bint has_squares(self) noexcept:
         return len(self.q0.squares) + len(self.q1.squares) > 0
 
-    cdef bint takes_row_space(self) except -1:
+    cpdef bint takes_row_space(self) except -1:
+        """Whether "dense" stands for a solve in the span of a few rows, in O(n) more memory."""
         if self.has_few_rows is None:
             self.has_few_rows = (
                 self.make_exact is not None and self.has_squares() and not self.is_diagonal()

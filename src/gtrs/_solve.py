@@ -123,7 +123,7 @@ class Runner:
         method = chosen if method == "auto" else method
         if A0.n > UNGUARDED_SIZE:
             size: float = BYTES_PER_VARIABLE * A0.n
-            if method == "dense":
+            if method == "dense" and not self.engines.takes_row_space():
                 size = dense_workspace(A0.n, A0.is_diagonal and A1.is_diagonal)
             require_memory(size, f"a problem in {A0.n} variables, for the {method} engine,")
         return method

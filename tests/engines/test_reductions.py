@@ -68,6 +68,13 @@ def test_a_wide_misfit_is_bounded_or_met_exactly_or_out_of_reach():
     assert gtrs.solve(norm(), twice, ub=4.01).success
 
 
+def test_a_row_space_needs_no_room_for_a_dense_matrix():
+    n = 300_000
+    result = gtrs.solve(norm(np.ones((1, n)), [n]), norm(), ub=n / 4)
+    assert (result.status, result.method) == ("optimal", "dense")
+    assert abs(result.x - 0.5).max() < 1e-12
+
+
 def test_dependent_rows_do_not_lead_x_astray():
     rng = np.random.default_rng(1)
     M, y = rng.normal(size=(9, 4)) @ rng.normal(size=(4, N)), rng.normal(size=9)
