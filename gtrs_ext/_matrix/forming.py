@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtrs_ext._matrix.gram import Gram
-from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense
+from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense, from_diagonal, largest_entry
 from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
@@ -77,6 +77,20 @@ def _entries(part: Matrix) -> Any:
     return A if part.factor == 1 else part.factor * A
 
 
+def _is_diagonal(part: Matrix) -> bool:
+    """By its structure, as for the distance from a point."""
+    if not isinstance(part, Gram):
+        return part.is_diagonal
+    M, W = part.M.source, part.W
+    if isinstance(M, np.ndarray) or M.nnz > M.shape[0] or not (W is None or W.is_diagonal):
+        return False
+    return bool((M.indptr[1:] - M.indptr[:-1]).max() <= 1)
+
+
+def _diagonal(part: Matrix) -> Any:
+    return part.diagonal_entries()
+
+
 def as_explicit(A: Any) -> Explicit:
     """From a real array or sparse array that is symmetric but for rounding."""
     for _ in range(2):
@@ -97,7 +111,12 @@ def written_out(matrices: Sequence[Matrix]) -> Explicit:
     parts = [part for A in matrices for part in A.parts()]
     if len(parts) == 1 and isinstance(parts[0], Explicit):
         return parts[0]
+    is_diagonal = all(map(_is_diagonal, parts))
+    entries = _diagonal if is_diagonal else _entries
     with np.errstate(over="ignore", invalid="ignore"):
-        total = as_explicit(sum(map(_entries, parts[1:]), _entries(parts[0])))
-    total.narrow(sum(part.lowest for part in parts), sum(part.highest for part in parts))
+        A = sum(map(entries, parts[1:]), entries(parts[0]))
+        if is_diagonal and largest_entry(A) < LARGEST_ENTRY:
+            return from_diagonal(A)
+        total = as_explicit(sp.diags_array(A) if is_diagonal else A)
+    total.narrow(sum([part.lowest for part in parts]), sum([part.highest for part in parts]))
     return total

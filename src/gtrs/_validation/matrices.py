@@ -23,6 +23,7 @@ from gtrs._validation.numbers import (
 from gtrs._validation.operators import as_operator, coarseness_of, real_product
 from gtrs._validation.sparse import BYTES_PER_ROW, as_csr
 from gtrs._validation.vectors import as_vector
+from gtrs_ext._linalg.long_rows import measured_copy
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.operators import PythonOperator
@@ -61,8 +62,10 @@ def own_matrix(A: Any, name: str) -> tuple[Any, float]:
     M = _checked_matrix(A, name, None, False)
     if isinstance(M, np.ndarray):
         is_converted = type(A) is np.ndarray and not np.may_share_memory(M, A)
-        M = M if is_converted else M.copy()
-        return M, require_finite(M, name)
+        if is_converted:
+            return M, require_finite(M, name)
+        copy, largest = measured_copy(M.view(float))
+        return copy.view(M.dtype), largest if largest < LARGEST_ENTRY else require_finite(M, name)
     return M, require_finite(M.data, name) if is_sparse(M) else 0.0
 
 
