@@ -35,6 +35,8 @@ cdef double OVERSHOOT = 0.5
 cdef double MU_SHARE = 0.1
 # The share of that estimate from which a mu that is known is cheaper than a better one.
 cdef double KNOWN_SHARE = 1e-4
+# An eigenvalue under this share of the estimate shows that the iterate lacks its eigenvector.
+cdef double SURPRISE = 0.01
 # An error under this share of the budget is charged by a crude bound.
 cdef double NEGLIGIBLE_SHARE = 0.01
 # An earlier factor serves without a test while A(gamma) is at least this share of its matrix.
@@ -264,7 +266,7 @@ cdef class Certifier:
                     if finding == FACTORISE:
                         break
                     theta = run.ritz(False).value
-                    least = max(MU_SHARE * estimate if P is None else 0.0, 2 * noise)
+                    least = max(SURPRISE * estimate if P is None else 0.0, 2 * noise)
                     if not (theta > least and mu > noise):
                         break
                     mu = min(theta, mu) / 2 * MU_SHARE  # the same run serves a lower mu

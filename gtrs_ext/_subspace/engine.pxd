@@ -21,6 +21,7 @@ cdef class Engine:
     cdef bint has_point
     cdef double gamma
     cdef int finding  # of the latest certificate
+    cdef bint saw_null_slope
     cdef tuple closed  # the arguments of `conclude_optimal`, once a point has closed the gap
 
     cdef int run(self, x0, Lanczos krylov) except -1

@@ -21,7 +21,7 @@ from gtrs_ext._subspace.hard_case cimport Inward
 from gtrs_ext._subspace.iteration cimport CONVERGED, RUNAWAY
 from gtrs_ext._subspace.projection cimport Projection
 from gtrs_ext._subspace.stalls cimport cause_of_stall, seems_shared_null
-from gtrs_ext._subspace.unbounded cimport claim_null_ray, claim_unbounded
+from gtrs_ext._subspace.unbounded cimport CLAIMED, UNPROVED_SLOPE, claim_null_ray, claim_unbounded
 
 # The share of the gap that a certificate may use. The rest covers the rounding of the bound itself.
 cdef double CERTIFIED_SHARE = 0.95
@@ -153,13 +153,17 @@ cdef class Engine:
             return 0
         self.salvage()
         return self.control.conclude(STALLED, cause_of_stall(
-            self.problem, projection, iteration.is_out_of_steps(), self.finding == NULL_SLOPE,
+            self.problem, projection, iteration.is_out_of_steps(),
+            self.saw_null_slope or self.finding == NULL_SLOPE,
             self.certifier.is_strict(projection.weights)))
 
     cdef int look_along_null_space(self) except -1:
-        return claim_null_ray(self.certifier.null_space, self.point.x, self.gamma,
-                              self.preconditioning.current,
-                              SHORTEST_SEARCH + 8 * self.control.nmatvec)
+        """True if that proves the problem unbounded."""
+        cdef int ray = claim_null_ray(self.certifier.null_space, self.point.x, self.gamma,
+                                      self.preconditioning.current,
+                                      SHORTEST_SEARCH + 8 * self.control.nmatvec)
+        self.saw_null_slope = ray == UNPROVED_SLOPE
+        return ray == CLAIMED
 
     cdef int certify(self, bint to_allowance) except -1:
         """Try to close the gap, or to prove infeasibility. If that fails, prepare to go on."""

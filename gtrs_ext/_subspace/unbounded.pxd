@@ -5,6 +5,12 @@ from gtrs_ext._subspace.basis cimport Basis
 from gtrs_ext._subspace.null_space cimport NullSpace
 
 
+cdef enum NullRay:
+    NO_SLOPE
+    UNPROVED_SLOPE  # a null vector with a slope was found, but no ray is proved
+    CLAIMED
+
+
 cdef double projection_error(Problem problem, Weights weights) noexcept nogil
 cdef bint may_be_unbounded(Problem problem) noexcept nogil
 cdef int claim_unbounded(Basis basis) except -1

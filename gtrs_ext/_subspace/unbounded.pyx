@@ -130,7 +130,10 @@ cdef int find_base(Problem problem, const double* iterate, const double* d, Poin
 
 cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamma,
                         Matrix preconditioner, Py_ssize_t limit) except -1:
-    """Conclude if q0 falls linearly along a null vector of A(gamma) that stays feasible."""
+    """Conclude if q0 falls linearly along a null vector of A(gamma) that stays feasible.
+
+    Returns a NullRay.
+    """
     cdef Problem problem = null_space.problem
     cdef Space space = problem.space
     cdef Weights weights = Weights(1, gamma)
@@ -142,20 +145,22 @@ cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamm
     if not (may_be_unbounded(problem)
             and combine_dot(space, -1, problem.b0, -gamma, problem.b1, d, d) > 0
             and null_space.project(weights, preconditioner, d, limit)):
-        return False
+        return NO_SLOPE
     normalise(direction)
     if not find_base(problem, iterate, d, &x):
-        return False
+        return UNPROVED_SLOPE
     problem.offer(&x, NAN)
     if is_ray(problem, &x, d):
-        return conclude(problem, &x, direction)
+        conclude(problem, &x, direction)
+        return CLAIMED
     # q1 may be linear on the null space too. Then go along its level sets.
     copy(space, x.g1, rising)
     if not (largest(rising, space.n) > 0
             and null_space.project(weights, preconditioner, rising, limit)):
-        return False
+        return UNPROVED_SLOPE
     combine(space, 1, d, -dot(space, d, x.g1) / dot(space, rising, x.g1), rising, d)
     if not 0 < largest(d, space.n) < INFINITY:
-        return False
+        return UNPROVED_SLOPE
     normalise(direction)
-    return is_ray(problem, &x, d) and conclude(problem, &x, direction)
+    return CLAIMED if is_ray(problem, &x, d) and conclude(problem, &x, direction) else (
+        UNPROVED_SLOPE)
