@@ -1,5 +1,6 @@
 """Builds every .pyx in gtrs_ext. GTRS_SANITIZE=1 adds bounds checks and the sanitizers."""
 
+import multiprocessing
 import os
 import tempfile
 from pathlib import Path
@@ -68,6 +69,7 @@ setup(
             for source in sorted(Path("gtrs_ext").rglob("*.pyx"))
         ],
         build_dir="build/sanitized" if SANITIZE else "build/cython",
+        nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,
         compiler_directives={
             "language_level": 3,
             "boundscheck": SANITIZE,

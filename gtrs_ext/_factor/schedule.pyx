@@ -107,17 +107,18 @@ cdef class Schedule:
             if FORMED_BYTES * (sampled_entries(pencil.A0) + sampled_entries(pencil.A1)) > room:
                 return INFINITY
             self.A0, self.A1 = written_out([pencil.A0]), written_out([pencil.A1])
-        is_sparse = self.A0.layout.kind != DENSE and self.A1.layout.kind != DENSE
+        may_be_mesh = (self.A0.layout.kind != DENSE and self.A1.layout.kind != DENSE
+                       and sparse.likely_size(self.A0, self.A1) <= room)
         if self.band is None:
             widest = widest_band(pencil.space.n, FORESIGHT * budget, room)
-            if is_sparse and sparse.likely_cost(self.A0, self.A1, 0) <= FORESIGHT * budget:
+            if may_be_mesh and sparse.likely_cost(self.A0, self.A1, 0) <= FORESIGHT * budget:
                 widest = max(widest, min(sparse.widest_mesh(FORESIGHT * budget),
                                          pencil.space.n // 8))
             self.band = Band(pencil, self.A0, self.A1, widest)
         width = self.band.width
         if width is None:
             return FORESIGHT * budget
-        if width < NARROWEST_MESH or self.mesh is not None:
+        if width < NARROWEST_MESH or self.mesh is not None or not may_be_mesh:
             return INFINITY
         guess = sparse.likely_cost(self.A0, self.A1, width)
         if self.band.size <= room and self.band.cost <= 2 * guess:

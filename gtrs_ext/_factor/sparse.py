@@ -23,7 +23,8 @@ ORDERING_WORK = 120  # for each entry of the matrices
 ENTRY_WORK = 60  # for each entry of L
 FLOP_WORK = 0.2  # for each square of a column's count
 SOLVE_WORK = 4  # for each entry of L
-ENTRY_BYTES = 20  # for each entry of L, with the one of U
+ENTRY_BYTES = 47  # for each entry of L: both factors, and the copies from which the pivots are read
+LEAST_FILL = 3  # entries of L for each of the matrix, in a mesh that is too wide for a band
 # From a band of width w, as breadth-first search finds it, a mesh needs about this times w^3.
 SEPARATOR_FLOPS = 1.0
 
@@ -33,7 +34,12 @@ _SYMMETRIC: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 def likely_cost(A0: Explicit, A1: Explicit, width: int) -> float:
     """A low guess at the ordering and one factorisation, to decide whether to order at all."""
     entries = max(A0.work, A1.work)
-    return (ORDERING_WORK + 3 * ENTRY_WORK) * entries + FLOP_WORK * SEPARATOR_FLOPS * width**3
+    return (ORDERING_WORK + LEAST_FILL * ENTRY_WORK) * entries + FLOP_WORK * SEPARATOR_FLOPS * width**3
+
+
+def likely_size(A0: Explicit, A1: Explicit) -> float:
+    """A low guess, in bytes."""
+    return ENTRY_BYTES * LEAST_FILL * max(A0.work, A1.work)
 
 
 def widest_mesh(cost: float) -> int:

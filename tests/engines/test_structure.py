@@ -11,7 +11,7 @@ from support.problems import as_operator, planted, ring_laplacian
 import gtrs
 from gtrs import Quadratic
 from gtrs_ext._factor.fill import column_counts
-from gtrs_ext._factor.sparse import SparseLU
+from gtrs_ext._factor.sparse import ENTRY_BYTES, SparseLU
 from gtrs_ext._factor.woodbury import Woodbury
 
 squared_norm = Quadratic.squared_norm
@@ -62,7 +62,7 @@ def test_the_sparse_back_end_solves_and_knows_a_definite_matrix():
 def test_the_sparse_back_end_knows_its_fill_beforehand():
     back_end = sparse_back_end(np.random.default_rng(1))[0]
     back_end.factorise(1.0, 0.01, np.zeros(81))
-    assert back_end.size / 20 == back_end.factor.L.nnz < 81 * 9
+    assert back_end.size / ENTRY_BYTES == back_end.factor.L.nnz < 81 * 9
 
 
 def test_the_low_rank_back_end_solves_and_knows_a_definite_matrix():
