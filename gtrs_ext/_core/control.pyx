@@ -47,8 +47,9 @@ cdef class Control:
                   double sufficient_residual=0):
         """The caller's q0 and q1 are `unit` times the ones that the engine will be given."""
         cdef char message[MESSAGE_BYTES]
-        self.options = Options(Tolerance(rtol, atol), failure_probability, time_limit, maxiter,
-                               seed, workers)
+        self.options.tolerance = Tolerance(rtol, atol)
+        self.options.failure_probability, self.options.time_limit = failure_probability, time_limit
+        self.options.maxiter, self.options.seed, self.options.workers = maxiter, seed, workers
         if not check_options(&self.options, message):
             raise ValueError(message.decode())
         self.limits = start_limits(time_limit, maxiter)
@@ -90,13 +91,18 @@ cdef class Control:
     cdef int change_units(self, Units units) except -1:
         """The engine's units so far are the outer ones, and from now on the inner ones."""
         self.units = self.units.times(units)
-        self.sufficient_residual *= (1 if units.x is None else units.x.min()) / units.q0
+        if self.sufficient_residual:
+            self.sufficient_residual *= (1 if units.x is None else units.x.min()) / units.q0
         self.latest = Record(self.latest.fun / units.q0, self.latest.violation / units.q1,
                              self.latest.multiplier * units.q1 / units.q0, self.latest.residual)
         return self.best.change_units(units)
 
     def spend_probability(self):
         return spend_probability(&self.randomness)
+
+    def expire(self):
+        """Let the next `poll` find the time limit reached."""
+        self.limits.deadline = -INFINITY
 
     cpdef int poll(self) except -1 nogil:
         """Answer Ctrl-C and the time limit."""

@@ -21,7 +21,12 @@ cdef struct Options:
 
 
 cdef inline Options default_options() noexcept nogil:
-    return Options(default_tolerance(), default_failure_probability(), INFINITY, 0, 0x67747273, 0)
+    cdef Options options
+    options.tolerance = default_tolerance()
+    options.failure_probability = default_failure_probability()
+    options.time_limit, options.maxiter = INFINITY, 0
+    options.seed, options.workers = 0x67747273, 0
+    return options
 
 
 cdef inline bint refuse(char* message, const char* rule, double found) noexcept nogil:

@@ -53,7 +53,7 @@ cdef class Schedule:
         self.step_work = (pencil.work + VECTOR_WORK * pencil.space.n) / pencil.threads
         if pencil.explicit:
             self.A0, self.A1 = pencil.A0, pencil.A1
-        if pencil.space.n >= INT_MAX:
+        if pencil.space.n >= INT_MAX or pencil.space.ranks != NULL:  # no back end takes these
             self.next_review = INFINITY
 
     cdef void expect(self, double products) noexcept nogil:

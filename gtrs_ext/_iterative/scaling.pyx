@@ -12,8 +12,9 @@ from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp, log2
 
 from gtrs_ext._matrix.form cimport level_in
+from gtrs_ext._matrix.matrix cimport space_of
 from gtrs_ext._linalg.products cimport DIAGONAL
-from gtrs_ext._linalg.vectors cimport array_of, entries, largest, new_array
+from gtrs_ext._linalg.vectors cimport array_of, entries, largest, max_norm, new_array
 
 
 cdef enum:
@@ -106,8 +107,8 @@ cdef class Scaling:
         if self.variable_units is not None:
             q0, q1 = q0.in_units(self.variable_units), q1.in_units(self.variable_units)
         self.even0, self.even1 = q0, q1
-        self.linear0 = log2(largest(entries(q0.b), q0.A.n))
-        self.linear1 = log2(largest(entries(q1.b), q0.A.n))
+        self.linear0 = log2(max_norm(space_of(q0.A), entries(q0.b)))
+        self.linear1 = log2(max_norm(space_of(q1.A), entries(q1.b)))
 
     cpdef Problem problem(self, double lb, double ub, Control control):
         """The problem in safe units, which `control` learns so as to report in the caller's."""

@@ -9,7 +9,7 @@ from gtrs_ext._krylov.lanczos cimport Lanczos
 from gtrs_ext._matrix.matrix cimport diagonal_matrix
 from gtrs_ext._matrix.operators cimport estimate_norm
 from gtrs_ext._linalg.products cimport DIAGONAL
-from gtrs_ext._linalg.vectors cimport Space, combine, entries, new_array
+from gtrs_ext._linalg.vectors cimport combine, entries, new_array, serial
 
 # The spread of the diagonal from which scaling by it repays the extra passes.
 cdef double USEFUL_SPREAD = 64
@@ -54,7 +54,7 @@ cdef class Padded(Matrix):
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         self.P.apply(v, out, threads)
-        combine(Space(self.n, 1), self.factor, out, self.lowest, v, out)
+        combine(serial(self.n), self.factor, out, self.lowest, v, out)
         return 0
 
 
@@ -71,7 +71,7 @@ cdef Matrix pad(Matrix P, Pencil pencil, Py_ssize_t steps):
         return None
     cdef Padded padded = Padded()
     padded.P, padded.n, padded.factor = P.private(), P.n, factor / highest
-    padded.norm, padded.lowest = 1, padding
+    padded.norm, padded.lowest, padded.ranks = 1, padding, P.ranks
     return padded
 
 

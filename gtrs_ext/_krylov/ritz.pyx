@@ -3,6 +3,7 @@
 from libc.math cimport INFINITY, fabs
 
 from gtrs_ext._krylov.lanczos cimport Ritz
+from gtrs_ext._linalg.vectors cimport dimension
 
 
 cdef enum:
@@ -17,7 +18,7 @@ cdef int converge(Lanczos run, bint highest, RitzGoal goal, Py_ssize_t limit) ex
     cdef Py_ssize_t end
     while True:
         end = run.steps + max(<Py_ssize_t>(goal.stride * run.steps),
-                              min(<Py_ssize_t>SHORTEST_STRIDE, run.pencil.space.n))
+                              min(<Py_ssize_t>SHORTEST_STRIDE, dimension(run.pencil.space)))
         while run.steps < min(end, limit) and not run.exhausted():
             run.step()
         if run.steps == 0:

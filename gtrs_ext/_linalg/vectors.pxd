@@ -7,9 +7,25 @@ cdef enum:
     BLOCK = 256  # entries of a vector that fused passes handle at a time, within the L1 cache
 
 
-cdef struct Space:  # the vectors of length n, and the threads that share a pass over them
-    Py_ssize_t n
-    int threads
+cdef enum Reduction:
+    SUM
+    MAXIMUM  # NaN if any value is
+
+
+cdef struct Ranks:  # processes that each hold a slice of every vector
+    Py_ssize_t size  # of a whole vector
+    Py_ssize_t offset  # of this rank's slice in it
+    void* context
+    # Replaces each value by its reduction over the ranks, with the same bits on all of them.
+    void (*reduce)(void* context, double* values, int count, Reduction how) noexcept nogil
+
+
+# Every rank must take the same branches. So whatever is gathered from a vector's entries goes
+# through a function that takes a Space, and a threshold uses `dimension` and never n.
+cdef struct Space:
+    Py_ssize_t n  # the entries of a vector that this process holds
+    int threads  # that share a pass over them
+    const Ranks* ranks  # NULL if it holds them all
 
 
 cdef class Vectors:
@@ -27,14 +43,46 @@ cdef object array_of(const double* x, Py_ssize_t n)
 
 cdef double dot(Space space, const double* x, const double* y) noexcept nogil
 cdef double abs_dot(Space space, const double* x, const double* y) noexcept nogil
+cdef double weighted_square(Space space, const double* weights, const double* v) noexcept nogil
 cdef void copy(Space space, const double* x, double* out) noexcept nogil
 cdef void combine(Space space, double a, const double* x, double b, const double* y,
                   double* out) noexcept nogil
 cdef double combine_dot(Space space, double a, const double* x, double b, const double* y,
                         double* out, const double* z) noexcept nogil
 cdef double largest(const double* x, Py_ssize_t n) noexcept nogil
-cdef uint64_t hash_mantissas(const double* x, Py_ssize_t n) noexcept nogil
+cdef double max_norm(Space space, const double* x) noexcept nogil
+cdef double least_entry(Space space, const double* x) noexcept nogil
+cdef uint64_t hash_mantissas(Space space, const double* x) noexcept nogil
 cdef void fill_random(Space space, uint64_t seed, double* out) noexcept nogil
+
+
+cdef inline Space serial(Py_ssize_t n) noexcept nogil:
+    """Whole vectors, on one thread."""
+    return Space(n, 1, NULL)
+
+
+cdef inline Space own_slice(Space space) noexcept nogil:
+    """For several sums that one `sum_over_ranks` then completes."""
+    return Space(space.n, space.threads, NULL)
+
+
+cdef inline Py_ssize_t dimension(Space space) noexcept nogil:
+    return space.n if space.ranks == NULL else space.ranks.size
+
+
+cdef inline void sum_over_ranks(Space space, double* values, int count) noexcept nogil:
+    if space.ranks != NULL:
+        space.ranks.reduce(space.ranks.context, values, count, SUM)
+
+
+cdef inline double max_over_ranks(Space space, double value) noexcept nogil:
+    if space.ranks != NULL:
+        space.ranks.reduce(space.ranks.context, &value, 1, MAXIMUM)
+    return value
+
+
+cdef inline bint on_any_rank(Space space, bint holds) noexcept nogil:
+    return max_over_ranks(space, holds) != 0
 
 
 cdef inline Py_ssize_t part_start(Py_ssize_t n, int part, int parts) noexcept nogil:

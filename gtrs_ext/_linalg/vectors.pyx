@@ -2,7 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport uint32_t
 from libc.string cimport memcpy, memset
 
@@ -70,6 +70,7 @@ cdef struct Pass:  # out = a x + b y, then the sum of left * z
     const double* left
     const double* z
     uint64_t seed
+    Py_ssize_t offset
     double sums[MAX_THREADS]
 
 
@@ -80,6 +81,7 @@ cdef double run(Task task, Pass* job, Space space) noexcept nogil:
     share(task, job, space.threads)
     for part in range(space.threads):
         result += job.sums[part]
+    sum_over_ranks(space, &result, 1)
     return result
 
 
@@ -116,7 +118,7 @@ cdef double combine_dot(Space space, double a, const double* x, double b, const 
 cdef void combine(Space space, double a, const double* x, double b, const double* y,
                   double* out) noexcept nogil:
     """out = a x + b y."""
-    combine_dot(space, a, x, b, y, out, NULL)
+    combine_dot(own_slice(space), a, x, b, y, out, NULL)
 
 
 cdef void copy(Space space, const double* x, double* out) noexcept nogil:
@@ -155,6 +157,16 @@ cdef double abs_dot(Space space, const double* x, const double* y) noexcept nogi
     return run(abs_dot_part, &job, space)
 
 
+cdef double weighted_square(Space space, const double* weights, const double* v) noexcept nogil:
+    """v' diag(weights) v."""
+    cdef double result = 0
+    cdef Py_ssize_t i
+    for i in range(space.n):
+        result += weights[i] * v[i] * v[i]
+    sum_over_ranks(space, &result, 1)
+    return result
+
+
 cdef cloned find_largest(const double* x, Py_ssize_t n, uint64_t* result) noexcept nogil:
     # Without its sign a double orders like its bits, with NaN on top; and integers vectorise.
     cdef long long bits, top = 0
@@ -166,7 +178,7 @@ cdef cloned find_largest(const double* x, Py_ssize_t n, uint64_t* result) noexce
 
 
 cdef double largest(const double* x, Py_ssize_t n) noexcept nogil:
-    """max |x_i|, or NaN if any entry is."""
+    """max |x_i| over an array, or NaN if any entry is. A vector needs `max_norm`."""
     cdef uint64_t bits
     cdef double value
     find_largest(x, n, &bits)
@@ -174,10 +186,27 @@ cdef double largest(const double* x, Py_ssize_t n) noexcept nogil:
     return value
 
 
-cdef cloned add_hashes(const double* x, Py_ssize_t n, uint64_t* result) noexcept nogil:
+cdef double max_norm(Space space, const double* x) noexcept nogil:
+    return max_over_ranks(space, largest(x, space.n))
+
+
+cdef double least_entry(Space space, const double* x) noexcept nogil:
+    cdef double least = INFINITY
+    cdef Py_ssize_t i
+    for i in range(space.n):
+        least = min(least, x[i])
+    return -max_over_ranks(space, -least)
+
+
+cdef inline Py_ssize_t offset_of(Space space) noexcept nogil:
+    return 0 if space.ranks == NULL else space.ranks.offset
+
+
+cdef cloned add_hashes(const double* x, Py_ssize_t n, Py_ssize_t offset,
+                       uint64_t* result) noexcept nogil:
     # The NH hash of Black et al. (UMAC, 1999), with a key that counts the entries.
     cdef uint64_t bits, running = 0
-    cdef uint32_t key = 0x9E3779B9U
+    cdef uint32_t key = 0x9E3779B9U * <uint32_t>(offset + 1)
     cdef Py_ssize_t i
     for i in range(n):
         memcpy(&bits, x + i, sizeof(double))
@@ -187,25 +216,28 @@ cdef cloned add_hashes(const double* x, Py_ssize_t n, uint64_t* result) noexcept
     result[0] = running
 
 
-cdef uint64_t hash_mantissas(const double* x, Py_ssize_t n) noexcept nogil:
+cdef uint64_t hash_mantissas(Space space, const double* x) noexcept nogil:
     """A hash of the signs and mantissas, which powers of two do not change."""
     cdef uint64_t result
-    add_hashes(x, n, &result)
-    return scramble(result)
+    cdef double halves[2]  # which doubles add up exactly
+    add_hashes(x, space.n, offset_of(space), &result)
+    halves[0], halves[1] = result >> 32, <uint32_t>result
+    sum_over_ranks(space, halves, 2)
+    return scramble((<uint64_t>halves[0] << 32) + <uint64_t>halves[1])
 
 
 cdef cloned random_part(void* context, int part, int parts) noexcept nogil:
     cdef Pass* job = <Pass*>context
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, offset = job.offset
     cdef uint64_t seed = job.seed
     cdef double* out = job.out
     for i in range(part_start(job.n, part, parts), part_start(job.n, part + 1, parts)):
-        out[i] = <long long>nth_random(seed, i) * 2.0**-63
+        out[i] = <long long>nth_random(seed, offset + i) * 2.0**-63
     job.sums[part] = 0
 
 
 cdef void fill_random(Space space, uint64_t seed, double* out) noexcept nogil:
     """Independent entries, uniform on [-1, 1]. Entry i depends on the seed and on i alone."""
     cdef Pass job
-    job.seed, job.out = scramble(seed), out
-    run(random_part, &job, space)
+    job.seed, job.offset, job.out = scramble(seed), offset_of(space), out
+    run(random_part, &job, own_slice(space))

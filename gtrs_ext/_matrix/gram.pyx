@@ -9,7 +9,8 @@ from libc.string cimport memset
 from gtrs_ext._linalg.products cimport DIAGONAL, OPAQUE, useful_threads
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely, square_columns
 from gtrs_ext._linalg.vectors cimport (
-    Space, array_of, combine, dot, entries, largest, new_array, vector_entries,
+    Space, array_of, combine, dot, entries, largest, new_array, serial, vector_entries,
+    weighted_square,
 )
 from gtrs_ext._matrix.maps cimport ExplicitMap
 from gtrs_ext._matrix.operators cimport estimate_norm, probe
@@ -137,7 +138,7 @@ cdef class Gram(Matrix):
             for i in range(self.n):
                 out[i] = self.factor * self.unit_entries[i] * out[i]
         elif self.factor != 1:
-            combine(Space(self.n, 1), self.factor, out, 0, out, out)
+            combine(serial(self.n), self.factor, out, 0, out, out)
         return 0
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
@@ -149,7 +150,7 @@ cdef class Gram(Matrix):
         cdef double total = 0
         cdef Py_ssize_t i
         if self.W is None or self.W.layout.kind == OPAQUE:
-            total = dot(Space(self.M.rows, 1), u, u) * (1 if self.W is None else self.W.norm)
+            total = dot(serial(self.M.rows), u, u) * (1 if self.W is None else self.W.norm)
         else:
             for i in range(self.M.rows):
                 total += u[i] * u[i] * (fabs(self.W.diagonal[i])
@@ -162,7 +163,7 @@ cdef class Gram(Matrix):
 
         If `precise`, an explicit M gives the residual in twice the working precision.
         """
-        cdef Space rows = Space(self.M.rows, 1)
+        cdef Space rows = serial(self.M.rows)
         cdef double* rho = self.by_row.at(0)
         cdef const double* y = <const double*>NULL if homogeneous else self.y_entries
         if precise and self.M.layout.kind != OPAQUE:
@@ -214,4 +215,4 @@ cdef class Gram(Matrix):
         rho = np.negative(self.y) if x is None else self.residual(x)
         cdef const double* weighted = twin.weigh(entries(rho), 1)
         twin.pull_back(weighted, entries(gradient), 1)
-        return self.factor * dot(Space(self.M.rows, 1), entries(rho), weighted), gradient
+        return self.factor * dot(serial(self.M.rows), entries(rho), weighted), gradient

@@ -9,7 +9,7 @@ from gtrs_ext._linalg.products cimport (
 )
 from gtrs_ext._linalg.rows cimport scatter_rows
 from gtrs_ext._linalg.slices cimport sliced
-from gtrs_ext._linalg.vectors cimport hash_mantissas
+from gtrs_ext._linalg.vectors cimport hash_mantissas, serial
 from gtrs_ext._matrix.matrix cimport point_layout
 from gtrs_ext._matrix.operators cimport assumed_work, call_product
 
@@ -68,7 +68,8 @@ cdef class ExplicitMap(LinearMap):
 
     cdef uint64_t fingerprint(self) noexcept:
         if self.hashed == 0:
-            self.hashed = hash_mantissas(self.layout.data, row_start(&self.layout, self.rows))
+            self.hashed = hash_mantissas(serial(row_start(&self.layout, self.rows)),
+                                         self.layout.data)
         return self.hashed
 
 

@@ -3,10 +3,12 @@ from libc.stdint cimport uint64_t
 from gtrs_ext._core.control cimport Control
 from gtrs_ext._linalg.products cimport Layout
 from gtrs_ext._linalg.slices cimport Sliced
+from gtrs_ext._linalg.vectors cimport Ranks, Space
 
 
 cdef class Matrix:
-    cdef readonly Py_ssize_t n
+    cdef readonly Py_ssize_t n  # the rows that this process holds
+    cdef const Ranks* ranks  # NULL if it holds them all, as it does of any Explicit matrix
     cdef readonly double norm  # at least |A| if explicit, else an estimate that products raise
     cdef readonly double work  # of a product, in stored entries
     cdef readonly double lowest, highest  # proved bounds on the eigenvalues, or infinite
@@ -38,6 +40,11 @@ cdef class Explicit(Matrix):
     cdef Sliced merged_with(self, Explicit other, int threads)
     cdef int measure(self) except -1
     cdef void summarise(self) noexcept nogil
+
+
+cdef inline Space space_of(Matrix A) noexcept nogil:
+    """The vectors that it multiplies, on one thread."""
+    return Space(A.n, 1, A.ranks)
 
 
 cdef Explicit diagonal_matrix(object diagonal)

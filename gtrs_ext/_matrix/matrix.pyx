@@ -20,7 +20,8 @@ from gtrs_ext._linalg.products cimport (
 from gtrs_ext._core.simd cimport cloned
 from gtrs_ext._linalg.slices cimport sliced, worth_merging
 from gtrs_ext._linalg.vectors cimport (
-    Space, Vectors, array_of, combine, entries, hash_mantissas, largest, new_array, vector_entries,
+    Vectors, array_of, combine, entries, hash_mantissas, largest, least_entry, new_array, serial,
+    vector_entries,
 )
 
 cnp.import_array()
@@ -129,9 +130,9 @@ cdef class Scaled(Matrix):
     @staticmethod
     cdef Scaled of(Matrix inner, double factor, const double* units):
         cdef Scaled self = Scaled()
-        cdef double least = array_of(units, inner.n).min() if units != NULL else 1
+        cdef double least = least_entry(space_of(inner), units) if units != NULL else 1
         self.inner, self.factor, self.coarseness = inner.private(), factor, inner.coarseness
-        self.n, self.work = inner.n, inner.work
+        self.n, self.ranks, self.work = inner.n, inner.ranks, inner.work
         self.norm = fabs(factor) * least * least * inner.norm
         self.bound_like(inner, factor, units)
         if units != NULL:
@@ -152,7 +153,7 @@ cdef class Scaled(Matrix):
         cdef Py_ssize_t i
         if self.vectors is None:
             self.inner.apply(v, out, threads)
-            combine(Space(self.n, 1), self.factor, out, 0, out, out)
+            combine(space_of(self), self.factor, out, 0, out, out)
             return 0
         cdef const double* units = self.vectors.at(0)
         cdef double* scaled = self.vectors.at(1)
@@ -246,7 +247,7 @@ cdef class Explicit(Matrix):
 
     cdef uint64_t fingerprint(self) except? 0:
         if self.hashed == 0:
-            self.hashed = hash_mantissas(self.layout.data, row_start(&self.layout, self.n))
+            self.hashed = hash_mantissas(serial(row_start(&self.layout, self.n)), self.layout.data)
         return self.hashed
 
     cdef Matrix tuned(self, int threads):

@@ -4,7 +4,7 @@ cimport cython
 from libc.stdint cimport uint64_t
 
 from gtrs_ext._core.randomness cimport scramble
-from gtrs_ext._linalg.vectors cimport Space, Vectors, combine
+from gtrs_ext._linalg.vectors cimport Vectors, combine, serial
 from gtrs_ext._matrix.matrix cimport Matrix
 
 
@@ -24,7 +24,7 @@ cdef class MatrixSum(Matrix):
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         self.first.apply(v, out, threads)
         self.second.apply(v, self.vectors.at(0), threads)
-        combine(Space(self.n, 1), 1, out, 1, self.vectors.at(0), out)
+        combine(serial(self.n), 1, out, 1, self.vectors.at(0), out)
         return 0
 
     cdef Matrix private(self):
@@ -48,5 +48,5 @@ cdef MatrixSum private_sum(Matrix first, Matrix second):
     total.vectors = Vectors(total.n, 2)
     if first.diagonal != NULL and second.diagonal != NULL:
         total.diagonal = total.vectors.at(1)
-        combine(Space(total.n, 1), 1, first.diagonal, 1, second.diagonal, total.vectors.at(1))
+        combine(serial(total.n), 1, first.diagonal, 1, second.diagonal, total.vectors.at(1))
     return total

@@ -6,9 +6,10 @@ from libc.math cimport fabs, isfinite, sqrt
 from libc.string cimport memcpy
 
 from gtrs_ext._linalg.vectors cimport (
-    Space, Vectors, array_of, combine, combine_dot, dot, entries, fill_random, hash_mantissas,
-    largest,
+    Space, Vectors, array_of, combine, combine_dot, dimension, dot, entries, fill_random,
+    hash_mantissas, largest, max_norm, on_any_rank,
 )
+from gtrs_ext._matrix.matrix cimport space_of
 
 # Asymmetry is u'Av - v'Au, relative to the typical u'Av for random u and v. Under the first of
 # these it is the rounding of doubles. Up to the second it always passes, as noise.
@@ -89,13 +90,13 @@ cdef Matrix c_operator(Py_ssize_t n, ProductFunction product, void* context, str
 
 cdef int estimate_norm(Matrix A) except -1:
     """Raise the norm of a private matrix by one product with a random vector."""
-    cdef Space space = Space(A.n, 1)
+    cdef Space space = space_of(A)
     cdef Vectors vectors = Vectors(A.n, 2)
     cdef double* v = vectors.at(0)
     cdef double* Av = vectors.at(1)
     fill_random(space, 1, v)
     A.apply(v, Av, 1)
-    cdef double scale = largest(Av, A.n)
+    cdef double scale = max_norm(space, Av)
     if scale >= DBL_MIN:
         A.raise_norm(scale * sqrt(combine_dot(space, 1 / scale, Av, 0, Av, Av, Av)
                                   / dot(space, v, v)))
@@ -115,7 +116,7 @@ cdef uint64_t probe(Matrix A, str name) except? 0:
 
     That takes two products, and a third if they show more noise than doubles have.
     """
-    cdef Space space = Space(A.n, 1)
+    cdef Space space = space_of(A)
     cdef Vectors vectors = Vectors(A.n, 4)
     cdef double* u = vectors.at(0)
     cdef double* v = vectors.at(1)
@@ -125,19 +126,20 @@ cdef uint64_t probe(Matrix A, str name) except? 0:
     fill_random(space, 2, v)
     A.apply(u, Au, 1)
     A.apply(v, Av, 1)
-    cdef uint64_t fingerprint = hash_mantissas(Au, A.n)
-    cdef double scale = max(largest(Au, A.n), largest(Av, A.n))
+    cdef uint64_t fingerprint = hash_mantissas(space, Au)
+    cdef double scale = max(max_norm(space, Au), max_norm(space, Av))
     if scale == 0:
         A.lowest = A.highest = 0
     if scale < DBL_MIN:  # 1 / scale could overflow
         return fingerprint
     cdef double precision = A.coarseness * DBL_EPSILON
-    if fits_single(Au, A.n) and fits_single(Av, A.n):
+    if not on_any_rank(space, not (fits_single(Au, A.n) and fits_single(Av, A.n))):
         precision = max(precision, <double>FLT_EPSILON)
     cdef double size = sqrt(dot(space, u, u) + dot(space, v, v))
     cdef double image = sqrt(combine_dot(space, 1 / scale, Au, 0, Au, Au, Au)
                              + combine_dot(space, 1 / scale, Av, 0, Av, Av, Av))
-    cdef double asymmetry = fabs(dot(space, u, Av) - dot(space, v, Au)) * sqrt(A.n) / size / image
+    cdef double asymmetry = (fabs(dot(space, u, Av) - dot(space, v, Au)) * sqrt(dimension(space))
+                             / size / image)
     cdef double noise
     if asymmetry > ROUNDING_ASYMMETRY or precision > DBL_EPSILON:
         combine(space, 1, u, 1, v, u)  # noise = |A(u + v) - Au - Av| / image

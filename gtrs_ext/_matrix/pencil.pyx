@@ -8,7 +8,9 @@ from gtrs_ext._core.randomness cimport next_seed, scramble
 from gtrs_ext._linalg.products cimport (
     DIAGONAL, OPAQUE, Slices, multiply, multiply_merged, useful_threads,
 )
-from gtrs_ext._linalg.vectors cimport combine, dot, entries, fill_random, new_array, vector_entries
+from gtrs_ext._linalg.vectors cimport (
+    combine, dot, entries, fill_random, new_array, own_slice, sum_over_ranks, vector_entries,
+)
 from gtrs_ext._matrix.matrix cimport Explicit
 
 
@@ -34,7 +36,7 @@ cdef class Storage:
         if self.summed is None:
             self.summed = Vectors(self.merged.size, 1)
         self.summed_at = weights
-        combine(Space(self.merged.size, threads), weights.of0, self.merged.slices.values,
+        combine(Space(self.merged.size, threads, NULL), weights.of0, self.merged.slices.values,
                 weights.of1, self.merged.slices.other_values, self.summed.at(0))
         return 0
 
@@ -93,7 +95,7 @@ cdef class Pencil:
         """From now on, count products for this run, and heed its limits."""
         cdef Py_ssize_t n = self.A0.n
         self.control, self.threads = control, useful_threads(self.work, control.options.workers)
-        self.space = Space(n, max(1, min(self.threads, n // ENTRIES_PER_THREAD)))
+        self.space = Space(n, max(1, min(self.threads, n // ENTRIES_PER_THREAD)), self.A0.ranks)
         return 0
 
     cdef int count(self) except -1 nogil:
@@ -126,11 +128,16 @@ cdef class Pencil:
         if self.explicit:
             return 0
         # Random probes miss a few large eigenvalues, but the iteration's own vectors do not.
-        cdef double square = dot(self.space, v, v)
+        cdef Space own = own_slice(self.space)
+        cdef double squares[3]
+        squares[0] = dot(own, out0, out0) if self.A0.layout.kind == OPAQUE else 0
+        squares[1] = dot(own, out1, out1) if self.A1.layout.kind == OPAQUE else 0
+        squares[2] = dot(own, v, v)
+        sum_over_ranks(self.space, squares, 3)
         if self.A0.layout.kind == OPAQUE:
-            self.A0.raise_norm(sqrt(dot(self.space, out0, out0) / square))
+            self.A0.raise_norm(sqrt(squares[0] / squares[2]))
         if self.A1.layout.kind == OPAQUE:
-            self.A1.raise_norm(sqrt(dot(self.space, out1, out1) / square))
+            self.A1.raise_norm(sqrt(squares[1] / squares[2]))
         return 0
 
     cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil:

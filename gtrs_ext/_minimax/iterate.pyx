@@ -10,7 +10,7 @@ from gtrs_ext._matrix.pencil cimport Pencil, Weights
 from gtrs_ext._iterative.problem cimport Point, Problem, point_in
 from gtrs_ext._linalg.roots cimport nearest_root, root_pivot
 from gtrs_ext._linalg.vectors cimport (
-    Space, Vectors, array_of, combine_dot, copy, dot, largest, vector_entries,
+    Space, Vectors, array_of, combine_dot, copy, dot, largest, serial, vector_entries,
 )
 
 
@@ -128,7 +128,7 @@ def roots(double a, double half_b, double c):
 def squared_norm(v):
     """Without BLAS, whose threads would go on spinning beside ours."""
     cdef const double* x = vector_entries(v, len(v))
-    return dot(Space(len(v), 1), x, x)
+    return dot(serial(len(v)), x, x)
 
 
 def curvatures(Pencil pencil not None, direction):

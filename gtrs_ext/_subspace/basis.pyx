@@ -23,7 +23,7 @@ from gtrs_ext._subspace.projection cimport ROOM, Reflection
 from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, splat, store, total
 from gtrs_ext._core.threads cimport MAX_THREADS, share
 from gtrs_ext._linalg.vectors cimport (
-    BLOCK, Space, add_dot, combine, copy, dot, largest, part_start,
+    BLOCK, Space, add_dot, combine, copy, dot, max_norm, own_slice, part_start, sum_over_ranks,
 )
 
 # |V'w| / |w| that counts as orthogonal. V'V enters nothing but estimates of eigenvalues.
@@ -181,6 +181,7 @@ cdef class Basis:
         for part in range(1, self.problem.space.threads):
             for i in range(<int>(sizeof(Products) // sizeof(double))):
                 sums[i] += (<double*>&parts[part])[i]
+        sum_over_ranks(self.problem.space, sums, sizeof(Products) // sizeof(double))
         self.products, self.candidate_measured = parts[0], job.measure_candidate
 
     cdef void advance(self, bint measure_candidate) noexcept nogil:
@@ -244,17 +245,21 @@ cdef class Basis:
         self.problem.pencil.pair(w, self.column(1, HELD), self.column(2, HELD))
         cdef double scale = 1 / sqrt(self.products.candidate_square)
         cdef double row[ROOM]
+        cdef double curvatures[2]
+        for i in range(2):
+            curvatures[i] = dot(own_slice(self.problem.space), w, self.column(1 + i, HELD))
+        sum_over_ranks(self.problem.space, curvatures, 2)
         for i in range(2):
             for j in range(k):
                 row[j] = scale * self.products.candidate_with[1 + i][j]
-            row[k] = scale * dot(self.problem.space, w, self.column(1 + i, HELD)) * scale
+            row[k] = scale * curvatures[i] * scale
             self.projection.set_row(i, k, row, scale * self.products.candidate_with_gradient[i])
         self.candidate_scale = scale
         return True
 
     cdef int insert(self, const double* direction) except -1 nogil:
         """`admit` a direction in place of the residual."""
-        cdef double size = largest(direction, self.vectors.n)
+        cdef double size = max_norm(self.problem.space, direction)
         if not DBL_MIN < size < INFINITY:
             return False
         if self.candidate_scale:

@@ -12,7 +12,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from gtrs_ext._core.claims cimport INFEASIBLE, STALLED, Tolerance, bound_of, rounding_level
 from gtrs_ext._iterative.problem cimport point_in
 from gtrs_ext._linalg.vectors cimport (
-    Space, array_of, combine_dot, copy, dot, entries, largest, vector_entries,
+    Space, array_of, combine_dot, copy, dot, entries, max_norm, vector_entries,
 )
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._subspace.basis cimport Basis
@@ -257,7 +257,7 @@ cdef class Engine:
         cdef double goal = problem.asked_gap(x.q0.value)
         cdef double curvature0 = 0, curvature1 = problem.pencil.A1.norm, slope, radius, near = goal
         cdef double slack = min(fabs(problem.ub - x.q1.value), fabs(x.q1.value - problem.lb))
-        if goal and curvature1 and not isfinite(problem.q0.least) and largest(problem.b1, space.n):
+        if goal and curvature1 and not isfinite(problem.q0.least) and max_norm(space, problem.b1):
             slope = dot(space, x.g1, x.g1)
             for _ in range(2):  # first by the norms, which cost nothing and give too little
                 radius = sqrt(slope / curvature1 + slack) / sqrt(curvature1)

@@ -9,6 +9,7 @@ from libc.math cimport fabs, isfinite
 
 from gtrs_ext._core.claims cimport bound_of, least_testable
 from gtrs_ext._linalg.small cimport dot
+from gtrs_ext._linalg.vectors cimport dimension
 from gtrs_ext._matrix.pencil cimport Weights
 
 # The share of the allowed gap that the move may lose.
@@ -44,7 +45,7 @@ cdef class HardCase:
         if weights.of1 == 0:
             slack = fabs(self.projection.q[1] - bound_of(s, self.problem.lb, self.problem.ub))
         cdef double along = dot(self.projection.size, self.projection.lowest, self.projection.h[1])
-        cdef double loss = (max(along * along, self.basis.g1_square / self.problem.space.n)
+        cdef double loss = (max(along * along, self.basis.g1_square / dimension(self.problem.space))
                             + slack * fabs(s))  # times the lift, over s^2
         cdef double lift = LARGEST_LIFT * self.problem.pencil.norm(weights)
         cdef double testable = 4 * least_testable(self.problem.pencil.noise(weights))

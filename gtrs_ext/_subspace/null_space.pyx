@@ -19,7 +19,8 @@ from gtrs_ext._factor.schedule cimport SEMIDEFINITE, SINGULAR
 from gtrs_ext._krylov.conjugate cimport ConjugateResiduals
 from gtrs_ext._krylov.lanczos cimport PROVED, Lanczos
 from gtrs_ext._linalg.vectors cimport (
-    Space, Vectors, combine, combine_dot, copy, dot, entries, new_array,
+    Space, Vectors, combine, combine_dot, copy, dot, entries, max_norm, new_array, on_any_rank,
+    sum_over_ranks, weighted_square,
 )
 from gtrs_ext._matrix.matrix cimport diagonal_matrix
 from gtrs_ext._matrix.pencil cimport Pencil
@@ -45,14 +46,6 @@ cdef enum:
     STEPS_BETWEEN_LOOKS = 8  # at the fall of the function
 
 
-cdef double weighted_square(Py_ssize_t n, const double* weights, const double* v) noexcept nogil:
-    cdef double total = 0
-    cdef Py_ssize_t i
-    for i in range(n):
-        total += weights[i] * v[i] * v[i]
-    return total
-
-
 cdef double slope_limit(Problem problem, Weights weights, const double* metric, const double* terms,
                         double misfit) noexcept:
     """The most r' metric r that is small beside b alone; -1 if rounding at x would hide that much.
@@ -68,12 +61,13 @@ cdef double slope_limit(Problem problem, Weights weights, const double* metric, 
         entry = ((fabs(weights.of0 * b0[i]) if b0 else 0.0)
                  + (fabs(weights.of1 * b1[i]) if b1 else 0.0))
         square += metric[i] * entry * entry
+    sum_over_ranks(problem.space, &square, 1)
     if square == 0:
         return INFINITY
     cdef double coarseness = problem.pencil.noise(weights) / problem.pencil.norm(weights)
     cdef double share = min(UNSEEN_SLOPE * max(1.0, coarseness), LARGEST_UNSEEN_SLOPE)
     cdef double limit = share * share * (square + misfit)
-    cdef double rounding = DBL_EPSILON ** 2 * weighted_square(problem.space.n, metric, terms)
+    cdef double rounding = DBL_EPSILON ** 2 * weighted_square(problem.space, metric, terms)
     return limit if rounding <= 4 * limit else -1
 
 
@@ -114,7 +108,7 @@ cdef class NullSpace:
     cdef double terms_along(self, Weights weights, const double* u) except -1:
         """About |u|'|A||u|, and no less."""
         sizes = self.row_sizes(weights)
-        return weighted_square(self.problem.space.n, entries(sizes), u)
+        return weighted_square(self.problem.space, entries(sizes), u)
 
     cdef Matrix preconditioner(self, Weights weights, Matrix other, Matrix metric):
         if self.schedule.is_due() and (
@@ -168,12 +162,14 @@ cdef class NullSpace:
         problem.function1.add_slope_terms(weights.of1, x.x, terms, d)
         sizes = self.row_sizes(weights)
         cdef double* size = entries(sizes)
-        cdef double largest = sizes.max() or 1.0
+        cdef double largest = max_norm(space, size) or 1.0
+        cdef bint sloped = False
         for i in range(n):
             if size[i] == 0:  # the function is linear in this variable
-                if fabs(r0[i]) > rounding_level(terms[i]):
-                    return SLOPED
+                sloped |= fabs(r0[i]) > rounding_level(terms[i])
                 size[i], r0[i], terms[i] = largest, 0, 0
+        if on_any_rank(space, sloped):
+            return SLOPED
         cdef Matrix metric = diagonal_matrix(1 / sizes)
 
         # The goal for r' metric r. Without squares, the residual is also charged as a loss.
@@ -181,12 +177,12 @@ cdef class NullSpace:
         cdef double misfit = (fabs(weights.of0) * x.q0.misfit * problem.pencil.A0.coarseness
                               + fabs(weights.of1) * x.q1.misfit * problem.pencil.A1.coarseness)
         goal = level * level * (
-            misfit + EXPANDED_SLOPE ** 2 * weighted_square(n, metric.diagonal, terms))
+            misfit + EXPANDED_SLOPE ** 2 * weighted_square(space, metric.diagonal, terms))
         goal = min(goal, slope_limit(problem, weights, metric.diagonal, terms, misfit))
         if not goal >= 0:
             return SLOPED
         if not known:  # curvature that the test lets through
-            charge = least_testable(weighted_square(n, size, x.x))
+            charge = least_testable(weighted_square(space, size, x.x))
         if not has_squares:
             goal = min(goal, level * (budget - charge))
         if not charge <= budget:
@@ -198,14 +194,14 @@ cdef class NullSpace:
         memset(d, 0, n * sizeof(double))
         copy(space, r0, r)
         for _ in range(RESTARTS):
-            rho = weighted_square(n, metric.diagonal, r)
+            rho = weighted_square(space, metric.diagonal, r)
             if rho <= goal or stuck or fall > budget:
                 break
             with nogil:
                 iteration.restart()
                 for step in range(1, self.step_limit + 1):
                     stuck = not iteration.step(d)
-                    if stuck or weighted_square(n, metric.diagonal, r) <= OVERSHOOT ** 2 * goal:
+                    if stuck or weighted_square(space, metric.diagonal, r) <= OVERSHOOT ** 2 * goal:
                         break
                     if (step % STEPS_BETWEEN_LOOKS == 0
                             and -dot(space, r0, d) - dot(space, r, d) > 2 * budget):
@@ -214,8 +210,8 @@ cdef class NullSpace:
                     stuck = True
                 problem.pencil.apply(weights, d, r)
                 fall = -combine_dot(space, 1, r0, 1, r, r, d) - dot(space, r0, d)
-        rho = weighted_square(n, metric.diagonal, r)
-        cdef double length = weighted_square(n, size, d)  # A d errs by eps times its root
+        rho = weighted_square(space, metric.diagonal, r)
+        cdef double length = weighted_square(space, size, d)  # A d errs by eps times its root
         self.drop = fall + charge + 2 * DBL_EPSILON * length + (0 if has_squares else rho / level)
         if fall > budget:
             return FALLS
@@ -229,7 +225,7 @@ cdef class NullSpace:
         cdef Space space = problem.space
         cdef Py_ssize_t n = space.n, step = 0
         sizes = self.row_sizes(weights)
-        sizes[sizes == 0] = sizes.max() or 1.0
+        sizes[sizes == 0] = max_norm(space, entries(sizes)) or 1.0
         cdef const double* size = entries(sizes)
         cdef Matrix metric = diagonal_matrix(1 / sizes)
         cdef Matrix P = self.preconditioner(weights, other, metric)
@@ -241,7 +237,7 @@ cdef class NullSpace:
         cdef double curvature, error, length, rho
         copy(space, v, r)
         P.apply(r, v, problem.pencil.threads)
-        cdef double shortest = VANISHED ** 2 * weighted_square(n, size, v)
+        cdef double shortest = VANISHED ** 2 * weighted_square(space, size, v)
         for _ in range(RESTARTS):  # each solves A e = -A v, from the posed forms' products
             problem.pencil.count()
             problem.function0.curve(v, r, &curvature, &error, entries(scratch))
@@ -251,11 +247,12 @@ cdef class NullSpace:
                 iteration.restart()
                 while step < limit and iteration.step(v):
                     step += 1
-                    length = weighted_square(n, size, v)
+                    length = weighted_square(space, size, v)
                     if not length > shortest:
                         return False
-                    if weighted_square(n, metric.diagonal, r) <= (DBL_EPSILON / 4) ** 2 * length:
+                    rho = weighted_square(space, metric.diagonal, r)
+                    if rho <= (DBL_EPSILON / 4) ** 2 * length:
                         break
         problem.pencil.apply(weights, v, r)
-        length, rho = weighted_square(n, size, v), weighted_square(n, metric.diagonal, r)
+        length, rho = weighted_square(space, size, v), weighted_square(space, metric.diagonal, r)
         return length > shortest and rho <= rounding_level(1) ** 2 * length

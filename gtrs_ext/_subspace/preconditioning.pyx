@@ -4,7 +4,7 @@ cimport cython
 from libc.math cimport NAN, fabs
 
 from gtrs_ext._krylov.preconditioners cimport jacobi, vetted
-from gtrs_ext._linalg.vectors cimport entries
+from gtrs_ext._linalg.vectors cimport entries, least_entry
 
 
 cdef enum:
@@ -29,7 +29,7 @@ cdef class Preconditioning:
         """None if it is not positive definite."""
         units = self.problem.control.units.x
         if units is not None:
-            inverse = units.min() / units
+            inverse = least_entry(self.problem.space, entries(units)) / units
             P = P.rescaled(1, entries(inverse))
         return vetted(P, self.problem.pencil)
 

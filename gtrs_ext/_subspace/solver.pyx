@@ -9,6 +9,7 @@ from gtrs_ext._factor.schedule cimport Schedule
 from gtrs_ext._iterative.problem cimport Problem
 from gtrs_ext._iterative.scaling cimport Scaling, gives_units
 from gtrs_ext._krylov.lanczos cimport Lanczos
+from gtrs_ext._linalg.vectors cimport dimension
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._matrix.matrix cimport Matrix
 from gtrs_ext._subspace.certificate cimport Certifier
@@ -71,7 +72,7 @@ cdef class SubspaceSolver:
             control.change_units(self.scaling.units.inverse())
 
     cdef int run(self, Problem problem, x0, Matrix preconditioner, make_preconditioner) except -1:
-        cdef Py_ssize_t n = problem.space.n, steps = step_limit(n)
+        cdef Py_ssize_t n = dimension(problem.space), steps = step_limit(n)
         cdef int patience = PATIENCE
         if self.has_fallback and problem.has_squares:  # a dense solve costs about n^3 entries
             patience = PATIENCE_BEFORE_DENSE

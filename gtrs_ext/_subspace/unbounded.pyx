@@ -8,7 +8,7 @@ from gtrs_ext._core.claims cimport UNBOUNDED, bound_of, rounding_level
 from gtrs_ext._iterative.function cimport Function
 from gtrs_ext._iterative.problem cimport Point, point_in
 from gtrs_ext._linalg.vectors cimport (
-    Space, Vectors, array_of, combine, combine_dot, copy, dot, entries, largest, new_array,
+    Space, Vectors, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array,
 )
 from gtrs_ext._subspace.projection cimport Projection
 
@@ -74,9 +74,9 @@ cdef int is_ray(Problem problem, const Point* x, const double* d) except -1:
     return not isfinite(bound_of(way, problem.lb, problem.ub))
 
 
-cdef int normalise(direction) except -1:
+cdef int normalise(Space space, direction) except -1:
     """To a largest entry of 1, with zeros where rounding has left something in their place."""
-    direction /= largest(entries(direction), len(direction))
+    direction /= max_norm(space, entries(direction))
     direction[abs(direction) < rounding_level(1)] = 0
     return 0
 
@@ -110,7 +110,7 @@ cdef int claim_unbounded(Basis basis) except -1:
         return conclude(problem, &x, None)
     direction = new_array(problem.space.n)
     basis.expand(projection.ray, entries(direction))
-    normalise(direction)
+    normalise(problem.space, direction)
     return conclude(problem, &x, direction if is_ray(problem, &x, entries(direction)) else None)
 
 
@@ -146,7 +146,7 @@ cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamm
             and combine_dot(space, -1, problem.b0, -gamma, problem.b1, d, d) > 0
             and null_space.project(weights, preconditioner, d, limit)):
         return NO_SLOPE
-    normalise(direction)
+    normalise(problem.space, direction)
     if not find_base(problem, iterate, d, &x):
         return UNPROVED_SLOPE
     problem.offer(&x, NAN)
@@ -155,12 +155,12 @@ cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamm
         return CLAIMED
     # q1 may be linear on the null space too. Then go along its level sets.
     copy(space, x.g1, rising)
-    if not (largest(rising, space.n) > 0
+    if not (max_norm(space, rising) > 0
             and null_space.project(weights, preconditioner, rising, limit)):
         return UNPROVED_SLOPE
     combine(space, 1, d, -dot(space, d, x.g1) / dot(space, rising, x.g1), rising, d)
-    if not 0 < largest(d, space.n) < INFINITY:
+    if not 0 < max_norm(space, d) < INFINITY:
         return UNPROVED_SLOPE
-    normalise(direction)
+    normalise(problem.space, direction)
     return CLAIMED if is_ray(problem, &x, d) and conclude(problem, &x, direction) else (
         UNPROVED_SLOPE)
