@@ -10,7 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtrs_ext._matrix.gram import Gram
-from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense, from_diagonal, largest_entry
+from gtrs_ext._matrix.intake import (
+    LARGEST_ENTRY,
+    from_csr,
+    from_dense,
+    from_diagonal,
+    largest_entry,
+)
 from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 

@@ -14,7 +14,7 @@ from gtrs._solve import solve
 from gtrs._solver import Solver
 from gtrs._trs import solve_trs
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Quadratic",

@@ -112,7 +112,18 @@ def approx_convex(
 ) -> _ConvexSolution:
     """The paper's ApproxConvex: the convex reformulation of ``min q0(x)``, ``q1(x) <= 0``, solved.
 
-    The arguments are those of `approx_gtrs`.
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        The objective and the constraint.
+    eps : float
+        The absolute error in `q0`.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    xi, zeta, gamma_hat : float, optional
+        As for `approx_gtrs`.
+    rng : int or Generator, optional
+        None is a fixed seed.
 
     Returns
     -------
@@ -127,6 +138,20 @@ def approx_convex(
         If a given value is shown false, or the problem is outside the paper's assumptions.
     RuntimeError
         If `eps` cannot be shown.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0 = gtrs.Quadratic([[1, 2], [2, 1]], [1, -2])
+    >>> q1 = gtrs.Quadratic([[0, -1], [-1, 0]], [0, 1], 0.5)
+    >>> convex = gtrs.approx_convex(q0, q1, eps=1e-8)
+    >>> round(convex.gamma_minus, 6), round(convex.gamma_plus, 6)
+    (1.0, 3.0)
     """
     approximation = _Approximation(q0, q1, eps, p, Given(xi, zeta, gamma_hat), rng)
     with stalls_as_errors():
@@ -157,6 +182,7 @@ def approx_gtrs(
     Parameters
     ----------
     q0, q1 : Quadratic
+        The objective and the constraint.
     eps : float
         The absolute error in `q0`.
     p : float
@@ -177,6 +203,20 @@ def approx_gtrs(
     ------
     ValueError
         If a given value is shown false.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0 = gtrs.Quadratic([[1, 2], [2, 1]], [1, -2])
+    >>> q1 = gtrs.Quadratic([[0, -1], [-1, 0]], [0, 1], 0.5)
+    >>> r = gtrs.approx_gtrs(q0, q1, eps=1e-8)
+    >>> r.success, r.fun - r.lower_bound <= 1e-8
+    (True, True)
     """
     approximation = _Approximation(q0, q1, eps, p, Given(xi, zeta, gamma_hat), rng)
     try:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gtrs._model.options import new_control
-from gtrs._model.result import STATUSES, Result
+from gtrs._model.result import STATUSES, BatchResult, Result
 from gtrs._validation.numbers import (
     triangle_error,
 )
@@ -33,7 +33,7 @@ def solve_batch(
     ub: Any = 0.0,
     workers: int | None = None,
     progress: bool = False,
-) -> Result:
+) -> BatchResult:
     """Minimise ``q0(x)`` subject to ``lb <= q1(x) <= ub`` for every problem of a stack.
 
     Here ``qi(x) = x'Ai x + 2 bi'x + ci``. The leading axes of all eight inputs broadcast as in
@@ -45,7 +45,11 @@ def solve_batch(
         A matrix that is not symmetric stands for its symmetric part; a single triangle is refused.
         A shared matrix may also be sparse or an operator.
     b0, b1 : array_like of shape (..., n), or None for zero
-    c0, c1, lb, ub : array_like of shape (...)
+        The linear terms.
+    c0, c1 : array_like of shape (...)
+        The constants.
+    lb, ub : array_like of shape (...)
+        The bounds, which may be infinite or equal.
     workers : int, optional
         The number of threads; all cores by default. It does not change the results.
     progress : bool
@@ -57,6 +61,20 @@ def solve_batch(
         Its fields are arrays over the leading axes. `x` and `direction` have rows of NaN where
         there is none, and `direction` is None if there is none at all. A problem whose data is
         not finite gets the status ``invalid``, and the others are solved. `history` is None.
+
+    Examples
+    --------
+    The points of the unit circle that are nearest to two given ones:
+
+    >>> import numpy as np
+    >>> import gtrs
+    >>> points = np.array([[3.0, 4.0], [0.4, -0.3]])
+    >>> r = gtrs.solve_batch(np.eye(2), -points, 0, np.eye(2), None, 0, lb=1, ub=1)
+    >>> r.success
+    array([ True,  True])
+    >>> r.x
+    array([[ 0.6,  0.8],
+           [ 0.8, -0.6]])
     """
     control = new_control(workers=workers)
     views, shape, n, is_complex = as_stacks((A0, A1), (b0, b1), (c0, c1), lb, ub)
@@ -71,7 +89,8 @@ def solve_batch(
         x, direction = (None if v is None else v.view(complex) for v in (x, direction))
     fun, bound, gamma, status, message = numbers
     nmatvec = np.zeros(shape, np.intp)[()]
-    return Result(x, fun, bound, gamma, status, message, nit, nmatvec, "dense", None, direction)
+    fields: Any = x, fun, bound, gamma, status, message, nit, nmatvec, "dense", None, direction
+    return cast(BatchResult, Result(*fields))
 
 
 def _run(batch: Batch, shape: tuple[int, ...], n: int, progress: bool) -> None:

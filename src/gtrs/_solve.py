@@ -59,17 +59,20 @@ def solve(
     Parameters
     ----------
     q0, q1 : Quadratic
+        The objective, and the function that is bounded.
     lb, ub : float
         Either may be infinite or None, and they may be equal.
     A_eq : array_like or sparse matrix, optional
+        With `b_eq`, the linear equalities ``A_eq @ x == b_eq``. Rows may be redundant.
     b_eq : array_like, optional
-        Linear equalities ``A_eq @ x == b_eq``, real or complex. Rows may be redundant.
+        Their right-hand side. Both may be complex.
     method : {"auto", "dense", "subspace", "minimax"}
         "dense" is exact, for small or diagonal problems; "subspace" is the fastest for large
         ones; "minimax" is the algorithm of Wang and Kilinc-Karzan.
     rtol, atol : float
         The gap is closed when ``fun - lower_bound <= atol + rtol * min(|fun|, |fun - q0.c|)``, or
-        when it is at the rounding level of ``q0(x)``.
+        as a last resort when it is at the rounding level of ``q0(x)``, which ``message`` then says.
+        The defaults are 1e-9 and 0. ``rtol=0`` asks for every digit of ``x``.
     failure_probability : float
         A bound on the chance that a randomised eigenvalue test lets a false claim through.
     x0 : array_like, optional
@@ -81,6 +84,7 @@ def solve(
         In place of `preconditioner`: ``make_preconditioner(gamma)`` returns one for
         ``A0 + gamma * A1``. It is called again only when ``gamma`` has moved enough to matter.
     maxiter : int, optional
+        The most iterations. The products of a certificate do not count.
     time_limit : float, optional
         In seconds.
     callback : callable, optional
@@ -96,6 +100,29 @@ def solve(
     -------
     Result
         Misuse raises an exception; a failure to converge is a status.
+
+    See Also
+    --------
+    Solver : Many bounds on one pair of functions.
+    solve_trs : The convention of trust-region methods.
+    solve_batch : Many small problems at once.
+
+    References
+    ----------
+    J. J. More, "Generalizations of the trust region problem", Optim. Methods Softw. 2, 1993.
+
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843.
+
+    Examples
+    --------
+    The least value of ``x**2 - y**2 - 2 y`` on the unit disc:
+
+    >>> import gtrs
+    >>> saddle = gtrs.Quadratic([[1, 0], [0, -1]], b=[0, -1])
+    >>> r = gtrs.solve(saddle, gtrs.Quadratic.squared_norm(), ub=1)
+    >>> print(r.status, round(r.fun, 9), r.x[1].round(9))
+    optimal -3.0 1.0
     """
     return Pair(q0, q1, as_equalities(A_eq, b_eq)).solve(
         *as_bounds(lb, ub), 1.0, method, rtol, atol, failure_probability, x0, preconditioner,

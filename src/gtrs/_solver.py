@@ -8,7 +8,7 @@ from typing import Any
 
 from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import Result
-from gtrs._model.stored import read_state, write_state
+from gtrs._model.stored import PublicClass, read_state, write_state
 from gtrs._model.terms import packed, unpacked
 from gtrs._solve import Pair, solve
 from gtrs._validation.equalities import as_equalities
@@ -17,7 +17,7 @@ from gtrs._validation.numbers import as_bounds
 _OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "A_eq", "b_eq"}
 
 
-class Solver:
+class Solver(metaclass=PublicClass):
     """Solves for one pair of quadratics under many bounds, as for an L-curve or a frontier.
 
     It gives the answers of `solve`, and keeps whatever does not depend on the bounds: the scaling,
@@ -40,8 +40,6 @@ class Solver:
     [16.0, 9.0, 4.0]
     """
 
-    __module__ = "gtrs"
-
     def __init__(self, q0: Quadratic, q1: Quadratic, *, A_eq: Any = None, b_eq: Any = None) -> None:
         self._equalities = as_equalities(A_eq, b_eq)
         self._functions = {"q0": q0, "q1": q1}
@@ -62,6 +60,7 @@ class Solver:
         Returns
         -------
         Result
+            As from `gtrs.solve`.
 
         Examples
         --------

@@ -36,6 +36,7 @@ def solve_trs(
     H : array_like, sparse matrix or LinearOperator
         Symmetric or Hermitian, and possibly indefinite; read as `Quadratic` reads its ``A``.
     g : array_like
+        The gradient at 0.
     radius : float
         Positive.
     M : array_like, sparse matrix or LinearOperator, optional
@@ -52,6 +53,23 @@ def solve_trs(
     Result
         Its ``multiplier`` is the ``lambda`` with ``(H + lambda M) x = -g``. With equalities,
         ``(H + lambda M) x + g + A_eq' eq_multipliers = 0``.
+
+    References
+    ----------
+    J. J. More and D. C. Sorensen, "Computing a trust region step", SIAM J. Sci. Stat. Comput. 4,
+    1983.
+
+    N. I. M. Gould, S. Lucidi, M. Roma and Ph. L. Toint, "Solving the trust-region subproblem using
+    the Lanczos method", SIAM J. Optim. 9, 1999.
+
+    Examples
+    --------
+    A hard case: `g` has no part along the direction of negative curvature, but the step has.
+
+    >>> import gtrs
+    >>> r = gtrs.solve_trs([[-2, 0], [0, 1]], [0, 3], radius=2)
+    >>> abs(r.x).round(3), round(r.multiplier, 9)
+    (array([1.732, 1.   ]), 2.0)
     """
     if not _OPTIONS.issuperset(options):
         unknown = min(set(options) - _OPTIONS)

@@ -84,3 +84,21 @@ def test_functions_pickle_by_their_public_names(module):
         stored = pickle.dumps(member)
         assert pickle.loads(stored) is member
         assert b"._" not in stored
+
+
+def test_results_and_solvers_pickle_by_their_public_names():
+    q0, q1 = gtrs.Quadratic(A, B), gtrs.Quadratic(np.eye(3), None, -1)
+    batch = gtrs.solve_batch(A, [B, -B], 0, np.eye(3), None, -1)
+    for value in (gtrs.solve(q0, q1), batch, gtrs.Solver(q0, q1), gtrs.Status.STALLED):
+        for protocol in range(2, pickle.HIGHEST_PROTOCOL + 1):
+            stored = pickle.dumps(value, protocol)
+            assert type(pickle.loads(stored)) is type(value)
+            assert b"gtrs._" not in stored
+
+
+class Derived(gtrs.Quadratic):
+    pass
+
+
+def test_a_subclass_pickles_as_itself():
+    assert type(pickle.loads(pickle.dumps(Derived(A)))) is Derived

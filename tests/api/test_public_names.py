@@ -23,7 +23,8 @@ PROMISED = {
     "quadratic": (lambda: Q0, "A b c gradient n squared_norm"),
     "result": (
         lambda: gtrs.solve(Q0, Q1),
-        "direction fun history lower_bound message method multiplier nit nmatvec status success x",
+        "direction eq_multipliers fun history lower_bound message method multiplier nit nmatvec "
+        "status success x",
     ),
     "hull": (lambda: gtrs.convex_hull(Q0, Q1), "contains decompose gamma_minus gamma_plus"),
     "convex": (lambda: gtrs.approx_convex(Q0, Q1, eps=1e-6), "gamma_minus gamma_plus value x"),

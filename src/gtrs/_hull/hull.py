@@ -76,13 +76,58 @@ class _ConvexHull:
         )
 
     def contains(self, x: Any, t: float) -> bool:
-        """Whether ``(x, t)`` lies in the closed hull, to rounding."""
+        """Whether ``(x, t)`` lies in the closed hull, to rounding.
+
+        Parameters
+        ----------
+        x : array_like
+            The point.
+        t : float
+            Its height.
+
+        Returns
+        -------
+        bool
+            True also for a point that misses it by about 1e-12 of the terms.
+
+        Examples
+        --------
+        >>> import gtrs
+        >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+        >>> hull = gtrs.convex_hull(q0, q1)
+        >>> hull.contains([1, -0.5], 3), hull.contains([1, -0.5], 2)
+        (True, False)
+        """
         return self._holds(self._point(x), as_finite(t, "t"))
 
     def decompose(self, x: Any, t: float) -> list[tuple[float, Array, float]]:
         """One or two ``(weight, x, t)`` with ``(x, t)`` in ``S``, whose weighted mean is the point.
 
-        Raises ValueError for a point outside the hull, or in its closure alone.
+        Parameters
+        ----------
+        x : array_like
+            The point.
+        t : float
+            Its height.
+
+        Returns
+        -------
+        list of tuple
+            The weights are positive, and add up to 1.
+
+        Raises
+        ------
+        ValueError
+            For a point outside the hull, or in its closure alone.
+
+        Examples
+        --------
+        >>> import gtrs
+        >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+        >>> hull = gtrs.convex_hull(q0, q1)
+        >>> parts = hull.decompose([1, -0.5], 3)
+        >>> len(parts), sum(weight * x for weight, x, t in parts)
+        (2, array([ 1. , -0.5]))
         """
         point, t = self._point(x), as_finite(t, "t")
         if not self._holds(point, t):
@@ -155,9 +200,27 @@ def convex_hull(q0: Quadratic, q1: Quadratic) -> _ConvexHull:
     ``gamma >= 0`` at which ``A0 + gamma A1`` is positive semidefinite. For a convex `q1` the upper
     end is infinite, and stands for ``q1(x) <= 0``. If ``Gamma`` is empty, ``t`` is free.
 
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        The objective and the constraint.
+
     Returns
     -------
     object
         With ``gamma_minus``, ``gamma_plus``, ``contains(x, t)`` and ``decompose(x, t)``.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843, Theorems 1 to 4.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+    >>> hull = gtrs.convex_hull(q0, q1)
+    >>> round(hull.gamma_minus, 9), round(hull.gamma_plus, 9)
+    (1.0, 3.0)
     """
     return _ConvexHull(q0, q1)

@@ -63,6 +63,7 @@ def trust_region(
     fun, x0, args, callback
         As for ``minimize``. The functions get doubles, and may answer in single precision.
     jac : callable or True
+        The gradient. True means that `fun` returns it beside the value.
     hess : callable, {"2-point", "3-point", "cs"} or HessianUpdateStrategy, optional
         A callable may return a dense or sparse matrix or an operator. The strings take differences
         of `jac`. An update such as ``BFGS()`` gives the steps, and differences give the final test.
@@ -71,6 +72,7 @@ def trust_region(
     bounds, constraints
         Must be left out.
     initial_trust_radius, max_trust_radius : float
+        The bound on the length of the first step, and on that of any step.
     eta : float
         In [0, 0.25): the share of its predicted decrease that a step must exceed to be taken.
     gtol, tol : float, optional
@@ -85,6 +87,8 @@ def trust_region(
         Print a summary; keep every iterate in ``allvecs``.
     workers : int, optional
         The most threads to use in a subproblem. A map, as SciPy takes, has no effect.
+    **unknown_options
+        Ignored with a warning, as by SciPy's methods.
 
     Returns
     -------
@@ -93,6 +97,10 @@ def trust_region(
         the Hessian ``H`` is proved, as `solve` proves, to have no eigenvalue under
         ``-clip(gtol / initial_trust_radius, 1e-12 |H|, 1e-6 |H|)``. In single precision, or from
         differences, that limit is at least 64 times the error of ``H``, and ``message`` gives it.
+
+    References
+    ----------
+    J. Nocedal and S. J. Wright, "Numerical Optimization", Springer, 2006, chapter 4.
 
     Examples
     --------

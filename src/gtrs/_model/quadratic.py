@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from gtrs._model.assembly import assemble
 from gtrs._model.definition import Definition, definition_of_state
-from gtrs._model.stored import read_state, write_state
+from gtrs._model.stored import PublicClass, read_state, write_state
 from gtrs._model.terms import (
     Entries,
     Identity,
@@ -33,7 +33,7 @@ from gtrs_ext._matrix.intake import plain_form
 FORMED_GRAM_ENTRIES = 2**22
 
 
-class Quadratic:
+class Quadratic(metaclass=PublicClass):
     """The function ``q(x) = x'Ax + 2b'x + c``; for complex data ``x^H A x + 2 Re(b^H x) + c``.
 
     It is immutable: arrays are copied, and an operator is kept by reference. Threads may share it.
@@ -50,6 +50,7 @@ class Quadratic:
     b : array_like or sparse, optional
         A vector, row or column. With neither `A` nor `b`, `q` takes any number of variables.
     c : float, optional
+        The constant term.
 
     Examples
     --------
@@ -61,7 +62,6 @@ class Quadratic:
     16.0
     """
 
-    __module__ = "gtrs"
     __array_ufunc__ = None  # so that a NumPy number times a Quadratic is left to `__rmul__`
     __slots__ = ("_cache", "_definition", "_form")
     _definition: Definition
@@ -125,6 +125,7 @@ class Quadratic:
         Returns
         -------
         Quadratic
+            It keeps `M` and `y` as they are, also in sums with other terms.
 
         Examples
         --------
@@ -234,7 +235,24 @@ class Quadratic:
         return value, slope.view(complex if is_complex else float)
 
     def __call__(self, x: Any) -> float:
-        """The value at `x`."""
+        """The value at `x`.
+
+        Parameters
+        ----------
+        x : array_like
+            The point.
+
+        Returns
+        -------
+        float
+            A sum of squares is evaluated from its residual.
+
+        Examples
+        --------
+        >>> import gtrs
+        >>> gtrs.Quadratic.squared_norm(y=[3, 4])([0, 0])
+        25.0
+        """
         return self._at(x)[0]
 
     def gradient(self, x: Any) -> Array:
@@ -243,10 +261,12 @@ class Quadratic:
         Parameters
         ----------
         x : array_like
+            The point.
 
         Returns
         -------
         ndarray
+            It is complex if the data or `x` is.
 
         Examples
         --------

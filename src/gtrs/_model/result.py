@@ -4,16 +4,48 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gtrs._model.stored import read_state, write_state
+from gtrs._model.stored import PublicClass, PublicEnum, read_state, write_state
+from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 
 
-class Status(StrEnum):
-    """How a solve ended. Only the first three are claims, and each of those is proved."""
+class Status(StrEnum, metaclass=PublicEnum):
+    """How a solve ended. Only the first three are claims, and each of those is proved.
+
+    Each member equals its name in lower case, so it can be compared with a string.
+
+    Attributes
+    ----------
+    OPTIMAL
+        ``x`` is feasible, and within the tolerance of a proved lower bound.
+    INFEASIBLE
+        No point satisfies the constraints.
+    UNBOUNDED
+        The objective falls without bound on the feasible set.
+    ITERATION_LIMIT
+        ``maxiter`` was reached.
+    TIME_LIMIT
+        ``time_limit`` was reached.
+    STOPPED
+        The callback raised ``StopIteration``.
+    STALLED
+        No certificate could be found, and ``message`` says why.
+    INVALID
+        Only in a batch: that problem's data is not finite.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> norm = gtrs.Quadratic.squared_norm
+    >>> status = gtrs.solve(norm(y=[3, 4]), norm(), ub=-1).status
+    >>> status is gtrs.Status.INFEASIBLE, status == "infeasible"
+    (True, True)
+    """
 
     # In the order of the compiled status codes.
     OPTIMAL = "optimal"
@@ -26,12 +58,11 @@ class Status(StrEnum):
     INVALID = "invalid"
 
 
-Status.__module__ = "gtrs"  # pickles name a class by its module, and this name is for good
 STATUSES = tuple(Status)
 
 
 @dataclass(slots=True, eq=False, repr=False)
-class Result:
+class Result(metaclass=PublicClass):
     """The outcome of a solve. From `solve_batch` it holds arrays, with an entry for each problem.
 
     Attributes
@@ -41,44 +72,58 @@ class Result:
     fun : float
         ``q0(x)``, or ``inf`` without a point.
     lower_bound : float
-        A proved lower bound on the optimum, or ``-inf``.
+        A proved lower bound on the optimum: ``-inf`` without one, and ``inf`` if infeasible.
     multiplier : float
         The ``gamma`` at which ``q0 + gamma q1`` is stationary at `x`: positive for ``ub``,
-        negative for ``lb``, NaN where there is none.
+        negative for ``lb``, 0 if neither binds, and infinite or NaN where there is none.
     status : Status
+        How the solve ended.
     message : str
-    nit, nmatvec : int
-        Iterations, and products with the pair of matrices.
+        The reason, in words.
+    nit : int
+        The number of iterations.
+    nmatvec : int
+        The number of products with the pair of matrices.
     method : str
         The engine that gave the answer.
     history : structured ndarray
         At most 512 evenly spaced iterations and the final state, with the fields ``nit``,
         ``nmatvec``, ``fun``, ``lower_bound``, ``multiplier``, ``violation`` and ``residual``.
+        Its ``fun`` is that of the iterate, which violates the constraint by ``violation``.
+        ``residual`` is ``|A(gamma) x + b(gamma)|`` in the engine's own scaling.
     direction : ndarray or None
         If unbounded along a ray: ``x + t * direction`` is feasible for large ``t``, and ``q0``
         falls without bound along it.
     eq_multipliers : ndarray or None
         The ``nu`` at which ``q0 + gamma q1 + nu'(A_eq x - b_eq)`` is stationary at `x`, with NaN
         where there is none. None without equalities.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> norm = gtrs.Quadratic.squared_norm
+    >>> r = gtrs.solve(norm(y=[3, 4]), norm(), ub=1)
+    >>> r.success, r.x
+    (True, array([0.6, 0.8]))
+    >>> [round(value, 9) for value in (r.lower_bound, r.fun, r.multiplier)]
+    [16.0, 16.0, 4.0]
     """
 
-    __module__ = "gtrs"
-
-    x: Any
-    fun: Any
-    lower_bound: Any
-    multiplier: Any
-    status: Any
-    message: Any
-    nit: Any
-    nmatvec: Any
+    x: Array | None
+    fun: float
+    lower_bound: float
+    multiplier: float
+    status: Status
+    message: str
+    nit: int
+    nmatvec: int
     method: str
-    history: Any
-    direction: Any
-    eq_multipliers: Any = None
+    history: NDArray[np.void]
+    direction: Array | None
+    eq_multipliers: Array | None = None
 
     @property
-    def success(self) -> Any:
+    def success(self) -> bool:
         """Whether `status` is ``optimal``."""
         return self.status == "optimal"
 
@@ -99,6 +144,26 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in {"eq_multipliers": None, **read_state(state)}.items():
             setattr(self, name, value)
+
+
+class BatchResult(Protocol):
+    """For type checkers: the fields of the `Result` that `solve_batch` returns."""
+
+    x: Array
+    fun: NDArray[np.float64]
+    lower_bound: NDArray[np.float64]
+    multiplier: NDArray[np.float64]
+    status: NDArray[np.object_]
+    message: NDArray[np.object_]
+    nit: NDArray[np.intp]
+    nmatvec: NDArray[np.intp]
+    method: str
+    history: None
+    direction: Array | None
+    eq_multipliers: None
+
+    @property
+    def success(self) -> NDArray[np.bool_]: ...
 
 
 def result_of(control: Control, method: str, is_complex: bool) -> Result:

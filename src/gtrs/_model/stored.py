@@ -5,9 +5,33 @@ To change what it holds, raise FORMAT and migrate every earlier one. Format 1 he
 as a single term, and a result without `eq_multipliers`.
 """
 
+import copyreg
+import pkgutil
+from enum import EnumType
 from typing import Any
 
 FORMAT = 2
+
+
+class PublicClass(type):
+    """The type of a class that pickles as ``gtrs.Name``, wherever its source lies.
+
+    Setting ``__module__`` would do that too, but `inspect` finds a class's source by it.
+    """
+
+
+class PublicEnum(PublicClass, EnumType):
+    """The same for an enumeration."""
+
+
+def _by_public_name(cls: type) -> Any:
+    if not cls.__module__.startswith("gtrs."):  # a caller's subclass pickles as usual
+        return cls.__qualname__
+    return pkgutil.resolve_name, (f"gtrs:{cls.__name__}",)
+
+
+copyreg.pickle(PublicClass, _by_public_name)
+copyreg.pickle(PublicEnum, _by_public_name)
 
 
 def write_state(data: dict[str, Any]) -> dict[str, Any]:

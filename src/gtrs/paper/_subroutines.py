@@ -35,8 +35,35 @@ def approx_eig(
 ) -> Array:
     """ApproxEig: a unit vector with ``x'Ax <= lambda_min(A) + eta``.
 
-    `A` is any matrix that `Quadratic` takes. The paper's bound ``rho >= |A|`` fixes its number of
-    steps; here the run stops on a certificate, so `rho` may be None.
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator
+        Any matrix that `gtrs.Quadratic` takes.
+    rho : float or None
+        The paper's bound on ``|A|``, which fixes its number of steps. Here the run stops on a
+        certificate, so it is not needed.
+    eta : float
+        The absolute error in the eigenvalue.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    rng : int or Generator, optional
+        None is a fixed seed.
+
+    Returns
+    -------
+    ndarray
+        The vector ``x``.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843, ApproxEig.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> abs(gtrs.paper.approx_eig([[1, 2], [2, 1]], None, 1e-9)).round(3)
+    array([0.707, 0.707])
     """
     eta = as_positive(eta, "eta")
     if rho is not None:
@@ -94,8 +121,37 @@ def approx_gamma_plus(
 ) -> float:
     """ApproxGammaPlus: a ``gamma`` in ``[gamma_plus - delta, gamma_plus]``; inf if `q1` is convex.
 
-    There ``lambda_min(A(gamma)) <= delta * xi / zeta``, or it is at rounding level. `xi`, `zeta`
-    and `gamma_hat` are as in `gtrs.approx_gtrs`, and None has one estimated.
+    There ``lambda_min(A(gamma)) <= delta * xi / zeta``, or it is at rounding level.
+
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        Only their matrices matter.
+    xi, zeta, gamma_hat : float or None
+        As in `gtrs.approx_gtrs`. None has one estimated.
+    delta : float
+        The absolute error in ``gamma``.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    rng : int or Generator, optional
+        None is a fixed seed.
+
+    Returns
+    -------
+    float
+        A ``gamma`` at which ``A(gamma)`` is positive semidefinite.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843, ApproxGammaPlus.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+    >>> round(gtrs.paper.approx_gamma_plus(q0, q1, None, None, None, 1e-6), 4)
+    3.0
     """
     return _approx_end(1, q0, q1, _given.Given(xi, zeta, gamma_hat), delta, p, rng)
 
@@ -114,6 +170,36 @@ def approx_gamma_minus(
     """A ``gamma`` in ``[gamma_minus, gamma_minus + delta]``, as `approx_gamma_plus` finds its own.
 
     It is 0, without a bound on the eigenvalue, if ``A0`` is positive definite.
+
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        Only their matrices matter.
+    xi, zeta, gamma_hat : float or None
+        As in `gtrs.approx_gtrs`. None has one estimated.
+    delta : float
+        The absolute error in ``gamma``.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    rng : int or Generator, optional
+        None is a fixed seed.
+
+    Returns
+    -------
+    float
+        A ``gamma`` at which ``A(gamma)`` is positive semidefinite.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+    >>> round(gtrs.paper.approx_gamma_minus(q0, q1, None, None, None, 1e-6), 4)
+    1.0
     """
     return _approx_end(-1, q0, q1, _given.Given(xi, zeta, gamma_hat), delta, p, rng)
 
@@ -129,7 +215,37 @@ def check_xi(
 ) -> float | None:
     """TestXi: a ``gamma_hat`` with ``lambda_min(A(gamma_hat)) >= xi / 2``, or None for "Fail".
 
-    It fails only if ``xi > xi*``. `zeta_bar` is a bound on ``zeta*``, which limits the search.
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        Only their matrices matter.
+    xi : float
+        The guess at ``xi*``.
+    zeta_bar : float, optional
+        A bound on ``zeta*``, which limits the search.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    rng : int or Generator, optional
+        None is a fixed seed.
+
+    Returns
+    -------
+    float or None
+        None only if ``xi > xi*``.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843, TestXi.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+    >>> 1.5 <= gtrs.paper.check_xi(q0, q1, 1.0) <= 2.5
+    True
+    >>> print(gtrs.paper.check_xi(q0, q1, 4.0))
+    None
     """
     xi = as_positive(xi, "xi")
     spectrum, units = _spectrum(q0, q1, p, rng)
@@ -149,8 +265,34 @@ def approx_xi(
 ) -> tuple[float, float]:
     """ApproxXi: ``(xi, gamma_hat)`` with ``xi* / 4 <= xi <= xi*``.
 
-    Also ``lambda_min(A(gamma_hat)) >= xi``. `zeta_bar` is a bound on ``zeta*``, which limits
-    the search.
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        Only their matrices matter.
+    zeta_bar : float, optional
+        A bound on ``zeta*``, which limits the search.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    rng : int or Generator, optional
+        None is a fixed seed.
+
+    Returns
+    -------
+    xi, gamma_hat : float
+        Also ``lambda_min(A(gamma_hat)) >= xi``.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843, ApproxXi.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+    >>> xi, gamma_hat = gtrs.paper.approx_xi(q0, q1)
+    >>> 0.25 <= xi <= 1 and 1 < gamma_hat < 3
+    True
     """
     spectrum, units = _spectrum(q0, q1, p, rng)
     limit = _limit(spectrum, units, zeta_bar)
@@ -171,7 +313,33 @@ def approx_zeta(
 ) -> float:
     """ApproxZeta: a ``zeta`` in ``[zeta*, 4 zeta*]``, which is inf if `q1` is convex.
 
-    `xi`, `zeta_bar` and `gamma_hat` are as the three in `gtrs.approx_gtrs`.
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        Only their matrices matter.
+    xi, zeta_bar, gamma_hat : float, optional
+        As ``xi``, ``zeta`` and ``gamma_hat`` in `gtrs.approx_gtrs`.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    rng : int or Generator, optional
+        None is a fixed seed.
+
+    Returns
+    -------
+    float
+        No ``A(gamma)`` beyond it is positive semidefinite.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843, ApproxZeta.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]]), gtrs.Quadratic([[0, -1], [-1, 0]])
+    >>> 3 <= round(gtrs.paper.approx_zeta(q0, q1), 9) <= 12
+    True
     """
     given = _given.Given(xi, zeta_bar, gamma_hat, "zeta_bar")
     spectrum, units = _spectrum(q0, q1, p, rng)
@@ -187,6 +355,32 @@ def regularity(
 
     For diagonal matrices they are ``xi*``, ``zeta*`` and a ``gamma`` that attains ``xi*``, exactly
     and in O(n) time.
+
+    Parameters
+    ----------
+    q0, q1 : Quadratic
+        Only their matrices matter.
+    p : float
+        A bound on the chance that a randomised eigenvalue test lets a false claim through.
+    rng : int or Generator, optional
+        None is a fixed seed.
+
+    Returns
+    -------
+    xi, zeta, gamma_hat : float
+        As `gtrs.approx_gtrs` takes them.
+
+    References
+    ----------
+    A. L. Wang and F. Kilinc-Karzan, "The generalized trust region subproblem: solution complexity
+    and convex hull results", arXiv 1907.08843.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[-1, 0], [0, 2]]), gtrs.Quadratic([[1, 0], [0, -1]])
+    >>> gtrs.paper.regularity(q0, q1)
+    (0.5, 2.0, 1.5)
     """
     spectrum, units = _spectrum(q0, q1, p, rng)
     most = 1 / units.eigenvalue

@@ -50,12 +50,21 @@ def convergence(r: Result, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     r : Result
+        Of one solve, not a batch.
     ax : matplotlib.axes.Axes, optional
         None makes a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> r = gtrs.solve_trs([[1, 2], [2, 1]], [1, 0], 1.0, method="subspace")
+    >>> gtrs.plot.convergence(r).get_title()
+    'optimal (subspace)'
     """
     _require_single(r)
     ax, history = _axes(ax), r.history
@@ -119,7 +128,9 @@ def problem(
     Parameters
     ----------
     q0, q1 : Quadratic
+        The objective and the constraint.
     r : Result
+        Of one solve, not a batch.
     lb, ub : float
         As they were given to `solve`.
     ax : matplotlib.axes.Axes, optional
@@ -128,6 +139,14 @@ def problem(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import gtrs
+    >>> q0, q1 = gtrs.Quadratic([[1, 2], [2, 1]], [1, 0]), gtrs.Quadratic.squared_norm()
+    >>> gtrs.plot.problem(q0, q1, gtrs.solve(q0, q1, ub=1), ub=1).get_title()
+    'optimal'
     """
     _require_single(r)
     lb, ub = as_bounds(lb, ub)

@@ -31,7 +31,9 @@ def solve(
     A0, A1 : Tensor or array_like of shape (..., n, n), or None for zero
         Every matrix stands for its symmetric part, even a triangular one.
     b0, b1 : Tensor or array_like of shape (..., n), or None for zero
+        The linear terms.
     c0, c1, lb, ub : Tensor or array_like of shape (...)
+        The constants and the bounds.
 
     Returns
     -------
