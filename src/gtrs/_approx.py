@@ -160,6 +160,7 @@ def approx_convex(
     result, unit = approximation.result(), SpectralUnits.of(approximation.control).gamma
     proved = approximation.run.spectrum.proved
     gamma_plus = math.inf if approximation.is_convex else proved[-1][0] * unit
+    assert result.x is not None
     return _ConvexSolution(result.fun, result.x, proved[0][0] * unit, gamma_plus)
 
 

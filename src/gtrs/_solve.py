@@ -201,7 +201,7 @@ class Pair:
     def _outward(self, result: Result, side: int) -> Result:
         """From real variables and all rows to the caller's. `side` is that of `zero_side`."""
         multipliers = None
-        if self.equalities is not None:
+        if self.equalities is not None and result.eq_multipliers is not None:
             multipliers = result.eq_multipliers[: len(self.equalities.b)]
         result.x, result.direction, result.eq_multipliers = (
             v.view(complex) if self.is_complex and v is not None else v

@@ -39,9 +39,8 @@ def test_a_docstring_describes_every_parameter_and_the_result(name):
         fields = getattr(member, "__members__", None) or member.__annotations__
         assert described(doc["Attributes"]) == set(fields)
     else:
-        assert described(doc["Parameters"]) == inspect.signature(member).parameters.keys() - {
-            "self"
-        }
+        parameters = inspect.signature(member).parameters.keys() - {"self"}
+        assert described(doc["Parameters"]) == parameters
         assert inspect.isclass(member) or doc["Returns"]
 
 

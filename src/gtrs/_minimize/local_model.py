@@ -58,7 +58,9 @@ class LocalModel:
             -math.inf, radius**2, 0.5, self._method, rtol=0.0, maxiter=maxiter,
             workers=self._workers, sufficient_residual=residual,
         )  # fmt: skip
-        return Step(found.x, -found.fun) if found.fun < 0 else self._cauchy_step(radius)
+        if found.x is not None and found.fun < 0:
+            return Step(found.x, -found.fun)
+        return self._cauchy_step(radius)
 
 
 class Curvature:
@@ -87,6 +89,7 @@ class Curvature:
         self.is_nonnegative = is_bounded and error <= max(harmless, USELESS_SHARE * norm)
         self.is_negative = not is_bounded and found.fun < -slack / 4
         if self.is_negative:
+            assert found.x is not None
             self._direction, self._curvature = found.x, found.fun - shift * (found.x @ found.x)
 
     def step(self, g: Array, radius: float) -> Step:

@@ -43,6 +43,7 @@ def _solution(model: _model.Model, result: _result.Result | None) -> _Solution:
         _warnings.warn(
             f"{outcome}: the point is not proved optimal. {result.message}", stacklevel=4
         )
+    assert result.x is not None
     status = _cp.OPTIMAL if result.success else _cp.USER_LIMIT
     values, duals = model.reader.values(result.x), model.duals(result)
     return _Solution(status, model.sign * result.fun, values, duals, {})

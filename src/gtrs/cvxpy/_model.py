@@ -214,6 +214,7 @@ class Model:
             duals[constraint.id] = _shaped(np.array([value]), constraint)
         start = 0
         for constraint, rows in self._equalities:
+            assert result.eq_multipliers is not None
             stop = start + len(rows) * (1 + rows.is_complex)
             values, start = factor * result.eq_multipliers[start:stop], stop
             if rows.is_complex:

@@ -71,7 +71,7 @@ class Rounds:
     def without_point(self, status: Status, message: str) -> Result:
         bound = math.inf if status == Status.INFEASIBLE else -math.inf
         return Result(
-            None, math.inf, bound, math.nan, status, message, 0, 0, self.method, None, None
+            None, math.inf, bound, math.nan, status, message, 0, 0, self.method, self.history, None
         )
 
     def _run(
@@ -163,6 +163,7 @@ class Rounds:
         lb, ub = reduced.level(judge.lb), reduced.level(judge.ub)
         found = self._run(reduced, judge, method, atol, (lb, ub))
         if found.status == Status.OPTIMAL and reduced.rests_on_rounding(found.multiplier):
+            assert found.x is not None
             # The bound is the extreme of q1 but for rounding. Just beyond it, the engine sees that.
             shift = math.copysign(
                 BEYOND_EXTREME * reduced.rounding_of_q1(found.x), found.multiplier
