@@ -86,6 +86,7 @@ class Minimize:
             start = np.resize([0.5, 1.5], n)
             result = minimize(rosen, start, jac=rosen_der, method=method, tol=1e-5, **second)
             assert np.linalg.norm(result.jac) < 1e-3
+            return result
 
         self.ours, self.theirs = lambda: run(gtrs.trust_region), lambda: run(peer)
 
@@ -95,3 +96,8 @@ class Minimize:
     @tracked("times the peer")
     def track_ratio(self, peer, n):
         return ratio(self.ours, self.theirs)
+
+    @tracked("times the peer")
+    def track_hessian_calls(self, peer, n):
+        """Ours include those that prove the end not to be a saddle."""
+        return self.ours().nhev / self.theirs().nhev

@@ -126,8 +126,8 @@ class Differences(HessianSource):
         self._function, self._scheme = function, scheme
         self._operators = Operators(function.n, "hess")
 
-    def _product(self, x: Array, g: Array, stretch: float = 1.0) -> Product:
-        function, scheme = self._function, self._scheme
+    def _product(self, x: Array, g: Array, scheme: str, stretch: float = 1.0) -> Product:
+        function = self._function
         share = stretch * function.gradient_precision.eps ** SCHEMES[scheme][0]
         sizes = np.maximum(abs(x), 1.0)
 
@@ -137,7 +137,7 @@ class Differences(HessianSource):
                 return v
             function.count_product()
             unit = v / length
-            h = share * float(sizes @ abs(unit))  # each entry moves by about `share` of its size
+            h = share * length_of(sizes * unit)  # of the size of x along this direction
             if scheme == "cs":
                 return function.imaginary_gradient(x + 1j * h * unit) * (length / h)
             ahead = finite(function.gradient(x + h * unit))
@@ -147,24 +147,27 @@ class Differences(HessianSource):
 
         return product
 
-    def _calibrate(self, x: Array, g: Array) -> float:
+    def _calibrate(self, x: Array, g: Array, scheme: str) -> float:
         """Measure the relative error, by how a product changes when its step is doubled."""
         v = np.random.default_rng(0).uniform(-1, 1, len(x))
-        near, far = (finite(self._product(x, g, stretch)(v)) for stretch in (1.0, 2.0))
+        near, far = (finite(self._product(x, g, scheme, stretch)(v)) for stretch in (1.0, 2.0))
         size = max(length_of(near), length_of(far))
-        precision = self._function.gradient_precision.eps ** SCHEMES[self._scheme][1]
+        precision = self._function.gradient_precision.eps ** SCHEMES[scheme][1]
         precision = max(precision, length_of(near - far) / size if size else 0.0)
         self._operators.declare(size / length_of(v), min(precision, COARSEST_PRECISION))
         return float(precision)
 
     def for_steps(self, x: Array, g: Array) -> Quadratic:
         if not self._operators.is_calibrated:
-            self._calibrate(x, g)
-        product = self._product(x, g)
+            self._calibrate(x, g, self._scheme)
+        product = self._product(x, g, self._scheme)
         return doubled_model(product, self._operators.unprobed(product), g)
 
     def for_test(self, x: Array, g: Array) -> tuple[Quadratic, float]:
-        precision, product = self._calibrate(x, g), self._product(x, g)
+        scheme = self._scheme
+        if scheme == "2-point" and self._function.gradient_precision.eps > DOUBLE_EPS:
+            scheme = "3-point"  # the root of a single's precision leaves too few digits
+        precision, product = self._calibrate(x, g, scheme), self._product(x, g, scheme)
         return doubled_model(product, self._operators.unprobed(product), None), precision
 
 

@@ -24,6 +24,8 @@ SHIFT_SHARE = 0.75
 CURVATURE_RTOL = 0.1
 # Up to this size, a product with each unit vector costs no more than a Krylov method's step.
 FORMED_OPERATOR_SIZE = 4
+# Noisy products may never reach a residual, so their step ends after this many for each variable.
+NOISY_ITERATIONS = 2
 
 
 class Step(NamedTuple):
@@ -40,6 +42,7 @@ class LocalModel:
         self._pair, H = Pair(doubled, ball), paired_forms(doubled, ball)[0].A
         is_formed = isinstance(H, Explicit) or H.n <= FORMED_OPERATOR_SIZE
         self._method = "auto" if is_formed else "subspace"
+        self._most_iterations = NOISY_ITERATIONS * H.n if H.coarseness > 1 else None
 
     def _cauchy_step(self, radius: float) -> Step:
         slope = length_of(self._g)
@@ -54,6 +57,7 @@ class LocalModel:
         The function itself judges a step, so a proof of global optimality would be wasted, and on
         an ill-conditioned Hessian it costs far more than the step.
         """
+        maxiter = maxiter or self._most_iterations
         found = self._pair.solve(
             -math.inf, radius**2, 0.5, self._method, rtol=0.0, maxiter=maxiter,
             workers=self._workers, sufficient_residual=residual,

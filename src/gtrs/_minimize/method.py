@@ -80,7 +80,8 @@ def trust_region(
     maxiter : int, optional
         The most steps to try. The default is 200 for each variable.
     subproblem_maxiter : int, optional
-        The ``maxiter`` of `solve_trs` for each step. None or ``inf`` is no limit.
+        The ``maxiter`` of `solve_trs` for each step. With None or ``inf``, only noisy products
+        have a limit.
     inexact : bool
         Solve the subproblems loosely while the gradient is large.
     disp, return_all : bool
