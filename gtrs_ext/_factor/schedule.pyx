@@ -44,6 +44,13 @@ cdef enum:
     NARROWEST_MESH = 64  # a narrower band is faster than any other ordering
 
 
+cdef Factor updated(Pencil pencil, Factor base):
+    """The back end with any terms of low rank that were left out of it."""
+    if base is None or pencil.explicit or woodbury.sparse_parts(pencil.A0, pencil.A1) is None:
+        return base
+    return PythonFactor(woodbury.Updated(pencil.A0, pencil.A1, base))
+
+
 @cython.final
 cdef class Schedule:
     """It belongs to a pencil, and so may outlast a run."""
@@ -81,7 +88,8 @@ cdef class Schedule:
         cdef double room = max(ALWAYS_AFFORDABLE, BYTES_PER_ENTRY * self.pencil.work)
         cdef double cost = self.analyse(budget, room)
         cdef Factor candidate, cheapest = None
-        for candidate in (self.low_rank, self.band, self.mesh):
+        for candidate in (self.low_rank, updated(self.pencil, self.band),
+                          updated(self.pencil, self.mesh)):
             if candidate is not None and candidate.size <= room and (
                     cheapest is None or candidate.cost < cheapest.cost):
                 cheapest = candidate
@@ -101,12 +109,14 @@ cdef class Schedule:
         if self.A0 is None:
             if self.low_rank is None and woodbury.fits(pencil.A0, pencil.A1):
                 self.low_rank = PythonFactor(woodbury.Woodbury(pencil.A0, pencil.A1))
-            forming = (price(pencil.A0).work + price(pencil.A1).work) / FACTORISATIONS
+            parts0, parts1 = (woodbury.sparse_parts(pencil.A0, pencil.A1)
+                              or ([pencil.A0], [pencil.A1]))
+            forming = sum([price(part).work for part in parts0 + parts1]) / FACTORISATIONS
             if forming > budget or (self.low_rank is not None and self.low_rank.cost <= budget):
                 return forming
-            if FORMED_BYTES * (sampled_entries(pencil.A0) + sampled_entries(pencil.A1)) > room:
+            if FORMED_BYTES * sum(map(sampled_entries, parts0 + parts1)) > room:
                 return INFINITY
-            self.A0, self.A1 = written_out([pencil.A0]), written_out([pencil.A1])
+            self.A0, self.A1 = written_out(parts0), written_out(parts1)
         may_be_mesh = (self.A0.layout.kind != DENSE and self.A1.layout.kind != DENSE
                        and sparse.likely_size(self.A0, self.A1) <= room)
         if self.band is None:

@@ -86,12 +86,16 @@ cdef class Function:
 
     cdef double magnitude(self, const double* x, const double* shaken,
                           double* scratch) except? -1 nogil:
-        """|x|'|A||x|. For an operator, |x|'|A shaken|, which is no larger."""
+        """|x|'|A||x|. For an operator, |x|'|A shaken| or the diagonal's part: no larger."""
+        cdef double on_diagonal = 0
+        cdef Py_ssize_t i
         if self.A.layout.kind == OPAQUE:
             self.multiply(shaken, scratch)
+            for i in range(self.A.n if self.A.diagonal else 0):
+                on_diagonal += fabs(self.A.diagonal[i] * x[i] * x[i])
         else:
             multiply_magnitudes(&self.A.layout, x, scratch)
-        return self.A.coarseness * abs_dot(self.pencil.space, x, scratch)
+        return self.A.coarseness * max(abs_dot(self.pencil.space, x, scratch), on_diagonal)
 
     cdef int tighten(self, const double* x, const double* shaken, Evaluation* at,
                      double* scratch) except -1:

@@ -1,4 +1,4 @@
-"""Products of an explicit matrix with a vector or a matrix, in twice the working precision."""
+"""Sums of arrays, and their products with an explicit matrix, in twice the working precision."""
 
 import numpy as np
 
@@ -50,13 +50,30 @@ cdef cloned times_matrix(Layout M, Job job) noexcept nogil:
                 job.terms[target + j] += fabs(entry * job.X[source + j])
 
 
-cdef void round_high(Py_ssize_t count, double* high, double* low) noexcept nogil:
+cdef cloned add_and_round(Py_ssize_t count, const double* term, double* high,
+                          double* low) noexcept nogil:
+    """Add any `term`, and make `high` the double that is nearest to the sum."""
     cdef Py_ssize_t i
-    cdef Sum total
+    cdef Sum total, rounded
     for i in range(count):
-        total = Sum(high[i], 0)
-        accumulate(&total, low[i])
-        high[i], low[i] = total.high, total.low
+        total = Sum(high[i], low[i])
+        if term != NULL:
+            accumulate(&total, term[i])
+        rounded = Sum(total.high, 0)
+        accumulate(&rounded, total.low)
+        high[i], low[i] = rounded.high, rounded.low
+
+
+def twofold_sum(x, x_low, y, y_low):
+    """(high, low) with the sum of four arrays of one shape."""
+    high, low = np.array(x, float, order="C"), np.add(x_low, y_low, dtype=float, order="C")
+    y = np.ascontiguousarray(y, float)
+    if not high.shape == low.shape == y.shape:
+        raise ValueError("the terms differ in shape")
+    cdef Py_ssize_t count = high.size
+    if count:
+        add_and_round(count, entries(y), entries(high), entries(low))
+    return high, low
 
 
 def twofold_product(M, X, X_low, plus, plus_low):
@@ -82,5 +99,5 @@ def twofold_product(M, X, X_low, plus, plus_low):
             times_vector(layout, job)
         else:
             times_matrix(layout, job)
-        round_high(count, job.high, job.low)
+        add_and_round(count, NULL, job.high, job.low)
     return high, low, terms

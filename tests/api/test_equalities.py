@@ -29,6 +29,7 @@ def rows_of(kind, n, rng):
         "dense": lambda: rng.normal(size=(min(n // 3, 70), n)),
         "fixed": lambda: 3 * fixed,
         "sparse": lambda: difference(n, 2)[::2],
+        "tied": lambda: sp.vstack([pairs, 2 * eye[2::4] + eye[3::4]]),
         "mixed": lambda: sp.vstack([fixed, pairs, sp.csr_array(np.ones((1, n)))]),
         "redundant": lambda: sp.vstack([pairs, fixed, 0.1 * pairs + 0.3 * fixed, 0 * eye[:1]]),
     }[kind]()
@@ -60,7 +61,7 @@ def check(result, functions, given, x):
 
 
 @pytest.mark.parametrize("n", [SMALL, LARGE])
-@pytest.mark.parametrize("kind", ["sum", "dense", "fixed", "sparse", "mixed", "redundant"])
+@pytest.mark.parametrize("kind", ["sum", "dense", "fixed", "sparse", "tied", "mixed", "redundant"])
 @pytest.mark.parametrize("storage", ["sparse", "ball", "operator"])
 def test_a_planted_optimum_is_found_with_its_multipliers(n, kind, storage):
     convert = aslinearoperator if storage == "operator" else lambda A: A
@@ -173,6 +174,37 @@ def test_a_distant_plane_costs_no_accuracy(n):
     r = gtrs.solve(norm(y=centre + y + 1), norm(y=centre), **given)
     assert r.success
     assert_allclose(r.x - centre, y / 6, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["fixed", "sum", "tied"])
+def test_a_stiff_smoother_keeps_its_factorisation(kind):
+    n, gamma = 6000, 2.0**-20  # conjugate gradients alone would take tens of thousands of steps
+    rng, D = np.random.default_rng(5), difference(n, 2)
+    E, x = rows_of(kind, n, rng)[: 1 if kind == "sum" else 40], np.sin(np.arange(n) / 30)
+    y = x + (D.T @ (D @ x) + 1e-7 * E.T @ rng.normal(size=E.shape[0])) / gamma
+    functions, given = (norm(D), norm(y=y)), {"ub": (x - y) @ (x - y), "A_eq": E, "b_eq": E @ x}
+    check(gtrs.solve(*functions, **given, maxiter=400), functions, given, x)
+
+
+def test_a_stiff_sparse_matrix_plus_low_rank_is_factorised_without_equalities_too():
+    n, gamma, rng = 6000, 2.0**-20, np.random.default_rng(6)
+    D, B = difference(n, 2), rng.normal(size=(3, n)) / n
+    x = np.sin(np.arange(n) / 30)
+    y = x + (D.T @ (D @ x) + B.T @ (B @ x)) / gamma
+    q0 = norm(D) + norm(B)
+    r = gtrs.solve(q0, norm(y=y), ub=(x - y) @ (x - y), maxiter=400)
+    assert r.success
+    assert r.fun == pytest.approx(q0(x), rel=2e-9)
+
+
+def test_an_ill_conditioned_fit_stays_a_sum_of_squares():
+    t = np.linspace(0, 1, 60)
+    M, y = np.vander(t, 13, increasing=True), np.sin(9 * t)
+    r = gtrs.solve(norm(M, y), norm(), ub=1e20, A_eq=np.ones(13), b_eq=y[-1])
+    Z, x = la.null_space(np.ones((1, 13))), np.full(13, y[-1] / 13)
+    x += Z @ la.lstsq(M @ Z, y - M @ x)[0]
+    assert r.success
+    assert r.fun == pytest.approx(la.norm(M @ x - y) ** 2, rel=1e-5)
 
 
 def test_rtol_is_measured_from_the_callers_constant():

@@ -29,6 +29,14 @@ QUADRATICS = {
     "any size": (gtrs.Quadratic.squared_norm, 14),
     "operator": (lambda: gtrs.Quadratic(aslinearoperator(A)), 6),
 }
+norm = gtrs.Quadratic.squared_norm
+SUMS = {
+    "sum": (lambda: gtrs.Quadratic(sp.csr_array(A), B) + 2 * norm(A[:1], [1]) - norm() + 1, 21),
+    "diagonal weight": (lambda: norm(A[:2], [1, -1], weight=[2, -1]), 23),
+    "dense weight": (lambda: norm(sp.eye_array(3), weight=A), 6),
+    "sparse weight": (lambda: norm(y=B, weight=sp.csr_array(A)), 4),
+    "complex sum": (lambda: norm(M) + gtrs.Quadratic(A), 44),
+}
 
 
 @pytest.mark.parametrize("kind", QUADRATICS)
@@ -50,6 +58,17 @@ def test_every_released_format_still_opens(path):
     assert result.history["fun"][-1] == result.fun == pytest.approx(2)
     assert_allclose([result.x, *batch.x], [-B] * 3)
     assert batch.success.all()
+
+
+def test_stored_sums_weights_and_equalities_still_open():
+    stored = pickle.loads((STORED / "format-2.pickle").read_bytes())
+    for kind, (_, value) in SUMS.items():
+        assert stored[kind](X) == value, kind
+    # min |x - (3, 4, 9)|^2 subject to |x|^2 <= 2 and 2 x[2] = 2
+    for result in (stored["on a plane"], *(s.solve(ub=2) for s in stored["solvers"])):
+        assert_allclose(result.x, [0.6, 0.8, 1])
+        assert_allclose([result.multiplier, *result.eq_multipliers], [4, 4])
+    assert pickle.loads((STORED / "format-1.pickle").read_bytes())["result"].eq_multipliers is None
 
 
 def test_a_pickle_from_the_future_asks_for_an_upgrade():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support.judge import exact
 
 from gtrs_ext._matrix.maps import ExplicitMap
-from gtrs_ext._matrix.twofold import twofold_product
+from gtrs_ext._matrix.twofold import twofold_product, twofold_sum
 
 
 @pytest.mark.parametrize("store", [np.array, sp.csr_array])
@@ -24,6 +24,11 @@ def test_a_product_that_cancels_keeps_its_digits(store, width):
     assert abs(exact(high) + exact(low) - true).max() < 1e-30
     assert (high + low == high).all()
     assert_allclose(terms, abs(M) @ abs(X))
+
+
+def test_a_sum_keeps_what_a_double_would_drop():
+    high, low = twofold_sum([1.0, 1.0], [2.0**-60, 2.0**-60], [2.0**-70, -1.0], [0.0, 2.0**-120])
+    assert (high.tolist(), low.tolist()) == ([1, 2.0**-60], [2.0**-60 + 2.0**-70, 0])
 
 
 def test_shapes_that_do_not_match_are_refused():

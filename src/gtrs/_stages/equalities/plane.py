@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from gtrs._stages.equalities.rows import DenseRows, SparseRows, dense_rows
 from gtrs._stages.equalities.twofold import EPS, ROUNDING, Twofold, exact, product
@@ -15,8 +16,9 @@ from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.maps import ExplicitMap
 
-FEW_ROWS = 32  # up to this many, sparse rows are factorised as dense ones
+FEW_ROWS = 16  # up to this many, sparse rows are factorised as dense ones
 CHEAP_FACTORISATION = 2**26  # and so they are up to this value of rows^2 * columns
+SMALL_GROUP = 8  # variables that rows may tie together, for a projected matrix to stay sparse
 MOST_REFINEMENTS = 40  # each gains at least a bit, and usually fifty
 # A residual under this share of its row's size may come from rounding in b_eq = A_eq @ x.
 DOUBTFUL_RESIDUAL = 2.0**-26
@@ -61,7 +63,7 @@ class Plane:
         E = E[self.others] if len(self.fixed) else E
         self.coupling = E[:, self.fixed]
         E = E[:, self.free] if len(self.fixed) else E
-        m, n = E.shape
+        self.on_free, (m, n) = E, E.shape
         self.rows: DenseRows | SparseRows
         if isinstance(E, np.ndarray):
             self.rows = dense_rows(E, units_for(self.free))
@@ -105,6 +107,30 @@ class Plane:
         for _ in range(2):  # the slope may be nearly normal to the plane
             scaled = scaled - self.rows.normal(scaled)
         return self.spread(self.units * scaled)
+
+    def sparse_normal(self) -> Any:
+        """`rows.normal` as a CSR array, if the rows tie variables only in small groups; else None.
+
+        It then has a block for each group, and one product gives a column of every block.
+        """
+        E, n = self.on_free, len(self.free)
+        if np.max((E != 0).sum(axis=1)) > SMALL_GROUP:
+            return None
+        pattern = sp.csr_array(E != 0).astype(float)
+        groups = connected_components(pattern.T @ pattern, directed=False)[1]
+        tied = np.unique(pattern.indices)
+        tied = tied[np.argsort(groups[tied], kind="stable")]
+        first = np.searchsorted(groups[tied], groups[tied])
+        place, sizes = np.arange(len(tied)) - first, np.bincount(groups)[groups[tied]]
+        if not 0 < sizes.max(initial=0) <= SMALL_GROUP:
+            return None
+        normal: Any = sp.csr_array((n, n))
+        for column in range(sizes.max()):
+            ones, rows = np.zeros(n), tied[sizes > column]
+            ones[tied[place == column]] = 1
+            where = rows, tied[first[sizes > column] + column]
+            normal += sp.csr_array((self.rows.normal(ones)[rows], where), shape=(n, n))
+        return normal
 
     def multipliers(self, slope: Array) -> Array:
         """The w for which E'w is nearest to the slope, for the scaled rows of E."""

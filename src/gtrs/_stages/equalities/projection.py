@@ -9,6 +9,7 @@ never pays. Whatever they are, the plane is among the z, and so a lower bound is
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -57,6 +58,7 @@ class Projection:
         across = self.rows.normal(random)
         along = random - across
         along -= self.rows.normal(along)
+        self.sparse_normal = plane.sparse_normal()
         self.is_point = abs(along).max() <= math.sqrt(EPS)
         self.along, self.across = (self.units * v / (abs(v).max() or 1) for v in (along, across))
         first, second = self._without_zeros(first), self._without_zeros(second)
@@ -149,7 +151,12 @@ class Projection:
             return np.asarray((image - rows.normal(image) + shift * across) / units)
 
         total: Matrix
-        if isinstance(rows, DenseRows) and len(rows.Q) <= LOW_RANK_ROWS and _has_entries(A):
+        entries: Any = A.to_scipy() if isinstance(A, Explicit) else None
+        if self.sparse_normal is not None and is_sparse(entries):
+            down, up = sp.diags_array(1 / units), sp.diags_array(units)
+            P = sp.eye_array(self.size) - up @ self.sparse_normal @ down
+            total = as_explicit(P.T @ entries @ P + shift * (down @ self.sparse_normal @ down))
+        elif isinstance(rows, DenseRows) and len(rows.Q) <= LOW_RANK_ROWS and _has_entries(A):
             total = MatrixSum(A, self._update(A, rows.Q, shift))
         else:
             total = PythonOperator(self.size, times, "A", like=A)

@@ -11,14 +11,12 @@ import numpy as np
 from gtrs._stages.equalities.elimination import Elimination
 from gtrs._stages.equalities.posed import Curvature, Evaluation, evaluate, square_like
 from gtrs._stages.equalities.projection import Projection
-from gtrs._stages.equalities.twofold import DATA_ROUNDING, TWOFOLD_ROUNDING, Twofold, exact
+from gtrs._stages.equalities.twofold import DATA_ROUNDING, ROUNDING, TWOFOLD_ROUNDING, Twofold
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import LARGEST_ENTRY
 from gtrs_ext._matrix.matrix import Explicit, Matrix
-
-MAGNIFIED = 2.0**-30  # an A0 under this share of gamma A1 may be near the rounding of the latter
 
 Coordinates = Elimination | Projection
 MakePreconditioner = Callable[[float], Matrix]
@@ -80,25 +78,20 @@ class Reduced:
         form1 = self._form(second, self.at1, least, not self.is_shifted)
         self.forms, is_eliminated = (form0, form1), isinstance(coordinates, Elimination)
         self.runner = make_runner(form0, form1, is_eliminated)
-        # The engine for diagonal problems takes each entry as exact, and projected ones are not.
-        is_diagonal = form0.A.is_diagonal and form1.A.is_diagonal
-        self.has_noise = (
-            is_diagonal and isinstance(coordinates, Projection) and coordinates.has_rows
-        )
+        self.is_projected = isinstance(coordinates, Projection) and coordinates.has_rows
 
-    def rests_on_rounding(self, gamma: float) -> bool:
-        """Whether gamma is so large that the rounding of a singular A1 acts as curvature."""
-        A0, A1 = (form.A for form in self.forms)
-        if not (isinstance(self.coordinates, Elimination) and math.isfinite(gamma)):
+    def rests_on_rounding(self, z: Array, gamma: float) -> bool:
+        """Whether z is on a singular ellipsoid so thin that the rounding of A1 gives its shape."""
+        form = self.forms[1]
+        if not (isinstance(self.coordinates, Elimination) and 0 < abs(gamma) < math.inf):
             return False
-        if self.forms[1].squares or not abs(gamma) * A1.norm * MAGNIFIED > A0.norm > 0:
+        slope = form.A.times(z) + form.b
+        terms = form.A.norm * (z @ z) + abs(form.b) @ abs(z)
+        if form.squares or form.A.is_diagonal or slope @ slope > ROUNDING * terms * form.A.norm:
             return False
-        first, second = A0.toarray(), gamma * A1.toarray()
-        noise = A0.n * DATA_ROUNDING * (abs(first.diagonal()) + abs(second.diagonal()))
-        return bool(np.linalg.eigvalsh(first + second - np.diag(noise))[0] <= 0)
-
-    def rounding_of_q1(self, z: Array) -> float:
-        return evaluate(self.forms[1], exact(z)).rounding
+        A = math.copysign(1, gamma) * form.A.toarray()
+        noise = len(A) * DATA_ROUNDING * abs(A.diagonal())
+        return bool(np.linalg.eigvalsh(A - np.diag(noise))[0] <= 0)
 
     def level(self, bound: float) -> float:
         """A bound on the posed q1, as one on the reduced q1."""

@@ -19,6 +19,7 @@ from gtrs._model.options import Observer, Settings, new_control
 from gtrs._model.result import Result, Status, result_of
 from gtrs._stages.equalities.judge import Judge, Point
 from gtrs._stages.equalities.reduced import MakePreconditioner, MakeRunner, Reduced
+from gtrs._stages.equalities.twofold import EPS
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._matrix.matrix import Matrix
@@ -28,9 +29,7 @@ REFINEMENTS = 2  # rounds after the first
 # place of the caller's c0, and the rounding of the reduced data needs room too.
 GAP_SHARE = 1 / 4
 ROUNDING_SHARE = 1 / 8  # of a function's rounding level, what an engine may use
-BEYOND_EXTREME = (
-    1 / 4
-)  # of that level: over the rounding of the reduced q1, and within the engine's
+BEYOND_EXTREME = (1, 4, 16)  # in eps of a bound: one of these outweighs the rounding of q1
 HISTORY_ROWS = 512
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED)
 
@@ -75,7 +74,7 @@ class Rounds:
         )
 
     def _run(
-        self, reduced: Reduced, judge: Judge, method: str, atol: float, bounds: tuple[float, float]
+        self, reduced: Reduced, judge: Judge, method: str, atol: float, lb: float, ub: float
     ) -> Result:
         """One run of an engine, within what is left of the limits. Its x is in coordinates."""
         request, coordinates, outer = self.request, reduced.coordinates, self.request.control
@@ -108,7 +107,7 @@ class Rounds:
             P = make = None
         control = new_control(*settings)
         self.method = reduced.runner.run(
-            self.method, *bounds, control, x0,
+            self.method, lb, ub, control, x0,
             None if P is None else coordinates.preconditioner(P),
             None if make is None else lambda gamma: coordinates.preconditioner(make(gamma)),
         )  # fmt: skip
@@ -155,30 +154,40 @@ class Rounds:
         is_exact_fit = form.squares and form.least == 0 and fun <= outer.rtol**2 * form.c
         return max(allowed, fun) if is_exact_fit else allowed
 
-    def decide(self, reduced: Reduced, judge: Judge, method: str) -> Result:
-        plane, origin = judge.plane, reduced.origin.high
-        if plane.is_empty(origin, beyond_doubt=True):
-            return self.without_point(Status.INFEASIBLE, CONTRADICTION)
+    def _first(self, reduced: Reduced, judge: Judge, method: str) -> Result:
+        """The first run, repeated where rounding near the extreme of q1 may have decided it."""
         atol = GAP_SHARE * self.request.control.atol
         lb, ub = reduced.level(judge.lb), reduced.level(judge.ub)
-        found = self._run(reduced, judge, method, atol, (lb, ub))
-        if found.status == Status.OPTIMAL and reduced.rests_on_rounding(found.multiplier):
-            assert found.x is not None
-            # The bound is the extreme of q1 but for rounding. Just beyond it, the engine sees that.
-            shift = math.copysign(
-                BEYOND_EXTREME * reduced.rounding_of_q1(found.x), found.multiplier
-            )
-            extreme = self._run(reduced, judge, method, atol, (lb - shift, ub - shift))
-            if extreme.status == Status.UNBOUNDED or math.isinf(extreme.multiplier):
-                found = extreme
+        found = self._run(reduced, judge, method, atol, lb, ub)
         if found.status == Status.INFEASIBLE and reduced.at1.rounding > 0:
             # The plane may touch the feasible set to within the rounding of the posed q1.
             slack = ROUNDING_SHARE * reduced.at1.rounding
             at_origin = 0.0 if reduced.is_shifted else reduced.at1.value
-            lb, ub = (min(lb, at_origin), max(ub, at_origin)) if (
-                lb - slack <= at_origin <= ub + slack
-            ) else (lb - slack, ub + slack)  # fmt: skip
-            found = self._run(reduced, judge, method, atol, (lb, ub))
+            if lb - slack <= at_origin <= ub + slack:
+                return self._run(
+                    reduced, judge, method, atol, min(lb, at_origin), max(ub, at_origin)
+                )
+            return self._run(reduced, judge, method, atol, lb - slack, ub + slack)
+        if found.status != Status.OPTIMAL or found.x is None:
+            return found
+        if not reduced.rests_on_rounding(found.x, found.multiplier):
+            return found
+        # The bound is the extreme of q1 but for rounding. Just beyond it, the engine sees that.
+        bound = ub if found.multiplier > 0 else lb
+        for steps in BEYOND_EXTREME:
+            shift = math.copysign(steps * EPS * bound, found.multiplier)
+            extreme = self._run(reduced, judge, method, atol, lb - shift, ub - shift)
+            if extreme.status == Status.UNBOUNDED or math.isinf(extreme.multiplier):
+                return extreme
+            if extreme.status != Status.OPTIMAL:
+                return replace(found, status=Status.STALLED, message=HIDDEN, lower_bound=-math.inf)
+        return found
+
+    def decide(self, reduced: Reduced, judge: Judge, method: str) -> Result:
+        plane, origin = judge.plane, reduced.origin.high
+        if plane.is_empty(origin, beyond_doubt=True):
+            return self.without_point(Status.INFEASIBLE, CONTRADICTION)
+        found = self._first(reduced, judge, method)
         if found.status == Status.INFEASIBLE:
             return self.without_point(Status.INFEASIBLE, MISSED)
 
@@ -200,13 +209,16 @@ class Rounds:
     def _unbounded(
         self, reduced: Reduced, judge: Judge, result: Result, point: Point, z: Array | None
     ) -> Result:
-        is_proved = result.x is not None and judge.plane.rows.is_accurate
-        if is_proved and z is not None:
+        """An exact engine takes its data as exact, which projected data is not: it needs a ray."""
+        is_proved = not (reduced.is_projected and self.method == "dense")
+        if z is not None:
             direction = reduced.coordinates.direction(z)
             trend, is_feasible = judge.trends(point, direction)
             result.direction = direction if trend < 0 and is_feasible else None
-            is_proved = result.direction is not None or (trend != 0 and not reduced.has_noise)
-        return result if is_proved else replace(result, status=Status.STALLED, message=HIDDEN)
+            is_proved = result.direction is not None or (is_proved and trend != 0)
+        if is_proved and result.x is not None and judge.plane.rows.is_accurate:
+            return result
+        return replace(result, status=Status.STALLED, message=HIDDEN, direction=None)
 
     def _refined(
         self, reduced: Reduced, judge: Judge, method: str, best: Result, point: Point
@@ -222,7 +234,7 @@ class Rounds:
             reduced = Reduced(reduced.coordinates, posed, point.x, self.make_runner, True)
             atol = max(GAP_SHARE * tolerance, ROUNDING_SHARE * rounding * (tolerance == 0))
             bounds = reduced.level(judge.lb), reduced.level(judge.ub)
-            found = self._run(reduced, judge, method, atol, bounds)
+            found = self._run(reduced, judge, method, atol, *bounds)
             if found.status in LIMITS and not gap <= rounding:
                 return replace(best, status=found.status, message=found.message)
             result, moved = self._lifted(reduced, judge, found)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.maps import ExplicitMap
-from gtrs_ext._matrix.twofold import twofold_product
+from gtrs_ext._matrix.twofold import twofold_product, twofold_sum
 
 EPS = sys.float_info.epsilon
 # All three are relative to the terms of a sum.
@@ -32,11 +32,8 @@ class Twofold(NamedTuple):
         return Twofold(self.high.T, self.low.T, self.terms.T)
 
     def plus(self, other: Twofold) -> Twofold:
-        total = self.high + other.high
-        part = total - self.high
-        low = (self.high - (total - part)) + (other.high - part) + self.low + other.low
-        high = total + low
-        return Twofold(high, low - (high - total), self.terms + other.terms)
+        high, low = twofold_sum(self.high, self.low, other.high, other.low)
+        return Twofold(high, low, self.terms + other.terms)
 
     def flushed(self, level: Any) -> Twofold:
         """With zeros in place of entries that are at most `level` times their terms."""
