@@ -54,6 +54,7 @@ cdef class Engines:
     cdef bint hands_over
     cdef object has_few_rows  # None until that is known
     cdef double saving  # the time that a diagonalised pair would have saved so far
+    cdef str method  # with which the latest full solve began
     cdef double multiplier  # of the latest optimal solve
 
     def __cinit__(self, Form q0 not None, Form q1 not None, make_exact=None, bint hands_over=True):
@@ -95,10 +96,13 @@ cdef class Engines:
         """Conclude `control` by "dense" or "subspace". Returns the name of the one that did."""
         cdef double n = self.q0.A.n, product = self.q0.A.work + self.q1.A.work, spent = 0
         try:
-            if method == "dense" and self.take_short_cut(lb, ub, control):
-                return method
-            if method == "subspace" or (self.has_few_rows and n > HAND_OVER_SIZE):
-                method = "subspace"
+            if method == "dense" and (self.takes_row_space() or self.takes_diagonalisation()):
+                if self.solve_reduced(lb, ub, control):
+                    return method
+                if n > HAND_OVER_SIZE or self.method == "subspace":
+                    method = "subspace"
+            self.method = method
+            if method == "subspace":
                 if self.subspace is None:
                     self.subspace = SubspaceSolver(self.q0, self.q1, self.hands_over)
                 self.subspace.solve(lb, ub, control, x0, preconditioner, make_preconditioner)
@@ -117,12 +121,10 @@ cdef class Engines:
             self.saving += max(spent - diagonalised_time(n, product), 0.0)
         return method
 
-    cdef bint take_short_cut(self, double lb, double ub, Control control) except -1:
+    cdef bint solve_reduced(self, double lb, double ub, Control control) except -1:
         """Whether a reduction that is kept between solves has concluded `control`."""
         if self.takes_row_space():
             return self.exact.solve_in_row_space(lb, ub, control)
-        if not self.takes_diagonalisation():
-            return False
         if self.posed_methods().solve_diagonalised(lb, ub, control, self.multiplier):
             return True
         self.saving = 0  # another diagonalisation must be earned anew

@@ -8,17 +8,13 @@ import numpy as np
 from libc.stdint cimport uintptr_t
 from libc.string cimport memcpy, memset
 
-from gtrs_ext._core.simd cimport cloned
+from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, prefetch, splat, total
 from gtrs_ext._core.sums cimport Sum, accumulate
 from gtrs_ext._core.threads cimport MAX_THREADS, Task, share
 from gtrs_ext._linalg.products cimport useful_threads
 from gtrs_ext._linalg.vectors cimport (
-    BLOCK, add_dot, entries, largest, new_array, part_start, vector_entries,
+    BLOCK, entries, largest, new_array, part_start, vector_entries,
 )
-
-
-cdef enum:
-    CACHED_ENTRIES = 32768  # of all rows together, that a second look finds in the L2 cache
 
 
 cdef struct Job:
@@ -30,19 +26,47 @@ cdef struct Job:
     Py_ssize_t results
 
 
+cdef inline inlined add_dots(const double** rows, Py_ssize_t count, Py_ssize_t start,
+                             const double* v, Py_ssize_t width, Py_ssize_t ahead,
+                             Sum* sums) noexcept nogil:
+    """sums[i] += rows[i][start:start + width]'v, four rows at a time.
+
+    Unless `ahead` is 0, it asks for each row's entries that far on, which the next block needs.
+    """
+    cdef const double* row[4]
+    cdef lanes partial[4]
+    cdef lanes shared
+    cdef Py_ssize_t first = 0, i, j
+    cdef double result
+    while first < count:
+        for i in range(4):
+            row[i], partial[i] = rows[min(first + i, count - 1)] + start, splat(0.0)
+        j = 0
+        while j + LANES <= width:
+            shared = load(v + j)
+            for i in range(4):
+                partial[i] += load(row[i] + j) * shared
+                if ahead:
+                    prefetch(row[i] + j + ahead)
+            j += LANES
+        for i in range(min(4, count - first)):
+            result = total(partial[i])
+            for j in range(width - width % LANES, width):
+                result += row[i][j] * v[j]
+            accumulate(sums + first + i, result)
+        first += 4
+
+
 cdef cloned multiply_pairs(void* context, int part, int parts) noexcept nogil:
     cdef Job* job = <Job*>context
     cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
-    cdef Py_ssize_t i, j, width
+    cdef Py_ssize_t i, width
     cdef Sum* sums = job.sums + part * job.results
-    cdef double product
     while start < end:
-        width = min(end - start, BLOCK)
+        width = min(end - start, BLOCK // 2)
         for i in range(job.count):
-            for j in range(i + 1):
-                product = 0
-                add_dot(job.rows[i] + start, job.rows[j] + start, width, &product)
-                accumulate(sums + i * job.count + j, product)
+            add_dots(job.rows, i + 1, start, job.rows[i] + start, width,
+                     width if start + 2 * width <= end else 0, sums + i * job.count)
         start += width
 
 
@@ -53,19 +77,18 @@ cdef cloned combine_and_multiply(void* context, int part, int parts) noexcept no
     cdef Sum* sums = job.sums + part * job.results
     cdef const double* row
     cdef double* x
-    cdef double product, weight
+    cdef double weight
     while start < end:
-        width = min(end - start, BLOCK * min(max(CACHED_ENTRIES // BLOCK // job.count, 2), 8))
+        width = min(end - start, BLOCK // 2)
         x = job.x + start
         memset(x, 0, width * sizeof(double))
         for i in range(job.count):
             row, weight = job.rows[i] + start, job.shares[i]
             for j in range(width):
                 x[j] += weight * row[j]
-        for i in range(job.count + 1):
-            product = 0
-            add_dot(job.rows[i] + start if i < job.count else <const double*>x, x, width, &product)
-            accumulate(sums + i, product)
+        add_dots(job.rows, job.count, start, x, width, width if start + 2 * width <= end else 0,
+                 sums)
+        add_dots(<const double**>&job.x, 1, start, x, width, 0, sums + job.count)
         start += width
 
 

@@ -56,6 +56,22 @@ def test_a_regularised_fit_is_as_accurate_as_the_stacked_least_squares(store, ro
     assert result.multiplier == pytest.approx(root ** (-2 if bounds_misfit else 2), rel=1e-3)
 
 
+def test_a_fit_that_is_singular_to_working_precision_is_as_good_as_the_stacked_one():
+    M, y = polynomial(60, 40)
+    x = la.lstsq(np.vstack([M, 1e-13 * np.eye(40)]), np.r_[y, np.zeros(40)])[0]
+    result = gtrs.solve(norm(M, y), norm(), ub=x @ x)
+    assert result.success
+    assert result.fun <= 1.001 * norm(M, y)(x)
+
+
+def test_the_bound_allows_for_directions_that_count_as_null():
+    M, y = polynomial(60, 25)
+    result = gtrs.solve(norm(M, y), norm(), ub=1e60)
+    assert result.success
+    assert ALLOWANCE in result.message
+    assert result.lower_bound < 0.95 * result.fun
+
+
 def test_a_complex_ill_conditioned_fit_recovers_its_coefficients():
     M = np.vander(np.exp(1j * np.linspace(0, 0.6, 30)), 10)  # the condition is over 1e8
     x = np.arange(10) * (1 - 2j)

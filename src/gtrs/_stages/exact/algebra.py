@@ -59,8 +59,8 @@ def triangle(M: Array) -> Array:
 
 
 def inverse_triangle(R: Array) -> Array:
-    """Of an upper triangular matrix without zeros on its diagonal."""
-    return np.asarray(la.lapack.dtrtri(R)[0]) if R.size else R
+    """An X with RX = I to rounding, for a regular upper triangle. dtrtri has only XR = I."""
+    return np.asarray(la.blas.dtrsm(1.0, R, np.eye(len(R)))) if R.size else R
 
 
 def is_definite(A: Array) -> bool:

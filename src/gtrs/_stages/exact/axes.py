@@ -77,7 +77,7 @@ class AxesChart:
     def square(self, index: int, z: Array) -> float:
         return float(self.sizes[index] * z @ z)
 
-    def resolves(self, gamma: float) -> bool:
+    def resolves(self, gamma: float, is_strict: bool = False) -> bool:
         return math.isfinite(gamma)
 
     def outweighs_noise(self, gamma: float) -> bool:

@@ -18,7 +18,7 @@ from gtrs_ext._matrix.intake import from_diagonal
 LEAST_SHIFT = (
     2.0**-10
 )  # of the balanced weight: how far from a multiplier the definite one is taken
-CLEARANCE = 4.0  # the least eigenvalue of V'A(gamma)V, in multiples of its error
+CLEARANCE = 4.0  # the least that an entry of V'A(gamma)V may be, in multiples of its error
 POLISHED_SIZE = 40  # up to here a single solve polishes x, and so these do
 
 
@@ -44,9 +44,13 @@ class Diagonalised:
         self.values, self.V = la.eigh(
             matrix.T, definite.T, overwrite_a=True, overwrite_b=True, check_finite=False
         )
-        # A backward error under diag(margins) is, in these coordinates, under its trace.
-        squares = np.einsum("ij,ij->i", self.V, self.V)
-        self.errors = [float(q.margins(n) @ squares) for q in (q0, q1)]
+        # An error under diag(m) is, in these coordinates, under diag(c) sum(c), for c^2 = m'V^2.
+        # The reduction to standard form errs in A1 by max|values| times the errors of A(centre).
+        # That sum already lets all columns err together, so m need only allow for a random walk.
+        squares = np.array([q0.margins(n**0.5), q1.margins(n**0.5)]) @ (self.V * self.V)
+        c0, c1, both = np.sqrt([*squares, squares[0] + abs(self.centre) * squares[1]])
+        self.error = c0 * c0.sum() + abs(self.centre) * c1 * c1.sum()  # at the centre
+        self.error_slope = c1 * c1.sum() + abs(self.values).max() * both * both.sum()
         self.base = 1 - self.centre * self.values
         slopes = [q.form.b @ self.V for q in (q0, q1)]
         if not np.isfinite([self.base, self.values, *slopes]).all():
@@ -63,8 +67,8 @@ class Diagonalised:
         if z is None or not math.isfinite(gamma):
             return False
         values = self.base + gamma * self.values
-        error = self.errors[0] + (abs(self.centre) + abs(gamma - self.centre)) * self.errors[1]
-        if not values.min() > CLEARANCE * error:
+        error = self.error + abs(gamma - self.centre) * self.error_slope
+        if not (values > CLEARANCE * error).all():
             return False
         inverse, polishes = _Spectral(self.V, values - error), len(z) <= POLISHED_SIZE
         return correct_and_claim(

@@ -19,6 +19,7 @@ from gtrs._stages.exact.spaces import Chart, Space
 from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise
 from gtrs._stages.exact.verdict import (
     ELIMINATED,
+    TOO_CLOSE,
     UNDECIDED,
     Verdict,
     infeasible,
@@ -27,11 +28,11 @@ from gtrs._stages.exact.verdict import (
     unbounded,
     without_allowance,
 )
-from gtrs._stages.exact.whitening import WEIGHT_RATIO
+from gtrs._stages.exact.whitening import WEIGHT_RATIO, Subspace
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._dense.posed import Evaluation
-from gtrs_ext._dense.seminormal import solve_aside, tolerated_gap
+from gtrs_ext._dense.seminormal import MINIMISER, solve_aside, tolerated_gap
 from gtrs_ext._matrix.form import Form
 
 MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
@@ -143,7 +144,7 @@ class Search:
             forgiven = min(LIKELY_ERROR * at1.allowance, start.allowance + ROUNDING * abs(bound))
             if -room > forgiven + unresolved:
                 is_exact = not (extreme.flat.dimension or self.q1.is_coarse)
-                return infeasible(side) if is_exact or -room > at1.allowance else UNDECIDED
+                return infeasible(side) if is_exact or -room > at1.allowance else TOO_CLOSE
             if room <= unresolved or is_lenient:
                 verdict = self._on_extreme(side, extreme)
                 x = extreme.x if verdict.x is None else verdict.x
@@ -171,8 +172,10 @@ class Search:
             is_ray = least.is_certain and self._stays_feasible(least.direction)
             return self.prove_unbounded(None, least.direction) if is_ray else None
         self.is_bounded = True
+        rests_on_rank = isinstance(least.flat, Subspace) and least.flat.dimension > 0
+        interior = optimal(least.x, 0.0, least.loss)._replace(rests_on_rank=rests_on_rank)
         if self._note(at0 := self.q0.at(least.x)):
-            self.last_resort = optimal(least.x, 0.0, least.loss)
+            self.last_resort = interior
             if self.constraint.holds_exactly(least.x):
                 return self.last_resort
         if not least.flat.dimension or (x := self.shortest(least.x, least.flat).x) is None:
@@ -180,7 +183,7 @@ class Search:
         # Far along directions that are only nearly flat, q0 may have changed.
         self._note(moved := self.q0.at(x))
         change = moved.above(at0)
-        verdict = optimal(x, 0.0, change + least.loss)
+        verdict = interior._replace(x=x, gap=change + least.loss)
         if abs(change) <= max(self._tolerated(at0), at0.allowance):
             return verdict
         self.last_resort = self.last_resort or verdict
@@ -203,13 +206,35 @@ class Search:
                 return verdict
             if self.is_ray(verdict.direction):
                 return self.prove_unbounded(verdict.x, verdict.direction)
+            is_first_hint = len(verdicts) == 1 and verdict.status == Status.UNBOUNDED
+            if is_first_hint and (falling := self._try_level_rays()):
+                return falling
         # Without a ray to show, no chart may have found a multiplier, and noise must be ruled out.
         first = verdicts[0]
         is_noisy = self.q1.is_coarse or (self.q0.is_coarse and not self._falls(first.direction))
         is_unanimous = all(verdict.status == Status.UNBOUNDED for verdict in verdicts)
         if not is_unanimous or is_noisy or self.is_bounded or self._is_compact():
             return None
-        return first if self.constraint.holds(first.x) else self.prove_unbounded(None, None)
+        if first.x is None or not self.constraint.holds(first.x):
+            return self.prove_unbounded(None, None)
+        return unbounded(first.x, None if self._is_refuted(first.direction) else first.direction)
+
+    def _try_level_rays(self) -> Verdict | None:
+        """Those from the extreme of q1 along its null space, which a chart finds only roughly."""
+        for side in () if self.is_bounded or self.q1.is_coarse else self._sides():
+            extreme = self._extreme(side)
+            if isinstance(extreme, Minimum) and self.constraint.holds_exactly(extreme.x):
+                verdict = self._on_extreme(side, extreme)
+                return verdict if verdict.status == Status.UNBOUNDED else None
+        return None
+
+    def _is_refuted(self, direction: Array | None) -> bool:
+        """Whether q0 surely curves upwards along a direction, or q1 towards a bound."""
+        if direction is None:
+            return True
+        along0, along1 = (q.at(direction, homogeneous=True) for q in (self.q0, self.q1))
+        leaves = any(side * along1.value > along1.allowance for side in self._sides())
+        return leaves or along0.value > along0.allowance
 
     def is_ray(self, direction: Array | None) -> bool:
         """Whether the curvatures along a direction prove q0 unbounded, from any point."""
@@ -229,7 +254,7 @@ class Search:
         if A0 is None or A1 is None or not math.isfinite(total):
             return None
         _, lb, ub = self.constraint
-        atol = LIKELY_ERROR * max(self._tolerated(at0), at0.allowance)
+        atol = EPS * at0.allowance  # with more, the engine could stay where it is
         forms = Form(A0, b0, 0.0), Form(A1, b1, 0.0)
         return solve_aside(*forms, -at1.excess(lb), -at1.excess(ub), self.control, 0.0, atol)
 
@@ -256,6 +281,8 @@ class Search:
                 if verdict is not None and not is_attained(verdict.message):
                     return verdict
                 claim = verdict  # one more round takes off the rounding errors of this step
+                if 0 < abs(gamma) < math.inf and not chart.resolves(gamma, is_strict=True):
+                    chart = self.space.chart(self.q0, self.q1, weight := abs(gamma))
             elif claim is not None:
                 break
             elif gamma in (0, math.inf, -math.inf) and not is_recentred and z is not None:
@@ -271,7 +298,7 @@ class Search:
     ) -> Verdict | None:
         """The claim, if any, for the feasible point to which a round has `moved` from `at0`."""
         z, gamma = run.best.x, run.best.multiplier
-        if z is None or STATUSES[run.status] != Status.OPTIMAL:
+        if z is None or not math.isfinite(gamma):
             return None
         terms = 0.0
         for index, (factor, at) in enumerate(((1.0, at0), (abs(gamma), at1))):
@@ -279,7 +306,8 @@ class Search:
             linear = float(abs(z) @ abs(chart.slopes(at))) + square**0.5 * at.misfit
             terms += factor * (square + 2 * linear)
         gap = moved.above(at0) - run.best.lower_bound + EXPANSION_ERROR * terms
-        message = without_allowance(run.message)
+        is_claimed = STATUSES[run.status] == Status.OPTIMAL  # or else its bound may still do
+        message = without_allowance(run.message) if is_claimed else MINIMISER
         height = min(gap, moved.value - self.q0.form.least)
         if is_attained(message) and not height <= max(self._tolerated(moved), moved.allowance):
             return None

@@ -44,7 +44,10 @@ class SharedNull:
         self.slopes = slopes * (abs(slopes) > self.rounding).any(axis=1, keepdims=True)
 
     def solve(self, lb: float, ub: float, control: Control, guess: float) -> Verdict:
-        constraint = Constraint(self.q1, lb, ub)
+        verdict = self._solve(Constraint(self.q1, lb, ub), control, guess)
+        return verdict._replace(rests_on_rank=True) if self.null.dimension else verdict
+
+    def _solve(self, constraint: Constraint, control: Control, guess: float) -> Verdict:
         search = Search(self.q0, constraint, np.zeros(self.q0.n), self.curved, control)
         if self.null.dimension and (verdict := self._unconstrained(constraint)):
             return verdict

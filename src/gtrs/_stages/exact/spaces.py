@@ -25,8 +25,8 @@ class Chart(Protocol):
     def square(self, index: int, z: Array) -> float:
         """|STz|^2, for the S of q0 or q1."""
 
-    def resolves(self, gamma: float) -> bool:
-        """Whether the rounding of the matrices hides no direction of A(gamma)."""
+    def resolves(self, gamma: float, is_strict: bool = False) -> bool:
+        """Whether the matrices' rounding hides no direction of A(gamma); if strict, by far."""
 
     def outweighs_noise(self, gamma: float) -> bool:
         """Whether A(gamma) is definite, whatever the operators' noise has done to it."""

@@ -107,7 +107,7 @@ class Exact:
 
 def _conclude(verdict: Verdict, q0: Function, constraint: Constraint, control: Control) -> None:
     """Make the verdict's claim if its point bears it out, and else stall."""
-    status, message, x, gamma, gap, direction = verdict
+    status, message, x, gamma, gap, direction, rests_on_rank = verdict
     at0 = q0.at(x) if x is not None and constraint.holds(x) else None
     if at0 is not None and not math.isfinite(at0.value + at0.allowance):
         at0 = None
@@ -118,6 +118,7 @@ def _conclude(verdict: Verdict, q0: Function, constraint: Constraint, control: C
             largest = max(q0.form.A.norm / q0.n, abs(q0.form.b).max(), abs(q0.form.c))
             allowance = max(allowance, LOOSE_GAP * largest)
         gap = max(gap, 0.0) + at0.noise + magnified
+        gap = max(gap, at0.allowance) if rests_on_rank else gap
         if claim_minimiser(control, q0.form, at0.x, at0.value, gamma, gap, allowance, message):
             return
     if status == Status.UNBOUNDED and at0 is not None:

@@ -17,10 +17,15 @@ class Verdict(NamedTuple):
     multiplier: float = math.nan
     gap: float = math.inf  # by which q0(x) may lie over the optimum, for the data as written out
     direction: Array | None = None
+    rests_on_rank: bool = False  # it takes directions as null that are so only to within rounding
 
 
 UNDECIDED = Verdict(
     Status.STALLED, "Rounding errors hide the answer: the problem is too close to a degenerate one."
+)
+TOO_CLOSE = Verdict(
+    Status.STALLED,
+    "No feasible point was found, but the bound is within rounding of the extreme of q1.",
 )
 ELIMINATED = "x is a global minimiser, found by eliminating the constraint."
 

@@ -73,9 +73,9 @@ class Whitened:
     def square(self, index: int, z: Array) -> float:
         return abs(float(z @ self.terms[index] @ z))
 
-    def resolves(self, gamma: float) -> bool:
+    def resolves(self, gamma: float, is_strict: bool = False) -> bool:
         q0, q1 = self.functions
-        is_convex = q0.sign > 0 and (q1.sign * gamma > 0 or gamma == 0)
+        is_convex = q0.sign > 0 and (q1.sign * gamma > 0 or gamma == 0) and not is_strict
         terms = self.terms[0] + abs(gamma) * self.terms[1]
         terms.flat[:: len(terms) + 1] *= 1 - (RESOLVED_IF_CONVEX if is_convex else RESOLVED)
         return is_definite(terms)
