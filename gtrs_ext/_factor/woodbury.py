@@ -27,6 +27,7 @@ Array = NDArray[np.float64]
 # A solve's error, relative to that of a stable one, grows with the spread of the eigenvalues of
 # I + R'WR and 1. Up to this spread it stays far inside the margin that a certificate leaves.
 WIDEST_SPREAD = 1e11
+LARGEST_ERROR = 0.01  # of a solve, relative to its result, where rows are nearly dependent
 FORMED_ORDER = 4096  # up to this order a sum can be formed, which needs no definite D
 CALL_WORK = 2e4  # NumPy's overhead for a solve, in stored entries; a factorisation has 20 times it
 
@@ -66,7 +67,8 @@ class Woodbury:
         self.cost = DENSE_WORK * k * k * (self.n / 2 + 20 * k) + k * self.n + 20 * CALL_WORK
         self.work = k * self.n + k * k + CALL_WORK
         self.size = 8.0 * k * (self.n + 6 * k)
-        self.scaled = self.root = self.core = np.empty(0)  # U D^-1/2, D^-1/2 and K
+        self.scaled = self.root = np.empty(0)  # U D^-1/2 and D^-1/2
+        self.axes = self.shares = np.empty(0)  # the core is axes diag(shares) axes'
 
     def _weights(self, weights: tuple[float, float]) -> Any:
         blocks = [
@@ -108,13 +110,17 @@ class Woodbury:
         largest = max(np.abs(W * lengths * lengths[:, None]).sum(axis=1).max() * values[-1], 1)
         if not kept.any() or not largest < WIDEST_SPREAD * min(1 + lifts[0], 1):
             return False
-        inverse = inverse @ rotation
-        self.core = (inverse * (lifts / (1 + lifts))) @ inverse.T
-        return True
+        self.axes, self.shares = inverse @ rotation, lifts / (1 + lifts)
+        cancelled = (np.abs(self.axes * self.shares) * lengths[:, None]).max()  # by dependent rows
+        return bool(sys.float_info.epsilon * cancelled * max(1 + lifts[-1], 1) < LARGEST_ERROR)
+
+    def _correction(self, v: Array) -> Array:
+        """The core stays in factors: formed, it would square the cancellation."""
+        return np.asarray((self.axes @ (self.shares * (self.scaled @ v @ self.axes))) @ self.scaled)
 
     def solve(self, v: Array) -> Array:
         v *= self.root
-        v -= (self.core @ (self.scaled @ v)) @ self.scaled
+        v -= self._correction(v)
         v *= self.root
         return v
 
@@ -139,4 +145,4 @@ class Updated(Woodbury):
             return self._factorise_core(products / 2 + products.T / 2, (weight0, weight1))
 
     def solve(self, v: Array) -> Array:
-        return np.asarray(self.base.times(v) - (self.core @ (self.scaled @ v)) @ self.scaled)
+        return np.asarray(self.base.times(v) - self._correction(v))

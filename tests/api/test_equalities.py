@@ -186,6 +186,15 @@ def test_a_stiff_smoother_keeps_its_factorisation(kind):
     check(gtrs.solve(*functions, **given, maxiter=400), functions, given, x)
 
 
+@pytest.mark.parametrize("n", [4, 200])
+def test_the_rounding_of_a_distant_expanded_constraint_buys_nothing(n):
+    centre, y = 2.0**13 + np.arange(n) ** 2 % 7, np.resize([3.0, -3], n)
+    ball, row = Q(np.eye(n), -centre, centre @ centre), np.repeat(np.arange(n // 2) + 3, 2)
+    r = gtrs.solve(norm(y=centre + y), ball, ub=n / 4, A_eq=row, b_eq=row @ centre)
+    assert r.success
+    assert r.fun == pytest.approx(2.5**2 * n, rel=1e-9)
+
+
 def test_a_stiff_sparse_matrix_plus_low_rank_is_factorised_without_equalities_too():
     n, gamma, rng = 6000, 2.0**-20, np.random.default_rng(6)
     D, B = difference(n, 2), rng.normal(size=(3, n)) / n

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gtrs._stages.equalities.plane import Plane
-from gtrs._stages.equalities.posed import Evaluation, evaluate, trend
+from gtrs._stages.equalities.posed import Evaluation, evaluate, is_explicit, trend
 from gtrs._stages.equalities.twofold import DATA_ROUNDING, Twofold, exact
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
@@ -50,12 +50,20 @@ class Judge(NamedTuple):
             return point.q1.over(self.ub if gamma > 0 else self.lb)
         return max(point.q1.over(self.ub), 0.0) + min(point.q1.over(self.lb), 0.0)
 
-    def settled(self, point: Point, gamma: float) -> Point:
+    def _harmless_miss(self, point: Point, gamma: float, loss: float) -> float:
+        """One that is feasible and, if q1 is precise enough to tell, changes q0 by under `loss`."""
+        harmless = SETTLED_SHARE * point.q1.rounding
+        if not (0 < abs(gamma) < math.inf and is_explicit(self.form1)):
+            return harmless
+        terms = abs(point.x.high) @ abs(point.q1.whole.slope.high) + abs(point.q1.value)
+        return min(harmless, max(loss / abs(gamma), DATA_ROUNDING * float(terms)))
+
+    def settled(self, point: Point, gamma: float, loss: float) -> Point:
         """Moved within the plane onto gamma's bound, or into the feasible set."""
         given = point
         for _ in range(SETTLING_STEPS):
             miss = self._miss(point, gamma)
-            if not SETTLED_SHARE * point.q1.rounding < abs(miss) < math.inf:
+            if not self._harmless_miss(point, gamma, loss) < abs(miss) < math.inf:
                 break
             d = self.plane.tangent(point.q1.whole.slope.high)
             d = d / (abs(d).max() or 1)

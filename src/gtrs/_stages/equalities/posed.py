@@ -51,6 +51,14 @@ def plain_part(form: Form) -> Form | None:
     return form.rest if form.squares else form
 
 
+def is_explicit(form: Form) -> bool:
+    """Whether it is evaluated in twice the precision, which an operator does not allow."""
+    plain = plain_part(form)
+    return (plain is None or isinstance(plain.A, Explicit)) and all(
+        isinstance(gram.M, ExplicitMap) for gram in form.squares
+    )
+
+
 def curvature_of(form: Form) -> Curvature:
     plain = plain_part(form)
     return Curvature(form.A, None if plain is None else plain.A, form.squares)

@@ -139,7 +139,8 @@ class Rounds:
             error = found.fun - judge.lagrangian(point, gamma, w)
             if found.status == Status.OPTIMAL and error > 0:
                 result.lower_bound -= error
-        unsettled, point = point, judge.settled(point, gamma)
+        loss = GAP_SHARE * self._tolerance(judge, point)
+        unsettled, point = point, judge.settled(point, gamma, loss)
         if point.is_feasible and plane.holds(point.x.high):
             result.x, result.fun, result.multiplier = point.x.high, point.q0.value, gamma
             if math.isfinite(gamma):
