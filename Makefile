@@ -4,13 +4,15 @@ VENV ?= .venv
 # What pip is asked for to get PyTorch. Where that brings the CUDA build, which is gigabytes, name
 # the CPU build's wheel or index: make test-all TORCH="torch --index-url ..."
 TORCH ?= torch==2.13.0
+# The Python for test-petsc. Name one that has gtrs[mpi,test] and petsc4py, to install nothing.
+PETSC_PYTHON ?= $(BIN)/python
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
 SOURCES := setup.py $(CYTHON) $(wildcard gtrs_ext/*/*.h)
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
-.PHONY: demo test test-all lint bench bench-quick sanitize packages clean
+.PHONY: demo test test-all test-petsc lint bench bench-quick sanitize packages clean
 
 demo: $(VENV)/built
 	$(BIN)/python examples/demo.py
@@ -21,6 +23,11 @@ test: $(VENV)/built $(VENV)/tools
 # Also the tests that need PyTorch, JAX or MPI, none of which may skip.
 test-all: $(VENV)/built $(VENV)/tools $(VENV)/frameworks
 	GTRS_TEST_ALL=1 $(BIN)/pytest
+
+# Outside CI, since PETSc takes 20 minutes to compile. The example fails if it is missing.
+test-petsc: $(if $(filter $(BIN)/python,$(PETSC_PYTHON)),$(VENV)/built $(VENV)/petsc)
+	GTRS_TEST_ALL=1 $(PETSC_PYTHON) -m pytest tests/integrations/test_mpi.py -k petsc
+	$(dir $(PETSC_PYTHON))mpiexec -n 2 $(PETSC_PYTHON) examples/petsc_mesh.py
 
 lint: $(VENV)/built $(VENV)/tools
 	$(BIN)/ruff check .
@@ -65,4 +72,11 @@ $(VENV)/tools: pyproject.toml | $(VENV)/built
 $(VENV)/frameworks: pyproject.toml | $(VENV)/tools
 	$(BIN)/pip install -q $(TORCH)
 	$(BIN)/pip install -q jax mpi4py mpich
+	touch $@
+
+# PETSc finds the mpich wheel's mpicc on the path. It also needs a system BLAS (libopenblas-dev).
+$(VENV)/petsc: | $(VENV)/tools
+	$(BIN)/pip install -q mpi4py mpich wheel
+	$(BIN)/pip install petsc
+	$(BIN)/pip install petsc4py
 	touch $@
