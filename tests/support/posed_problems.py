@@ -129,7 +129,7 @@ def _matrix(rng, n):
     if kind == 3:
         return np.diag(rng.integers(0, 3, n) * 1.0)
     U, _, V = np.linalg.svd(rng.normal(size=(m, n)), full_matrices=False)
-    return U * np.geomspace(1, 10 ** -rng.uniform(4, 12), len(V)) @ V
+    return U * np.geomspace(0.7, 10 ** -rng.uniform(4, 12), len(V)) @ V
 
 
 def _symmetric(rng, n):

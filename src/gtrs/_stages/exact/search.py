@@ -39,6 +39,7 @@ MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the gue
 MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
 EXPANSION_ERROR = 8 * EPS  # of the terms of a step
 ROUNDING = 64 * EPS  # of the terms, as in the promise
+LOSS_ERROR = 2.0**-16  # of a loss, from the errors of an ill-conditioned chart
 LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
 
 
@@ -140,7 +141,7 @@ class Search:
                 continue
             at1 = self.q1.at(extreme.x)
             room = extreme.loss - side * at1.excess(bound)
-            unresolved = extreme.loss + ROUNDING * at1.allowance
+            unresolved = LOSS_ERROR * extreme.loss + ROUNDING * at1.allowance
             forgiven = min(LIKELY_ERROR * at1.allowance, start.allowance + ROUNDING * abs(bound))
             if -room > forgiven + unresolved:
                 is_exact = not (extreme.flat.dimension or self.q1.is_coarse)

@@ -79,7 +79,8 @@ class Exact:
     def solve(self, lb: float, ub: float, control: Control) -> None:
         """By the expanded forms if they are good enough, and else by recentring and whitening."""
         pair = self._written_out(control)
-        guess = solve_expanded(*pair, lb, ub, control)
+        # An iteration that has stalled has shown that they are not, and has a guess of its own.
+        guess = control.best.multiplier if control.nit else solve_expanded(*pair, lb, ub, control)
         if not control.running or try_exact_fit(*pair, lb, ub, control):
             return
         q0, q1 = (
