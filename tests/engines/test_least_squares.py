@@ -72,6 +72,16 @@ def test_the_bound_allows_for_directions_that_count_as_null():
     assert result.lower_bound < 0.95 * result.fun
 
 
+def test_a_stalled_iteration_is_taken_over_on_the_posed_form():
+    rng = np.random.default_rng(0)
+    U, V = (la.qr(rng.normal(size=(60, 60)))[0] for _ in range(2))
+    s, gamma = np.geomspace(1, 1e-12, 60), 1e-18
+    misfit, x = norm(U * s @ V, U @ (s + 1e-10)), (s + 1e-10) * s / (s * s + gamma) @ V
+    result = gtrs.solve(norm(), misfit, ub=misfit(x), method="subspace")
+    assert (result.status, result.method) == ("optimal", "dense")
+    assert la.norm(result.x - x) <= 1e-5 * la.norm(x)
+
+
 def test_a_complex_ill_conditioned_fit_recovers_its_coefficients():
     M = np.vander(np.exp(1j * np.linspace(0, 0.6, 30)), 10)  # the condition is over 1e8
     x = np.arange(10) * (1 - 2j)

@@ -36,6 +36,8 @@ from gtrs_ext._dense.seminormal import MINIMISER, solve_aside, tolerated_gap
 from gtrs_ext._matrix.form import Form
 
 MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
+QUICK_ORDER = 40  # beyond this, a round at a poor weight costs more than a search for a good one
+CLOSE_GUESS = 2.0**12  # the ratio of the ends of a bracket on the multiplier that is good enough
 MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
 EXPANSION_ERROR = 8 * EPS  # of the terms of a step
 ROUNDING = 64 * EPS  # of the terms, as in the promise
@@ -198,6 +200,8 @@ class Search:
     # It is neither.
 
     def _try_weights(self, guess: float) -> Verdict | None:
+        if not 0 < guess < math.inf and self.space.dimension > QUICK_ORDER:
+            guess = self._bisect()
         if 0 < guess < math.inf and (verdict := self._rounds(guess)).status == Status.OPTIMAL:
             return verdict
         verdicts = []
@@ -219,6 +223,21 @@ class Search:
         if first.x is None or not self.constraint.holds(first.x):
             return self.prove_unbounded(None, None)
         return unbounded(first.x, None if self._is_refuted(first.direction) else first.direction)
+
+    def _bisect(self) -> float:
+        """A guess at the multiplier of a convex pair, for which q1 falls as it grows; or NaN."""
+        is_convex = self.q0.sign > 0 and self.q1.sign > 0 and self.constraint.lb == -math.inf
+        if not (is_convex and isinstance(self.space, Subspace)):
+            return math.nan
+        weights = self.space.weights(self.q0, self.q1)
+        low, high = min(weights) / WEIGHT_RATIO, max(weights) * WEIGHT_RATIO
+        while math.inf > high > CLOSE_GUESS * low > 0:
+            middle = math.sqrt(low) * math.sqrt(high)
+            least = minimise([(1.0, self.q0), (middle, self.q1)], self.origin, self.space)
+            if isinstance(least, Descent):
+                return math.nan
+            low, high = (low, middle) if self.constraint.holds(least.x) else (middle, high)
+        return math.sqrt(low) * math.sqrt(high)
 
     def _try_level_rays(self) -> Verdict | None:
         """Those from the extreme of q1 along its null space, which a chart finds only roughly."""
