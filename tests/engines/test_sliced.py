@@ -24,17 +24,20 @@ class Threads:
 
     def __init__(self, count):
         self.count, self.offered, self.gathered = count, [None] * count, None
+        self.purposes = set()
         self.barrier = threading.Barrier(count, self._collect, timeout=60)
 
     def _collect(self):
-        self.gathered = list(self.offered)
+        """An error here breaks the barrier, and so ends every thread."""
+        purposes, arrays = zip(*self.offered, strict=True)
+        self.purposes = set(purposes)
+        assert len(self.purposes) == 1
+        self.gathered = np.concatenate(arrays)
 
     def allgather(self, rank, purpose, array):
         self.offered[rank] = purpose, array.copy()
         self.barrier.wait()
-        purposes, arrays = zip(*self.gathered, strict=True)
-        assert len(set(purposes)) == 1, f"the ranks are out of step: {purposes}"
-        return np.concatenate(arrays)
+        return self.gathered
 
     def run(self, work):
         def on_rank(rank):
@@ -46,7 +49,9 @@ class Threads:
                 self.allgather(rank, "end", np.zeros(0))
 
         with ThreadPoolExecutor(self.count) as pool:
-            return list(pool.map(on_rank, range(self.count)))
+            futures = [pool.submit(on_rank, rank) for rank in range(self.count)]
+        assert self.purposes == {"end"}, "the ranks fell out of step"
+        return [future.result() for future in futures]
 
 
 def solve_sliced(case, lengths):
