@@ -31,6 +31,12 @@ def test_no_claim_about_a_random_problem_is_false():
     assert stalls <= COUNT // 100
 
 
+def test_the_search_for_a_short_point_ends_in_units_that_are_far_apart():
+    q0, q1, lb, ub = draw(np.random.default_rng(10097))
+    result = gtrs.solve(q0.build(), q1.build(), lb=lb, ub=ub)
+    assert not list(faults(q0, q1, lb, ub, result))
+
+
 def test_the_judge_refuses_the_answer_to_an_expanded_fit():
     M, y = polynomial(30, 14)
     q0, q1 = Posed(14, [(M, y, np.eye(30))]), Posed(14, A=np.eye(14))

@@ -77,6 +77,7 @@ class Search:
         self.best: Evaluation | None = None  # of q0, at the best feasible point
         self.is_bounded = q0.form.least > -math.inf
         self.last_resort: Verdict | None = None  # one that leans on an allowance
+        self.breaks_ties = True  # between minimisers, by a search for the shortest
         self._extremes: dict[int, Minimum | Descent] = {}
 
     def run(self, guess: float = math.nan) -> Verdict:
@@ -102,7 +103,9 @@ class Search:
 
     def shortest(self, origin: Array, space: Space) -> Verdict:
         """The shortest feasible point of an affine set."""
-        return Search(self.q0.length(), self.constraint, origin, space, self.control).run()
+        search = Search(self.q0.length(), self.constraint, origin, space, self.control)
+        search.breaks_ties = False
+        return search.run()
 
     def prove_unbounded(self, x: Array | None, direction: Array | None) -> Verdict:
         """q0 is unbounded if any point is feasible. The direction must do from any such point."""
@@ -160,6 +163,8 @@ class Search:
         least = minimise([(1.0, self.q0)], extreme.x, extreme.flat)
         if isinstance(least, Descent):
             return unbounded(extreme.x, least.direction) if least.is_certain else UNDECIDED
+        if least.flat.dimension and self.q0.sign and isinstance(least.flat, Subspace):
+            return UNDECIDED  # no null vector is shared, so errors in q1's have hidden q0's slope
         is_constant = extreme.flat.dimension == self.space.dimension
         return optimal(least.x, 0.0 if is_constant else side * math.inf, least.loss, ELIMINATED)
 
@@ -181,7 +186,9 @@ class Search:
             self.last_resort = interior
             if self.constraint.holds_exactly(least.x):
                 return self.last_resort
-        if not least.flat.dimension or (x := self.shortest(least.x, least.flat).x) is None:
+        if not (least.flat.dimension and self.breaks_ties):
+            return None
+        if (x := self.shortest(least.x, least.flat).x) is None:
             return None
         # Far along directions that are only nearly flat, q0 may have changed.
         self._note(moved := self.q0.at(x))
