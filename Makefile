@@ -12,7 +12,7 @@ CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*
 SOURCES := setup.py $(CYTHON) $(wildcard gtrs_ext/*/*.h)
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
-.PHONY: demo test test-all test-petsc lint bench bench-quick sanitize packages clean
+.PHONY: demo test test-all test-petsc lint docs pictures bench bench-quick sanitize packages clean
 
 demo: $(VENV)/built
 	$(BIN)/python examples/demo.py
@@ -34,6 +34,14 @@ lint: $(VENV)/built $(VENV)/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(CYTHON) examples/cython/*.pyx
 	$(BIN)/mypy
+
+# The site, at build/docs/index.html. Any warning fails it.
+docs: $(VENV)/built $(VENV)/tools
+	$(BIN)/sphinx-build -q -E -W --keep-going -c docs -d build/doctrees . build/docs
+
+# Redraws docs/images, which is committed so that the pages show it without a build.
+pictures: $(VENV)/built $(VENV)/tools $(VENV)/frameworks
+	$(BIN)/python docs/_site/draw.py
 
 # ONLY is a pattern for the benchmarks' names. Results are saved under benchmarks/.asv.
 bench: $(VENV)/built $(VENV)/tools

@@ -5,6 +5,7 @@ The cure is to steer by the vector of most power near the presumed one:
 min a^H R^-1 a subject to |a - presumed|^2 <= uncertainty, where R is the covariance.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gtrs
@@ -38,3 +39,14 @@ plain, robust, ideal = decibels(presumed), decibels(r.x), decibels(truth)
 print(f"{r.status}: plain {plain:.1f} dB, robust {robust:.1f} dB, ideal {ideal:.1f} dB")
 assert r.success
 assert plain + 20 < ideal - 3 < robust
+
+angles = np.linspace(-90, 90, 721)
+ax = plt.figure(figsize=(7, 3), layout="constrained").subplots()
+for label, a in {"plain": presumed, "robust": r.x}.items():
+    gain = abs(np.array([np.vdot(R_inverse @ a, steering(angle)) for angle in angles]))
+    ax.plot(angles, 20 * np.log10(gain / gain.max()), label=label)
+ax.axvline(10, color="black", linestyle="--", label="signal")
+ax.vlines([-30, 50], -70, 3, color="grey", linestyle=":", label="interference")
+ax.set(xlabel="direction in degrees", ylabel="gain in dB", ylim=(-70, 3))
+ax.legend(loc="lower left")
+plt.show()

@@ -4,6 +4,7 @@ The set of (x, t) with x1^2 + 4 x1 x2 + x2^2 <= t and -2 x1 x2 <= 0 is not conve
 cut out by q0 + gamma q1 <= t for gamma = 1 and 3: (x1 + x2)^2 <= t and (x1 - x2)^2 <= t.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gtrs
@@ -25,3 +26,16 @@ for weight, point, height in parts:
     assert q1(point) <= 1e-12 and q0(point) <= height + 1e-12
 assert q1(x) > 0
 assert np.allclose(sum(weight * np.r_[point, height] for weight, point, height in parts), [*x, t])
+
+X1, X2 = np.meshgrid(*2 * [np.linspace(-2, 2, 400)])
+in_hull = np.maximum((X1 + X2) ** 2, (X1 - X2) ** 2) <= t
+in_set = (t >= X1**2 + 4 * X1 * X2 + X2**2) & (X1 * X2 >= 0)
+ax = plt.figure(figsize=(5, 3.2), layout="constrained").subplots()
+ax.contourf(X1, X2, 1 * in_hull + in_set, [0.5, 1.5, 2.5], colors=["gainsboro", "lightsteelblue"])
+ax.fill([], [], color="lightsteelblue", label="the set")
+ax.fill([], [], color="gainsboro", label="the rest of its hull")
+ax.plot(*np.array([point for _, point, _ in parts]).T, "o-", label="two feasible points")
+ax.plot(*x, "o", color="tab:red", label="their mean")
+ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal", title=f"The slice at t = {t:g}")
+ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+plt.show()

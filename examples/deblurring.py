@@ -4,6 +4,7 @@ min |Kx - y|^2 subject to |Dx|^2 <= bound, where K blurs and D takes differences
 The multiplier is the weight that Tikhonov regularisation would have needed.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 from scipy.ndimage import gaussian_filter
@@ -35,3 +36,10 @@ print(f"relative error {before:.3f} before and {after:.3f} after")
 assert r.success
 assert r.fun <= misfit(truth)  # the truth is feasible
 assert after < before / 3
+
+images = {"truth": truth, "blurred, with noise": observed, "recovered": r.x}
+axes = plt.figure(figsize=(6, 2.3), layout="constrained").subplots(1, 3)
+for ax, (title, image) in zip(axes, images.items(), strict=True):
+    ax.imshow(image.reshape(side, side), cmap="gray", vmin=-1, vmax=1)
+    ax.set(title=title, xticks=[], yticks=[])
+plt.show()

@@ -7,6 +7,7 @@ The points are centred first. Far from the origin the columns x^2, x and 1 are n
 and rounding x^2 loses the digits that describe the ellipse.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gtrs
@@ -35,3 +36,12 @@ print(f"{r.status}: centre {found_centre.round(3)}, semi-axes {found_axes.round(
 assert r.success
 assert np.allclose(found_centre, centre, rtol=0, atol=0.02)
 assert np.allclose(found_axes, semi_axes, atol=0.02)
+
+X, Y = np.meshgrid(np.linspace(-2.5, 4, 200), np.linspace(-1.9, 2.4, 200))
+ax = plt.figure(figsize=(5, 3.2), layout="constrained").subplots()
+ax.plot(x, y, ".", label="points")
+ax.contour(X, Y, a * X * X + b * X * Y + c * Y * Y + d * X + e * Y + f, [0], colors="tab:red")
+ax.plot([], [], color="tab:red", label="fit")
+ax.set(xlabel="x, from the mean", ylabel="y, from the mean", aspect="equal")
+ax.legend()
+plt.show()

@@ -4,6 +4,7 @@ The spectral relaxation of a balanced cut is min x'Lx subject to x'Dx = 1 and 1'
 agreement with the seeds adds a linear term, and then it is no longer an eigenvalue problem.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 
@@ -33,3 +34,11 @@ print(f"{r.status} after {r.nmatvec} products; {right:.1%} of the nodes are on t
 assert r.success
 assert right > 0.98
 assert abs(degrees @ r.x) < 1e-10
+
+ax = plt.figure(figsize=(7, 3), layout="constrained").subplots()
+bins = np.linspace(*np.quantile(r.x, [0.002, 0.998]), 80)
+for sign, label in ((-1, "first community"), (1, "second community")):
+    ax.hist(r.x[side == sign], bins, alpha=0.6, label=label)
+ax.set(xlabel="a node's entry of x", ylabel="nodes")
+ax.legend()
+plt.show()

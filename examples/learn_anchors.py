@@ -5,6 +5,7 @@ that gtrs solves globally. The anchors' surveyed positions are wrong, so the sou
 The gradient of that error passes through the solver, and moves the anchors to where they are.
 """
 
+import matplotlib.pyplot as plt
 import torch
 
 import gtrs.torch
@@ -43,11 +44,20 @@ def evaluate():
     optimiser.zero_grad()
     loss = mean_square(locate(anchors) - sources)
     loss.backward()
+    losses.append(loss.item())
     return loss
 
 
 anchors = (true_anchors + 0.5 * torch.randn(4, 2)).requires_grad_()
+losses = []
 optimiser = torch.optim.LBFGS([anchors], max_iter=100, line_search_fn="strong_wolfe")
 assert min(report("surveyed")) > 20 * noise
 optimiser.step(evaluate)
 assert max(report("learned")) < 3 * noise
+
+ax = plt.figure(figsize=(7, 3), layout="constrained").subplots()
+ax.semilogy(torch.tensor(losses).sqrt(), ".-", label="error in the sources' positions")
+ax.axhline(noise, color="grey", linestyle="--", label="noise in a range")
+ax.set(xlabel="evaluation of the loss and its gradient", ylabel="root mean square")
+ax.legend()
+plt.show()

@@ -8,6 +8,7 @@ are huge beside their sum, and rounding them would lose the answer before the so
 positions are measured from the anchors' centre.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gtrs
@@ -30,3 +31,13 @@ errors = np.linalg.norm(centre + r.x[:, :2] - sources, axis=1)
 print(f"{r.success.sum()} proved optimal; median error {np.median(errors):.4f}, noise {noise}")
 assert r.success.all()
 assert errors.max() < 10 * noise
+
+left, right = plt.figure(figsize=(7, 3.2), layout="constrained").subplots(1, 2)
+left.plot(*(sources[:40] - corner).T, "o", fillstyle="none", label="source")
+left.plot(*(centre + r.x[:40, :2] - corner).T, ".", color="tab:red", label="found")
+left.plot(*(anchors - corner).T, "k^", label="anchor")
+left.set(xlabel="metres east", ylabel="metres north", aspect="equal", title="The first 40")
+left.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+right.hist(1000 * errors, 50)
+right.set(xlabel="error in millimetres", ylabel="sources", title="All 10,000")
+plt.show()

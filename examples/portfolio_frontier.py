@@ -5,6 +5,7 @@ no exposure to the market. The covariance, diagonal plus low rank, is never form
 serves every bound.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sp
 
@@ -38,3 +39,9 @@ for risk in (0.02, 0.04, 0.08, 0.16):
     assert abs(A_eq @ r.x - b_eq).max() < 1e-12
 
 assert solver.solve(ub=0.9 * least_variance).status == "infeasible"
+
+risks = np.sqrt(least_variance) * np.geomspace(1.001, 5, 20)
+ax = plt.figure(figsize=(7, 3), layout="constrained").subplots()
+ax.plot(100 * risks, [-100 * solver.solve(ub=risk**2).fun for risk in risks], "o-")
+ax.set(xlabel="risk: standard deviation in %", ylabel="expected return in %")
+plt.show()

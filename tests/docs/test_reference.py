@@ -22,7 +22,10 @@ MEMBERS = [
 ]
 CALLABLES = [name for name in MEMBERS if callable(pkgutil.resolve_name(name))]
 # Their examples run in tests/integrations.
-OPTIONAL = [pytest.param(f"gtrs.{m}.solve", marks=pytest.mark.needs(m)) for m in ("torch", "jax")]
+OPTIONAL = [
+    pytest.param(f"gtrs.{module}.solve", marks=pytest.mark.needs(package))
+    for module, package in {"torch": "torch", "jax": "jax", "mpi": "mpi4py"}.items()
+]
 RECORDS = (gtrs.Result, gtrs.Status)  # which callers read, and do not build
 
 

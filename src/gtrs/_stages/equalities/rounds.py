@@ -252,7 +252,8 @@ class Rounds:
             message = best.message if is_claimed and "rounding" not in best.message else CLOSED
         elif gap <= rounding:
             message = (
-                f"The gap is closed only to the rounding level of q0, {self.unit * rounding:.1e}."
+                "The gap is closed only by the rounding allowance, which is "
+                f"{self.unit * rounding:.1e}."
             )
         else:
             return replace(
