@@ -21,6 +21,7 @@ EPS = np.finfo(float).eps
 ROUNDING = 128 * EPS  # of the terms: the 64 eps that is promised, and the solver's own evaluation
 FAR = 2**200  # no problem here needs a multiplier beyond this
 DEEP = -(2**50)  # nor has a finite optimum under this
+DEFINITE = Fraction(1, 2**20)  # an eigenvalue of A(gamma) that is far above rounding
 Terms = tuple[np.ndarray, np.ndarray, float]
 
 
@@ -151,6 +152,14 @@ class Problem:
             return minimum(H0)[0] >= 0
         sides = sorted(sides, key=lambda side: not side[0] * hint > 0)
         return any(has_multiplier(H0, H, sign * hint) for sign, H, _, _ in sides)
+
+    def is_regular(self) -> bool:
+        """Whether it meets the paper's assumptions: a definite A(gamma), and Slater's condition."""
+        A0 = self.H0[:-1, :-1] - DEFINITE * np.eye(len(self.H0) - 1, dtype=int).astype(object)
+        curvatures = [H[:-1, :-1] for _, H, _, _ in self.sides] or [0 * A0]
+        return all(least < 0 for _, _, least, _ in self.sides) and any(
+            has_multiplier(A0, A1) for A1 in curvatures
+        )
 
     def has_open_cone_of_descent(self) -> bool:
         """Whether, with a single bound, some d has d'A0d < 0 and d'A1d of the feasible sign."""
