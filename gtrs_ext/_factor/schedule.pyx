@@ -15,10 +15,12 @@ from gtrs_ext._core.claims cimport least_testable
 from gtrs_ext._factor.factor cimport PythonFactor
 from gtrs_ext._linalg.products cimport DENSE
 from gtrs_ext._linalg.vectors cimport entries, new_array
+from gtrs_ext._matrix.matrix cimport Matrix
 
 from gtrs_ext._factor import sparse, woodbury
 from gtrs_ext._factor.band import Band, widest_band
 from gtrs_ext._matrix.forming import price, sampled_entries, written_out
+from gtrs_ext._matrix.precision import summation_loss
 
 # Costs are in stored entries of a sparse product.
 cdef double VECTOR_WORK = 4  # an iteration's passes over vectors, for each variable
@@ -49,6 +51,21 @@ cdef Factor updated(Pencil pencil, Factor base):
     if base is None or pencil.explicit or woodbury.sparse_parts(pencil.A0, pencil.A1) is None:
         return base
     return PythonFactor(woodbury.Updated(pencil.A0, pencil.A1, base))
+
+
+cdef Explicit formed(list matrices, Matrix whole):
+    """Their sum, with the precision that is left of the matrix that they are terms of."""
+    cdef Explicit result = written_out(matrices)
+    parts = [part for A in matrices for part in (<Matrix>A).parts()]
+    if result not in parts:  # else others hold it too
+        result.coarseness = whole.coarseness * summation_loss(parts)
+    return result
+
+
+cdef double entry_terms(Matrix A, Py_ssize_t i) noexcept:
+    """The size to which the error of a diagonal entry is relative."""
+    cdef double size = fabs(A.diagonal[i])
+    return size + (A.coarseness - 1) * (size + (A.radius[i] if A.radius else 0.0))
 
 
 @cython.final
@@ -116,7 +133,7 @@ cdef class Schedule:
                 return forming
             if FORMED_BYTES * sum(map(sampled_entries, parts0 + parts1)) > room:
                 return INFINITY
-            self.A0, self.A1 = written_out(parts0), written_out(parts1)
+            self.A0, self.A1 = formed(parts0, pencil.A0), formed(parts1, pencil.A1)
         may_be_mesh = (self.A0.layout.kind != DENSE and self.A1.layout.kind != DENSE
                        and sparse.likely_size(self.A0, self.A1) <= room)
         if self.band is None:
@@ -148,15 +165,16 @@ cdef class Schedule:
 
     cdef object diagonal_terms(self, Weights weights):
         """The sizes of the diagonal entries before they cancel."""
-        cdef const double* d0 = self.pencil.A0.diagonal if self.A0 is None else self.A0.diagonal
-        cdef const double* d1 = self.pencil.A1.diagonal if self.A0 is None else self.A1.diagonal
+        cdef Matrix A0 = self.pencil.A0 if self.A0 is None else self.A0
+        cdef Matrix A1 = self.pencil.A1 if self.A0 is None else self.A1
         cdef Py_ssize_t i
-        if d0 == NULL or d1 == NULL:
-            return np.full(self.pencil.space.n, self.pencil.norm(weights))
+        if A0.diagonal == NULL or A1.diagonal == NULL:
+            return np.full(self.pencil.space.n, self.pencil.noise(weights))
         array = new_array(self.pencil.space.n)
         cdef double* terms = entries(array)
         for i in range(self.pencil.space.n):
-            terms[i] = fabs(weights.of0 * d0[i]) + fabs(weights.of1 * d1[i])
+            terms[i] = (fabs(weights.of0) * entry_terms(A0, i)
+                        + fabs(weights.of1) * entry_terms(A1, i))
         return array
 
     cdef int attempt(self, Weights weights, Margin margin, shifts) except -1:

@@ -34,7 +34,9 @@ _SYMMETRIC: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 def likely_cost(A0: Explicit, A1: Explicit, width: int) -> float:
     """A low guess at the ordering and one factorisation, to decide whether to order at all."""
     entries = max(A0.work, A1.work)
-    return (ORDERING_WORK + LEAST_FILL * ENTRY_WORK) * entries + FLOP_WORK * SEPARATOR_FLOPS * width**3
+    return (
+        ORDERING_WORK + LEAST_FILL * ENTRY_WORK
+    ) * entries + FLOP_WORK * SEPARATOR_FLOPS * width**3
 
 
 def likely_size(A0: Explicit, A1: Explicit) -> float:

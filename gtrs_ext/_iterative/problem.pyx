@@ -143,8 +143,8 @@ cdef class Problem:
     cdef double allowance(self, Point* point) except -1 nogil:
         """The rounding level of q0, in the precision of the coarser of the two functions."""
         self.tighten_terms(point)
-        return rounding_level(point.q0.terms) * max(
-            self.pencil.A1.coarseness / self.pencil.A0.coarseness, 1.0)
+        return rounding_level(point.q0.terms) * max(self.q1.A.coarseness / self.q0.A.coarseness,
+                                                    1.0)
 
     cdef double allowed_gap(self, Point* point) except -1 nogil:  # no-cython-lint
         """The gap that counts as closed at an evaluated point."""
@@ -180,6 +180,9 @@ cdef class Problem:
         self.tighten_terms(point)
         if self.function1.explicit or self.function1.A is None:  # else the terms may be far too low
             level = rounding_level(point.q1.noise)
+        elif level == INFINITY:  # weights of both signs leave the squares without a ceiling
+            level = rounding_level(point.q1.noise + self.function1.A.coarseness
+                                   * self.function1.A.norm * point.square)
         if room > level or (margin >= 0 and point.q1.terms == fabs(self.q1.c)):
             return True
         self.pencil.apply(Weights(0, 1), point.g1, self.scratch.at(0))

@@ -11,10 +11,13 @@ cimport cython
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp, log2
 
+from gtrs_ext._core.claims cimport least_testable
 from gtrs_ext._matrix.form cimport level_in
-from gtrs_ext._matrix.matrix cimport space_of
+from gtrs_ext._matrix.matrix cimport Explicit, space_of
 from gtrs_ext._linalg.products cimport DIAGONAL
 from gtrs_ext._linalg.vectors cimport array_of, entries, largest, max_norm, new_array
+
+from gtrs_ext._matrix.precision import product_coarseness
 
 
 cdef enum:
@@ -95,6 +98,30 @@ cdef int as_exponent(double size) noexcept:
     return <int>min(max(size, -MAX_EXPONENT), MAX_EXPONENT) if isfinite(size) else 0
 
 
+cdef Pencil pencil_of(Form q0, Form q1, Control control):
+    """Its matrices have the precision of their products. The forms keep that of the posed data."""
+    cdef double coarseness0 = product_coarseness(q0.A, q0.squares) if q0.squares else 0
+    cdef double coarseness1 = product_coarseness(q1.A, q1.squares) if q1.squares else 0
+    cdef Pencil pencil = Pencil(unshared(q0.A) if coarseness0 > q0.A.coarseness else q0.A,
+                                unshared(q1.A) if coarseness1 > q1.A.coarseness else q1.A, control)
+    coarsen(pencil.A0, coarseness0)
+    coarsen(pencil.A1, coarseness1)
+    return pencil
+
+
+cdef Matrix unshared(Matrix A):
+    """A pencil makes its own copy of any matrix but an explicit one."""
+    return A.rescaled(1, NULL) if isinstance(A, Explicit) else A
+
+
+cdef void coarsen(Matrix A, double coarseness) noexcept:
+    cdef double error = least_testable(coarseness * A.norm)
+    if coarseness > A.coarseness:
+        A.coarseness = coarseness
+        A.lowest, A.highest = (min(A.lowest, max(A.lowest - error, 0.0)),
+                               max(A.highest, min(A.highest + error, 0.0)))
+
+
 @cython.final
 cdef class Scaling:
     """Two forms in safe units. It outlasts a run, and so does its pencil while the units do."""
@@ -127,7 +154,7 @@ cdef class Scaling:
             if length or size0 or size1:
                 q0, q1 = q0.resized(length, size0), q1.resized(length, size1)
                 units = np.ldexp(np.ones(q0.A.n) if units is None else units, length)
-            self.scaled0, self.scaled1, self.pencil = q0, q1, Pencil(q0.A, q1.A, control)
+            self.scaled0, self.scaled1, self.pencil = q0, q1, pencil_of(q0, q1, control)
             self.units = Units(units, ldexp(1, size0), ldexp(1, size1))
             self.exponents = length, size0, size1
         control.change_units(self.units)

@@ -102,4 +102,4 @@ cdef double noise_scale(Pencil pencil, Weights weights, Matrix P) noexcept:
         return pencil.noise(weights) * P.norm
     for i in range(pencil.space.n):
         scale = max(scale, pencil.diagonal_terms(weights, i) * P.diagonal[i])
-    return scale
+    return scale * max(pencil.A0.coarseness, pencil.A1.coarseness)

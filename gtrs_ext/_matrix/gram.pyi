@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from gtrs_ext._matrix.maps import LinearMap
 from gtrs_ext._matrix.matrix import Matrix
 
+def is_plain_weight(W: Matrix | None) -> bool: ...
+
 @final
 class Gram(Matrix):
     M: LinearMap

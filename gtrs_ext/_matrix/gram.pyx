@@ -18,6 +18,11 @@ from gtrs_ext._matrix.operators cimport estimate_norm, probe
 ADJOINT_NAME = "M'M (is M.rmatvec the adjoint of M.matvec?)"
 
 
+def is_plain_weight(Matrix W):
+    """Whether nothing can cancel in u'Wu."""
+    return W is None or (W.layout.kind == DIAGONAL and not W.lowest < 0 < W.highest)
+
+
 @cython.final
 cdef class Gram(Matrix):
     """As a Matrix, factor D M'WM D with D = diag(units).
@@ -39,9 +44,15 @@ cdef class Gram(Matrix):
         cdef Gram twin
         if M.layout.kind == OPAQUE:
             twin = self.copy()
+            twin.W = W if is_plain_weight(W) else None  # cancellation in W is no noise in M
             twin.open_scratch()
             self.probed = probe(twin, ADJOINT_NAME)
             self.norm, self.coarseness = twin.norm, twin.coarseness
+            if not is_plain_weight(W):
+                self.probed, self.norm = self.probed + W.fingerprint(), 0
+                twin = self.private()
+                estimate_norm(twin)
+                self.norm = twin.norm
 
     cdef Gram copy(self):
         cdef Gram twin = Gram.__new__(Gram)

@@ -199,7 +199,7 @@ cdef class Pencil:
         for i in range(self.space.n):
             least = min(least, weights.of0 * self.A0.diagonal[i] + weights.of1 * self.A1.diagonal[i]
                         - self.radius(weights, i))
-        return max(self.floor_of_terms(weights), least - DISC_ERROR * self.norm(weights))
+        return max(self.floor_of_terms(weights), least - DISC_ERROR * self.noise(weights))
 
     cdef bint is_semidefinite(self, Weights weights) noexcept nogil:
         """Whether that is known without a product, to within the rounding of each row."""

@@ -10,6 +10,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from gtrs_ext._core.claims cimport INFEASIBLE, STALLED, Tolerance, bound_of, rounding_level
+from gtrs_ext._factor.schedule cimport DEFINITE, Schedule
 from gtrs_ext._iterative.problem cimport point_in
 from gtrs_ext._linalg.vectors cimport (
     Space, array_of, combine_dot, copy, dot, entries, max_norm, vector_entries,
@@ -31,6 +32,8 @@ cdef double WARM_RESIDUAL = 1e-3
 cdef double DISTANT = 100
 # A round of polishing must gain under this share of the one before, or it is following rounding.
 cdef double CONTRACTION = 0.25
+# Relative to the norm, a curvature along x under which most of x may be a null vector.
+cdef double FLAT = 1e-3
 
 cdef enum:
     ATTEMPTS = 200  # at a certificate
@@ -38,6 +41,25 @@ cdef enum:
     SHORTEST_SEARCH = 40  # steps, of a round of polishing or a search for one direction
 
 PROVED_INFEASIBLE = "No point satisfies the constraint: q1 is proved never to reach its bound."
+
+
+cdef int may_be_too_long(Engine engine) except -1:
+    """Whether the point that closed the gap seems to lie far along a null vector.
+
+    It does if the start did, and then its length earns it an allowance that a short one lacks.
+    """
+    cdef Problem problem = engine.problem
+    cdef Point* x = &engine.point
+    cdef Weights weights = Weights(1, engine.gamma)
+    cdef Schedule schedule = engine.certifier.schedule
+    if (engine.certifier.proofs.floor(weights) > 0
+            or (schedule.ready and schedule.margin == DEFINITE)):
+        return False
+    # x'A_i x = x'(g_i - b_i)
+    cdef double curving0 = dot(problem.space, x.x, x.g0) - dot(problem.space, x.x, problem.b0)
+    cdef double curving1 = dot(problem.space, x.x, x.g1) - dot(problem.space, x.x, problem.b1)
+    return (fabs(curving0) + fabs(weights.of1 * curving1)
+            <= FLAT * problem.pencil.norm(weights) * x.square)
 
 
 @cython.final
@@ -59,6 +81,10 @@ cdef class Engine:
         if self.closed is None:
             self.open_iteration(directions, False)
             self.search()
+        if self.closed is not None and x0 is not None and may_be_too_long(self):
+            self.closed = self.iteration = None
+            self.control.best.forget_point()
+            return self.run(None, krylov)
         if self.closed is not None:
             self.polish()
             x, fun, gamma, allowance = self.closed
@@ -257,7 +283,10 @@ cdef class Engine:
         cdef double goal = problem.asked_gap(x.q0.value)
         cdef double curvature0 = 0, curvature1 = problem.pencil.A1.norm, slope, radius, near = goal
         cdef double slack = min(fabs(problem.ub - x.q1.value), fabs(x.q1.value - problem.lb))
-        if goal and curvature1 and not isfinite(problem.q0.least) and max_norm(space, problem.b1):
+        # The value of a sum of squares has no origin, but what counts as an exact fit does.
+        cdef bint is_inflated = not isfinite(problem.q0.least) or (
+            x.q0.value - problem.q0.least <= goal)
+        if goal and curvature1 and is_inflated and max_norm(space, problem.b1):
             slope = dot(space, x.g1, x.g1)
             for _ in range(2):  # first by the norms, which cost nothing and give too little
                 radius = sqrt(slope / curvature1 + slack) / sqrt(curvature1)

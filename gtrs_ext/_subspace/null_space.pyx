@@ -86,9 +86,11 @@ cdef class NullSpace:
         sizes = new_array(n)
         cdef double* size = entries(sizes)
         cdef Matrix A
+        cdef Weights coarse = Weights(weights.of0 * pencil.A0.coarseness,
+                                      weights.of1 * pencil.A1.coarseness)
         if pencil.explicit:
             for i in range(n):
-                size[i] = pencil.diagonal_terms(weights, i) + pencil.radius(weights, i)
+                size[i] = pencil.diagonal_terms(coarse, i) + pencil.radius(coarse, i)
             return sizes
         if self.probed is None:
             probed = [np.zeros(n), np.zeros(n)]
@@ -174,8 +176,12 @@ cdef class NullSpace:
 
         # The goal for r' metric r. Without squares, the residual is also charged as a loss.
         cdef double level = rounding_level(1), charge = 0, goal, rho = INFINITY, fall = 0
-        cdef double misfit = (fabs(weights.of0) * x.q0.misfit * problem.pencil.A0.coarseness
-                              + fabs(weights.of1) * x.q1.misfit * problem.pencil.A1.coarseness)
+        # Only the precision of the posed data may loosen it, so that in the metric is taken out.
+        cdef double misfit = (
+            fabs(weights.of0) * x.q0.misfit * problem.q0.A.coarseness ** 2
+            / problem.pencil.A0.coarseness
+            + fabs(weights.of1) * x.q1.misfit * problem.q1.A.coarseness ** 2
+            / problem.pencil.A1.coarseness)
         goal = level * level * (
             misfit + EXPANDED_SLOPE ** 2 * weighted_square(space, metric.diagonal, terms))
         goal = min(goal, slope_limit(problem, weights, metric.diagonal, terms, misfit))
