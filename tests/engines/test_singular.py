@@ -101,7 +101,9 @@ def test_a_distant_origin_does_not_change_how_well_x_is_found(form):
 
 
 @FORMS
-@pytest.mark.parametrize("A1", [EYE, sp.diags_array(np.resize([1.0, -1], N))], ids=["ball", "other"])
+@pytest.mark.parametrize(
+    "A1", [EYE, sp.diags_array(np.resize([1.0, -1], N))], ids=["ball", "other"]
+)
 def test_a_tolerance_of_zero_gives_every_digit_and_names_the_allowance(form, A1):
     problem = planted(L + EYE, A1, 2.0)
     result = gtrs.solve(*problem.quadratics(form), rtol=0)
