@@ -52,8 +52,9 @@ cdef int may_be_too_long(Engine engine) except -1:
     cdef Point* x = &engine.point
     cdef Weights weights = Weights(1, engine.gamma)
     cdef Schedule schedule = engine.certifier.schedule
-    if (engine.certifier.proofs.floor(weights) > 0
-            or (schedule.ready and schedule.margin == DEFINITE)):
+    if engine.certifier.proofs.floor(weights) > 0 or (  # A(gamma) is proved definite
+            schedule.ready and schedule.margin == DEFINITE
+            and fabs(schedule.weights.of1 - weights.of1) <= fabs(weights.of1)):
         return False
     # x'A_i x = x'(g_i - b_i)
     cdef double curving0 = dot(problem.space, x.x, x.g0) - dot(problem.space, x.x, problem.b0)
@@ -232,10 +233,13 @@ cdef class Engine:
 
     cdef int keep_if_closed(self) except -1:
         cdef Point* x = &self.point
-        if not self.problem.closes_gap(x):
-            return False
-        self.closed = (array_of(x.x, self.problem.space.n), x.q0.value, self.gamma,
-                       self.problem.allowed_gap(x))
+        cdef double allowed = 0 if self.closed is None else self.closed[3]
+        if self.problem.closes_gap(x):
+            allowed = self.problem.allowed_gap(x)
+        elif not (allowed and self.problem.is_feasible(x)
+                  and fabs(x.q0.value - self.control.best.lower_bound) <= allowed):
+            return False  # an operator's allowance is a random estimate, so the earlier one stands
+        self.closed = array_of(x.x, self.problem.space.n), x.q0.value, self.gamma, allowed
         return True
 
     cdef int rule_out(self, double theta) except -1:

@@ -91,6 +91,9 @@ cdef class NullSpace:
         if pencil.explicit:
             for i in range(n):
                 size[i] = pencil.diagonal_terms(coarse, i) + pencil.radius(coarse, i)
+            for weight, A in (weights.of0, pencil.A0), (weights.of1, pencil.A1):
+                if A.coarseness > 1:  # a row may have cancelled altogether
+                    sizes[A.diagonal_entries() == 0] += fabs(weight) * A.coarseness * A.norm
             return sizes
         if self.probed is None:
             probed = [np.zeros(n), np.zeros(n)]

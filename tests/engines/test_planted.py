@@ -27,6 +27,9 @@ pytestmark = pytest.mark.usefixtures("one_thread")
 
 COUNT = int(os.environ.get("GTRS_PLANTED_COUNT", "800"))
 FIRST = int(os.environ.get("GTRS_PLANTED_FIRST", "0"))
+# A row that cancels altogether, a polished point whose allowance is estimated lower than before,
+# and a complex operator whose residual must be 0.
+DELICATE = (6634, 1074, 7661)
 ROUTES = {"default": gtrs.solve, "subspace alone": subspace_alone}
 # The share of each family on which a route may stall. Without the dense engine, what M'M cannot
 # resolve stays open, and so do slopes and margins under the root of the precision.
@@ -44,7 +47,7 @@ STALLS = {
 def survey() -> tuple[Counter, dict[str, list[str]]]:
     """The count of each route, family and status; and each route's faults."""
     counts, found = Counter(), {route: [] for route in ROUTES}
-    for seed in range(FIRST, FIRST + COUNT):
+    for seed in (*range(FIRST, FIRST + COUNT), *DELICATE):
         case = random_case(seed)
         q0, q1, options = case.arguments()
         for route, solve in ROUTES.items():

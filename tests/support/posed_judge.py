@@ -57,8 +57,13 @@ class Posed:
 
     @cached_property
     def roundings(self) -> tuple[float, float]:
-        """Of q0 and q1. Another minimiser may have its large entries elsewhere."""
-        sizes = abs(self.x) if self.is_unique else np.full(len(self.x), abs(self.x).max())
+        """Of q0 and q1. Another minimiser may be a little longer, with other large entries.
+
+        If it is 0, nothing in the problem gives a length, and the unit serves.
+        """
+        sizes = abs(self.x)
+        if not self.is_unique:
+            sizes = np.full(len(sizes), MARGIN * sizes.max() or 1.0)
         return MARGIN * self.q0.rounding(self.x, sizes), MARGIN * self.q1.rounding(self.x, sizes)
 
     def asked_gap(self, fun: float) -> float:

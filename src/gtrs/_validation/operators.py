@@ -92,4 +92,4 @@ def real_product(A: Any, name: str, is_complex: bool, adjoint: bool = False) -> 
     matvec = A.rmatvec if adjoint else A.forward if isinstance(A, Adapted) else A.matvec
     takes_complex = A.dtype is not None and A.dtype.kind == "c"
     product = checked_product(matvec, name, A.shape[adjoint], takes_complex)
-    return (lambda v: product(v.view(complex)).view(float)) if is_complex else product
+    return (lambda v: product(v.ravel().view(complex)).view(float)) if is_complex else product
