@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import gtrs
 
@@ -325,3 +325,18 @@ def test_a_plane_beyond_the_range_of_doubles_stalls():
 def test_bad_equalities_are_refused_by_name(A_eq, b_eq, error, words):
     with pytest.raises(error, match=words):
         gtrs.solve(norm(y=[3, 4]), norm(), ub=1, A_eq=A_eq, b_eq=b_eq)
+
+
+def test_an_equality_does_not_multiply_the_products_of_a_single_precision_operator():
+    rng = np.random.default_rng(0)
+    gains = np.r_[4, 3, rng.uniform(0, 2, LARGE - 2)].astype(np.float32)
+
+    def times(v):
+        return gains * v.astype(np.float32)
+
+    power = norm(LinearOperator((LARGE, LARGE), times, times, dtype=np.float32))
+    first = gtrs.solve(-power, norm(), lb=1, ub=1, rtol=1e-4)
+    second = gtrs.solve(-power, norm(), lb=1, ub=1, A_eq=first.x, b_eq=0)
+    assert second.success and "closed only by the rounding allowance" in second.message
+    assert second.lower_bound <= -9 and second.fun == pytest.approx(-9, rel=1e-5)
+    assert first.success and second.nmatvec < 10 * first.nmatvec

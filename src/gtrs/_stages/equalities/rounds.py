@@ -30,6 +30,9 @@ REFINEMENTS = 2  # rounds after the first
 GAP_SHARE = 1 / 4
 ROUNDING_SHARE = 1 / 8  # of a function's rounding level, what an engine may use
 BEYOND_EXTREME = (1, 4, 16)  # in eps of a bound: one of these outweighs the rounding of q1
+# An operator with this many times a double's rounding gains nothing from a new origin, and the
+# certificate of a further round would search its noise for a gap that cannot be proved.
+NOISY = 2.0**20
 HISTORY_ROWS = 512
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED)
 
@@ -228,9 +231,11 @@ class Rounds:
         posed, rounding = (judge.form0, judge.form1), point.q0.rounding
         is_claimed, tolerance = best.status == Status.OPTIMAL, self._tolerance(judge, point)
         best.lower_bound = max(best.lower_bound, judge.form0.least)
+        is_noisy = max(form.A.coarseness for form in posed) > NOISY
         for count in range(REFINEMENTS if is_claimed else 0):
             gap = abs(best.fun - best.lower_bound)
-            if gap <= tolerance or (gap <= rounding and (count or math.isinf(best.multiplier))):
+            may_use_allowance = count or is_noisy or math.isinf(best.multiplier)
+            if gap <= tolerance or (gap <= rounding and may_use_allowance):
                 break
             reduced = Reduced(reduced.coordinates, posed, point.x, self.make_runner, True)
             atol = max(GAP_SHARE * tolerance, ROUNDING_SHARE * rounding * (tolerance == 0))
