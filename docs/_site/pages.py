@@ -5,24 +5,26 @@ names to their entries.
 """
 
 import ast
+import inspect
 import re
 import shutil
+import textwrap
 from pathlib import Path
 
 from docutils import nodes
+from numpydoc.docscrape_sphinx import SphinxDocString
 from sphinx import addnodes
 
 import gtrs
 
-# Every other page in docs/ goes under "Topics".
+TOPICS = ["least-squares", "equalities", "integrations", "differentiable", "mpi", "cython"]
 SIDEBAR = {
     "Learn": ["docs/tutorial", "docs/gallery", "docs/guide", "docs/glossary"],
-    "Topics": [],
+    "Topics": [f"docs/{name}" for name in TOPICS],
     "Look up": ["docs/reference", "docs/performance", "CHANGELOG"],
     "How it works": ["docs/algorithms", "docs/dense", "docs/paper", "docs/architecture"],
 }
 CORE = ["Quadratic", "solve", "Solver", "solve_trs", "solve_batch", "Result", "Status"]
-HULL = "gtrs._hull.hull._ConvexHull"
 ENTRIES = {
     "Problems, solvers and results": [f"gtrs.{name}" for name in CORE],
     "Other libraries": [
@@ -41,11 +43,9 @@ MEMBERS = {
 }
 
 
-def sidebar(documents):
-    placed = {name for names in SIDEBAR.values() for name in names}
-    topics = sorted(name for name in documents - placed if name.startswith("docs/"))
+def sidebar():
     return "".join(
-        "\n```{toctree}\n:hidden:\n:caption: " + "\n".join([caption, "", *(names or topics), "```"])
+        "\n```{toctree}\n:hidden:\n:caption: " + "\n".join([caption, "", *names, "```"])
         for caption, names in SIDEBAR.items()
     )
 
@@ -68,9 +68,19 @@ def reference():
             text += "\n```{eval-rst}\n.. automodule:: gtrs.paper\n```\n"
         text += "".join(f"\n```{{eval-rst}}\n{entry(name)}```\n" for name in names)
     return text + (
-        f"\n## A convex hull's members\n\n```{{eval-rst}}\n.. autoclass:: {HULL}()\n"
-        "   :members: gamma_minus, gamma_plus, contains, decompose\n```\n"
+        "\n## A convex hull's members\n\nHere `hull` is what `gtrs.convex_hull` returns.\n\n"
+        f"```{{eval-rst}}\n.. currentmodule:: None\n\n{hull_members()}```\n"
     )
+
+
+def hull_members():
+    """Its class has no public name for autodoc to show."""
+    hull, text = gtrs.convex_hull(gtrs.Quadratic(1), gtrs.Quadratic(1)), ""
+    for name in (name for name in dir(hull) if not name.startswith("_")):
+        value, doc = getattr(hull, name), inspect.getdoc(getattr(type(hull), name))
+        head = f"method:: hull.{name}(x, t)" if callable(value) else f"attribute:: hull.{name}"
+        text += f".. {head}\n\n{textwrap.indent(str(SphinxDocString(doc)), '   ')}\n\n"
+    return text
 
 
 def source_page(path, root, code):
@@ -89,7 +99,7 @@ def complete(app, name, source):
     if path.suffix != ".md":
         source[0] = source_page(path, Path(app.srcdir), source[0])
     elif name == app.config.root_doc:
-        source[0] += sidebar(app.env.found_docs)
+        source[0] += sidebar()
     elif name == "docs/reference":
         source[0] += reference()
 
