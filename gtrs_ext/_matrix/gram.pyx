@@ -10,7 +10,6 @@ from gtrs_ext._linalg.products cimport DIAGONAL, OPAQUE, useful_threads
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely, square_columns
 from gtrs_ext._linalg.vectors cimport (
     Space, array_of, combine, dot, entries, largest, new_array, serial, vector_entries,
-    weighted_square,
 )
 from gtrs_ext._matrix.maps cimport ExplicitMap
 from gtrs_ext._matrix.operators cimport estimate_norm, probe
