@@ -105,12 +105,12 @@ cdef class Engines:
             if method == "subspace":
                 if self.subspace is None:
                     self.subspace = SubspaceSolver(self.q0, self.q1, self.hands_over)
-                self.subspace.solve(lb, ub, control, x0, preconditioner, make_preconditioner)
+                method = self.iterate(lb, ub, control, x0, preconditioner, make_preconditioner)
                 spent = subspace_time(n, product, control.nmatvec, self.q1.A.is_diagonal)
                 if control.status == STALLED and self.hands_over:
                     method = "dense"
                     control.resume()
-            if method == "dense":
+            if method == "dense" and control.running:
                 self.solve_densely(lb, ub, control)
                 spent += 0.0 if self.is_diagonal() else dense_time(n)
         except Halt:
@@ -129,6 +129,25 @@ cdef class Engines:
             return True
         self.saving = 0  # another diagonalisation must be earned anew
         return False
+
+    cdef str iterate(self, double lb, double ub, Control control, x0, Matrix preconditioner,
+                     make_preconditioner):
+        """The subspace engine; and past the dense one's reach, a band's QR factorisation."""
+        cdef bint may_rotate = (self.make_exact is not None and self.q0.A.n > HAND_OVER_SIZE
+                                and self.has_squares())
+        cdef bint gave_way = self.subspace.solve(lb, ub, control, x0, preconditioner,
+                                                 make_preconditioner, may_rotate)
+        if control.status != STALLED or not may_rotate:
+            return "subspace"
+        cause = control.message
+        control.resume()
+        if self.posed_methods().solve_banded(lb, ub, control):
+            return "dense"
+        if gave_way:
+            self.subspace.solve(lb, ub, control, x0, preconditioner, make_preconditioner)
+        else:
+            control.conclude(STALLED, cause)
+        return "subspace"
 
     cdef int solve_densely(self, double lb, double ub, Control control) except -1:
         cdef bint is_coarse = max(self.q0.A.coarseness, self.q1.A.coarseness) > 1

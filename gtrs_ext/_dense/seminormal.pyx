@@ -24,7 +24,7 @@ from gtrs_ext._dense.run import run_dense
 MINIMISER = "x is a global minimiser."
 BY_ALLOWANCE = " The gap is closed only by the rounding allowance, which is %.1e."
 
-cdef int MAX_STEPS = 5  # each gains many digits unless A(gamma) is nearly singular
+cdef int MAX_STEPS = 8  # each gains many digits unless A(gamma) is nearly singular
 cdef double PRECISE_WORK = 4096  # entries, up to which twice the precision costs next to nothing
 cdef double PLAIN_ERROR = 1.0 / 16  # of the allowance: the error of a value in working precision
 # Relative to x. The first step is not worth taking, and the second may be rounding noise.

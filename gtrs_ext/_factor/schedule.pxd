@@ -25,6 +25,9 @@ cdef class Schedule:
     cdef Margin margin
     cdef double shift  # the latest that an indefinite combination needed
 
+    cdef bint gives_way  # the run is to stall if a band's factor does not finish it soon
+
+    cdef void begin_run(self, bint gives_way) noexcept
     cdef void expect(self, double products) noexcept nogil
     cdef int is_due(self) except -1 nogil
     cdef int hurry(self) except -1

@@ -44,6 +44,9 @@ cdef double LEAST_SHIFT = DBL_EPSILON ** 3  # relative to the norm
 
 cdef enum:
     NARROWEST_MESH = 64  # a narrower band is faster than any other ordering
+    # Products with a band's factor that cost about as much as a solve by QR factorisations.
+    PATIENCE = 150
+    PATIENCE_PER_DIAGONAL = 20
 
 
 cdef Factor updated(Pencil pencil, Factor base):
@@ -79,6 +82,9 @@ cdef class Schedule:
             self.A0, self.A1 = pencil.A0, pencil.A1
         if pencil.space.n >= INT_MAX or pencil.space.ranks != NULL:  # no back end takes these
             self.next_review = INFINITY
+
+    cdef void begin_run(self, bint gives_way) noexcept:
+        self.gives_way, self.pencil.last_product = gives_way, 0
 
     cdef void expect(self, double products) noexcept nogil:
         self.forecast = products
@@ -180,6 +186,10 @@ cdef class Schedule:
     cdef int attempt(self, Weights weights, Margin margin, shifts) except -1:
         self.ready, self.weights, self.margin = False, weights, margin
         self.pencil.control.poll()
+        if (self.gives_way and not self.pencil.last_product and self.factor is self.band
+                and self.band.width is not None):
+            self.pencil.last_product = (self.pencil.products + PATIENCE
+                                        + PATIENCE_PER_DIAGONAL * self.band.width)
         self.ready = self.factor.factorise(weights.of0, weights.of1, shifts)
         return self.ready
 

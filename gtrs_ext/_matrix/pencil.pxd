@@ -33,6 +33,7 @@ cdef class Pencil:
     cdef double work  # of a pair of products, in stored entries
     cdef bint explicit
     cdef Py_ssize_t products  # over all the runs that it has served
+    cdef Py_ssize_t last_product  # the count at which the run stalls; 0 for none
     cdef Storage storage, first_storage  # the same until `tune`
     cdef uint64_t fingerprint  # 0 until it is needed
 

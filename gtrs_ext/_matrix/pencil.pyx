@@ -4,6 +4,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
+from gtrs_ext._core.claims cimport STALLED
 from gtrs_ext._core.randomness cimport next_seed, scramble
 from gtrs_ext._linalg.products cimport (
     DIAGONAL, OPAQUE, Slices, multiply, multiply_merged, useful_threads,
@@ -101,6 +102,9 @@ cdef class Pencil:
     cdef int count(self) except -1 nogil:
         """Before each product."""
         self.control.poll()
+        if self.products == self.last_product > 0 and self.control.running:
+            with gil:
+                self.control.halt(STALLED, "A factorisation did not bring convergence.")
         self.control.count_products(1)
         self.products += 1
         if self.products == PRODUCTS_BEFORE_TUNING:

@@ -19,4 +19,5 @@ class SubspaceSolver:
         x0: NDArray[np.float64] | None = ...,
         preconditioner: Matrix | None = ...,
         make_preconditioner: Callable[[float], Matrix] | None = ...,
-    ) -> None: ...
+        gives_way: bool = ...,
+    ) -> bool: ...

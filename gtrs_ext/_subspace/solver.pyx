@@ -47,8 +47,12 @@ cdef class SubspaceSolver:
         self.q0, self.q1, self.has_fallback = q0, q1, has_fallback
 
     def solve(self, double lb, double ub, Control control not None, x0=None,
-              Matrix preconditioner=None, make_preconditioner=None):
-        """Conclude `control`. After a stall it is back in the units that it came in."""
+              Matrix preconditioner=None, make_preconditioner=None, bint gives_way=False):
+        """Conclude `control`. After a stall it is back in the units that it came in.
+
+        If it `gives_way`, it stalls once a band's factor has failed to bring quick convergence, and
+        then returns True.
+        """
         if self.scaling is None or gives_units(self.q0, self.q1, preconditioner):
             self.scaling = Scaling(self.q0, self.q1, True, preconditioner)
         cdef Problem problem = self.scaling.problem(lb, ub, control)
@@ -56,6 +60,7 @@ cdef class SubspaceSolver:
             self.schedule, self.proofs = Schedule(problem.pencil), Proofs(problem.pencil)
             self.krylov = self.answer = None
         self.proofs.begin_run()
+        self.schedule.begin_run(gives_way)
         try:
             self.run(problem, control.units.inward(x0), preconditioner, make_preconditioner)
         except BaseException:
@@ -70,6 +75,7 @@ cdef class SubspaceSolver:
         self.answer = control.best.x.copy() if control.status == OPTIMAL else None
         if control.status == STALLED:
             control.change_units(self.scaling.units.inverse())
+        return problem.pencil.products >= problem.pencil.last_product > 0
 
     cdef int run(self, Problem problem, x0, Matrix preconditioner, make_preconditioner) except -1:
         cdef Py_ssize_t n = dimension(problem.space), steps = step_limit(n)

@@ -116,7 +116,7 @@ def test_a_dense_row_does_not_fill_the_squared_norm():
 
 
 def test_an_underdetermined_fit_inside_the_ball_is_certified():
-    M = sp.random_array((2000, 3000), density=0.004, rng=np.random.default_rng(0))
+    M = sp.random_array((2000, 3000), density=0.004, random_state=np.random.default_rng(0))
     q = gtrs.Quadratic.squared_norm(M, M @ np.ones(3000))
     result = gtrs.solve(q, gtrs.Quadratic.squared_norm(), ub=1e6)
     assert result.success

@@ -131,7 +131,8 @@ def test_converges_to_a_sphere_of_minima(n, power):
 
 def test_converges_on_large_rank_deficient_least_squares():
     rng = np.random.default_rng(1)
-    M = sp.random_array((1000, 2000), density=0.003, rng=rng).tocsr() + sp.eye_array(1000, 2000)
+    M = sp.random_array((1000, 2000), density=0.003, random_state=rng)
+    M = sp.csr_array(M + sp.eye_array(1000, 2000))
     y = M @ rng.normal(size=2000)
     r = run(
         lambda x: ((M @ x - y) ** 2).sum() / 2,

@@ -29,7 +29,7 @@ def lines_of(ax):
 @pytest.mark.parametrize("method", ["subspace", "minimax"])
 def test_convergence_follows_the_history(ax, method):
     rng = np.random.default_rng(0)
-    S = sp.random_array((300, 300), density=0.01, rng=rng)
+    S = sp.random_array((300, 300), density=0.01, random_state=rng)
     r = gtrs.solve_trs(S + S.T, rng.normal(size=300), 10.0, method=method)
     assert gtrs.plot.convergence(r, ax) is ax
     lines = lines_of(ax)

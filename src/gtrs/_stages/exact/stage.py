@@ -9,6 +9,7 @@ import numpy as np
 
 from gtrs._model.result import STATUSES, Status
 from gtrs._stages.exact.axes import Axes
+from gtrs._stages.exact.banded import Banded, is_convex_and_sparse
 from gtrs._stages.exact.diagonalised import Diagonalised
 from gtrs._stages.exact.exact_fit import try_exact_fit
 from gtrs._stages.exact.function import Function
@@ -58,6 +59,16 @@ class Exact:
         """Returns whether it has concluded."""
         with np.errstate(all="ignore"):
             return self._row_space.solve(lb, ub, control)
+
+    @cached_property
+    def _banded(self) -> Banded | None:
+        banded = Banded(*self.forms) if all(map(is_convex_and_sparse, self.forms)) else None
+        return banded if banded is not None and banded.fits else None
+
+    def solve_banded(self, lb: float, ub: float, control: Control) -> bool:
+        """Returns whether it has concluded."""
+        with np.errstate(all="ignore"):
+            return self._banded is not None and self._banded.solve(lb, ub, control)
 
     def _written_out(self, control: Control) -> tuple[Posed, Posed]:
         if self._posed is None:
