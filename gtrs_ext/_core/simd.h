@@ -12,7 +12,11 @@
 #endif
 
 #if defined(__GNUC__)
+#if defined(__clang__) /* warns if Cython says `inline` too; GCC warns if nobody does */
+#define GTRS_INLINED __attribute__((always_inline))
+#else
 #define GTRS_INLINED inline __attribute__((always_inline))
+#endif
 #define GTRS_LANES 4
 typedef double gtrs_lanes __attribute__((vector_size(32)));
 typedef double gtrs_unaligned __attribute__((vector_size(32), aligned(8), may_alias));
