@@ -11,6 +11,10 @@ ctypedef fused column_t:  # of the sliced layout
     uint16_t
     int32_t
 
+ctypedef fused value_t:  # the same
+    float
+    double
+
 cdef enum Kind:
     OPAQUE  # no entries to read: see Matrix.apply
     DIAGONAL
@@ -32,6 +36,7 @@ cdef struct Slices:  # see slices.pyx; tile number panel * windows + window
     const int64_t* start  # of each slice, in columns and values
     const void* columns
     const double* values
+    const float* single_values  # in their place if single precision holds them all, else NULL
     const double* other_values  # of a second matrix on the same pattern, or NULL
     const uint8_t* order  # for each lane of each slice, its row within the window
     const int32_t* long_start  # of each window, in long_rows

@@ -7,6 +7,17 @@ from gtrs_ext._linalg.dense_products cimport (
 )
 
 
+cdef extern from * nogil:
+    """
+    #if GTRS_LANES == 4
+    #define gtrs_widen(p) ((gtrs_lanes){(p)[0], (p)[1], (p)[2], (p)[3]})
+    #else
+    #define gtrs_widen(p) (*(p))
+    #endif
+    """
+    lanes widen "gtrs_widen"(...)  # `load`, from floats or doubles
+
+
 cdef enum:
     ROW_WORK = 2  # a row's overhead, in stored entries
     WORK_PER_THREAD = 40000  # stored entries that repay starting a thread and moving v to it
@@ -72,10 +83,10 @@ cdef inline inlined scatter(lanes low, lanes high, const uint8_t* order,
         sums[order[lane]] = piece[lane]
 
 
-cdef inline inlined tile_product(const Slices* S, const column_t* columns, Py_ssize_t tile,
-                                 const double* v, double* sums, double* other_sums) noexcept nogil:
+cdef inline inlined tile_product(const Slices* S, const column_t* columns, const value_t* values,
+                                 Py_ssize_t tile, const double* v, double* sums,
+                                 double* other_sums) noexcept nogil:
     """One tile's product with `values`, and unless NULL with `other_values`."""
-    cdef const double* values = S.values
     cdef const double* other = S.other_values
     cdef Py_ssize_t piece, k, end
     cdef lanes low, high, other_low, other_high, v_low, v_high
@@ -86,8 +97,8 @@ cdef inline inlined tile_product(const Slices* S, const column_t* columns, Py_ss
             prefetch(columns + k + AHEAD)
             prefetch(values + k + AHEAD)
             v_low, v_high = gather(v, columns + k), gather(v, columns + k + LANES)
-            low += load(values + k) * v_low
-            high += load(values + k + LANES) * v_high
+            low += widen(values + k) * v_low
+            high += widen(values + k + LANES) * v_high
             if other_sums != NULL:
                 prefetch(other + k + AHEAD)
                 other_low += load(other + k) * v_low
@@ -115,12 +126,14 @@ cdef cloned tile_rows(const Slices* S, const column_t* columns, Py_ssize_t tile,
     """job.v begins at the tile's origin. Added here, that would cost an instruction an entry."""
     cdef double sums[WINDOW]
     cdef double other_sums[WINDOW]
-    if other_out == NULL:
-        tile_product(S, columns, tile, job.v, sums, NULL)
-        put_window(&job, top, sums)
+    if S.single_values != NULL:
+        tile_product(S, columns, S.single_values, tile, job.v, &sums[0], <double*>NULL)
+    elif other_out == NULL:
+        tile_product(S, columns, S.values, tile, job.v, &sums[0], <double*>NULL)
     else:
-        tile_product(S, columns, tile, job.v, sums, other_sums)
-        put_window(&job, top, sums)
+        tile_product(S, columns, S.values, tile, job.v, &sums[0], &other_sums[0])
+    put_window(&job, top, sums)
+    if other_out != NULL:
         job.out = other_out
         put_window(&job, top, other_sums)
 

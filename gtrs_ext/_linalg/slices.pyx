@@ -18,7 +18,9 @@ from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint16_t
 from libc.string cimport memcpy, memset
 
 from gtrs_ext._core.threads cimport MAX_THREADS, share
-from gtrs_ext._linalg.products cimport CSR32, SLICE, TILE_SLICES, WINDOW, column_t, row_start
+from gtrs_ext._linalg.products cimport (
+    CSR32, SLICE, TILE_SLICES, WINDOW, column_t, row_start, value_t,
+)
 
 cnp.import_array()
 
@@ -215,11 +217,11 @@ cdef void sort_part(void* context, int part, int parts) noexcept nogil:
             sort_tile(job.slices, panel * windows + window, lengths)
 
 
-cdef inline void write_row(column_t* columns, int32_t origin, double* values,
+cdef inline void write_row(column_t* columns, int32_t origin, value_t* values,
                            Row a) noexcept nogil:
     cdef Py_ssize_t k
     for k in range(a.end - a.column):
-        columns[k * SLICE], values[k * SLICE] = a.column[k] - origin, a.value[k]
+        columns[k * SLICE], values[k * SLICE] = a.column[k] - origin, <value_t>a.value[k]
 
 
 cdef inline int64_t mask_if_at_most(int64_t left, int64_t right) noexcept nogil:
@@ -256,19 +258,25 @@ cdef void fill_tile(const Job* job, column_t* columns, int panel, Py_ssize_t win
                     Window* rows) noexcept nogil:
     cdef Slices S = job.slices[0]
     cdef double* values = <double*>S.values
+    cdef float* single = <float*>S.single_values
     cdef double* other = <double*>S.other_values
     cdef Py_ssize_t tile = panel * S.windows + window, piece, lane, i, k, size
     cdef Row a
     for piece in range(tile * TILE_SLICES, (tile + 1) * TILE_SLICES):
         k, size = S.start[piece], S.start[piece + 1] - S.start[piece]
         memset(columns + k, 0, size * sizeof(column_t))
-        memset(values + k, 0, size * sizeof(double))
+        if single != NULL:
+            memset(single + k, 0, size * sizeof(float))
+        else:
+            memset(values + k, 0, size * sizeof(double))
         if other != NULL:
             memset(other + k, 0, size * sizeof(double))
         for lane in range(SLICE):
             i = S.order[piece * SLICE + lane]
             a = take_panel(job, panel, &rows.of_A[i])
-            if other == NULL:
+            if single != NULL:
+                write_row(columns + k + lane, S.origin[tile], single + k + lane, a)
+            elif other == NULL:
                 write_row(columns + k + lane, S.origin[tile], values + k + lane, a)
             else:
                 write_merged(columns + k + lane, S.origin[tile], values + k + lane,
@@ -288,6 +296,15 @@ cdef void fill_part(void* context, int part, int parts) noexcept nogil:
                 fill_tile(job, <uint16_t*>S.columns, panel, window, &rows)
             else:
                 fill_tile(job, <int32_t*>S.columns, panel, window, &rows)
+
+
+cdef bint fits_single_precision(const double* values, Py_ssize_t count) noexcept nogil:
+    """Exactly, as with counts, unweighted graphs and float32 input: no product changes."""
+    cdef Py_ssize_t k
+    for k in range(count):
+        if <float>values[k] != values[k]:
+            return False
+    return True
 
 
 cdef void list_long_rows(const Job* job) noexcept nogil:
@@ -352,7 +369,10 @@ cdef Sliced sliced(const Layout* A, const Layout* other, int threads):
 
     result.size = start[tiles * TILE_SLICES]
     S.columns = result.allocate(result.size, np.uint16 if S.narrow else np.int32)
-    S.values = <double*>result.allocate(result.size, np.float64)
+    if other == NULL and fits_single_precision(A.data, stored):
+        S.single_values = <float*>result.allocate(result.size, np.float32)
+    else:
+        S.values = <double*>result.allocate(result.size, np.float64)
     if other != NULL:
         S.other_values = <double*>result.allocate(result.size, np.float64)
     with nogil:

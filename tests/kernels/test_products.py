@@ -95,6 +95,16 @@ def test_rectangular_matrices_with_uneven_rows_match_scipy(shape, transposed):
     assert_gram_is_right(M.T.tocsr() if transposed else M)
 
 
+@pytest.mark.parametrize("columns", [500, 300_000], ids=["16 bits", "32 bits"])
+@pytest.mark.parametrize("last", [1.0, 1 + 2.0**-30, 1e40])
+def test_counts_are_stored_in_single_precision_without_loss(last, columns):
+    rng = np.random.default_rng(0)
+    places = rng.integers(1000, size=4000), rng.integers(columns, size=4000)
+    M = sp.csr_array((rng.integers(1, 4, 4000).astype(float), places), shape=(1000, columns))
+    M.data[-1] = last
+    assert_gram_is_right(M)
+
+
 def test_a_wide_matrix_may_have_unsorted_rows():
     rng = np.random.default_rng(0)
     columns = rng.integers(70000, size=8000)
