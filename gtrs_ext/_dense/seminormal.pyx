@@ -63,7 +63,7 @@ cdef class Inverse:
 
 @cython.final
 @cython.internal
-cdef class Factor(Inverse):
+cdef class Cholesky(Inverse):
     """Cholesky's, or K itself if that is diagonal."""
 
     cdef object data
@@ -82,9 +82,9 @@ cdef class Factor(Inverse):
         return solution
 
 
-cdef Factor factorise(Posed q0, Posed q1, double gamma, Control control):
+cdef Cholesky factorise(Posed q0, Posed q1, double gamma, Control control):
     """Of A(gamma) less its errors; None if that is not positive definite."""
-    cdef Factor factor = Factor.__new__(Factor)
+    cdef Cholesky factor = Cholesky.__new__(Cholesky)
     cdef Py_ssize_t n = q0.n, i
     factor.is_diagonal = q0.form.A.layout.kind == DIAGONAL and q1.form.A.layout.kind == DIAGONAL
     cdef Py_ssize_t stride = 1 if factor.is_diagonal else n + 1
@@ -193,7 +193,7 @@ def solve_expanded(Posed q0 not None, Posed q1 not None, double lb, double ub,
     cdef double gamma = aside.best.multiplier
     if aside.best.x is None or not isfinite(gamma) or not isfinite(bound_of(gamma, lb, ub)):
         return NAN
-    cdef Factor factor = factorise(q0, q1, gamma, control)
+    cdef Cholesky factor = factorise(q0, q1, gamma, control)
     if factor is not None and gamma == 0 and factor.is_diagonal and (
             aside.best.x[factor.data == 0].any()):
         return gamma  # a shorter minimiser may be feasible too

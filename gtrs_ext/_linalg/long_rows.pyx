@@ -17,7 +17,7 @@ from gtrs_ext._linalg.vectors cimport (
 )
 
 
-cdef struct Job:
+cdef struct LongRows:
     const double** rows
     Py_ssize_t count, n
     const double* shares
@@ -58,7 +58,7 @@ cdef inline inlined add_dots(const double** rows, Py_ssize_t count, Py_ssize_t s
 
 
 cdef cloned multiply_pairs(void* context, int part, int parts) noexcept nogil:
-    cdef Job* job = <Job*>context
+    cdef LongRows* job = <LongRows*>context
     cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
     cdef Py_ssize_t i, width
     cdef Sum* sums = job.sums + part * job.results
@@ -71,7 +71,7 @@ cdef cloned multiply_pairs(void* context, int part, int parts) noexcept nogil:
 
 
 cdef cloned combine_and_multiply(void* context, int part, int parts) noexcept nogil:
-    cdef Job* job = <Job*>context
+    cdef LongRows* job = <LongRows*>context
     cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
     cdef Py_ssize_t i, j, width
     cdef Sum* sums = job.sums + part * job.results
@@ -92,7 +92,7 @@ cdef cloned combine_and_multiply(void* context, int part, int parts) noexcept no
         start += width
 
 
-cdef object run(Task task, Job* job, list blocks, int workers):
+cdef object run(Task task, LongRows* job, list blocks, int workers):
     """The sums of a pass, with the parts added in order."""
     addresses = np.empty(job.count, np.uintp)
     cdef uintptr_t[::1] rows = addresses
@@ -109,8 +109,8 @@ cdef object run(Task task, Job* job, list blocks, int workers):
     return sums.sum(axis=0).sum(axis=1)
 
 
-cdef Job job_for(list blocks) except *:
-    cdef Job job
+cdef LongRows job_for(list blocks) except *:
+    cdef LongRows job
     job.count, job.n = sum(map(len, blocks)), blocks[0].shape[1]
     if job.count == 0:
         raise ValueError("there are no rows")
@@ -119,14 +119,14 @@ cdef Job job_for(list blocks) except *:
 
 def lower_gram(list blocks, int workers):
     """The lower triangle of UU'. Beyond some 16 rows BLAS is faster."""
-    cdef Job job = job_for(blocks)
+    cdef LongRows job = job_for(blocks)
     job.results = job.count * job.count
     return run(multiply_pairs, &job, blocks, workers).reshape(job.count, job.count)
 
 
 def combination(list blocks, shares, int workers):
     """(x, Ux, x'x) for x = U' shares."""
-    cdef Job job = job_for(blocks)
+    cdef LongRows job = job_for(blocks)
     x = new_array(job.n)
     job.shares, job.x, job.results = vector_entries(shares, job.count), entries(x), job.count + 1
     sums = run(combine_and_multiply, &job, blocks, workers)

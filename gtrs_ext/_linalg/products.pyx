@@ -29,7 +29,7 @@ cdef enum:
 cdef double UNINDEXED_WORK = 0.5  # of an entry that needs no gathering
 
 
-cdef struct Rows:  # out[first:last] = weight * (A v)[first:last], or += if `add`
+cdef struct Share:  # out[first:last] = weight * (A v)[first:last], or += if `add`
     Py_ssize_t first
     Py_ssize_t last
     double weight
@@ -38,7 +38,7 @@ cdef struct Rows:  # out[first:last] = weight * (A v)[first:last], or += if `add
     bint add
 
 
-cdef inline inlined put(const Rows* job, Py_ssize_t row, double value) noexcept nogil:
+cdef inline inlined put(const Share* job, Py_ssize_t row, double value) noexcept nogil:
     job.out[row] = job.weight * value + (job.out[row] if job.add else 0.0)
 
 
@@ -64,7 +64,7 @@ cdef inline inlined csr_row(const index_t* columns, const double* values, Py_ssi
 
 
 cdef cloned csr_rows(const index_t* indptr, const index_t* indices, const double* data,
-                     Rows job) noexcept nogil:
+                     Share job) noexcept nogil:
     cdef Py_ssize_t row, start
     cdef double value
     for row in range(job.first, job.last):
@@ -109,7 +109,7 @@ cdef inline inlined tile_product(const Slices* S, const column_t* columns, const
             scatter(other_low, other_high, S.order + piece * SLICE, other_sums)
 
 
-cdef inline inlined put_window(const Rows* job, Py_ssize_t top, const double* sums) noexcept nogil:
+cdef inline inlined put_window(const Share* job, Py_ssize_t top, const double* sums) noexcept nogil:
     """Those of the rows top to top + WINDOW that belong to the job."""
     cdef Py_ssize_t first = max(job.first - top, 0), last = min(job.last - top, WINDOW), i
     cdef double* out = job.out + top
@@ -122,7 +122,7 @@ cdef inline inlined put_window(const Rows* job, Py_ssize_t top, const double* su
 
 
 cdef cloned tile_rows(const Slices* S, const column_t* columns, Py_ssize_t tile, Py_ssize_t top,
-                      Rows job, double* other_out) noexcept nogil:
+                      Share job, double* other_out) noexcept nogil:
     """job.v begins at the tile's origin. Added here, that would cost an instruction an entry."""
     cdef double sums[WINDOW]
     cdef double other_sums[WINDOW]
@@ -138,7 +138,7 @@ cdef cloned tile_rows(const Slices* S, const column_t* columns, Py_ssize_t tile,
         put_window(&job, top, other_sums)
 
 
-cdef void sliced_rows(const Slices* S, Rows job, double* other_out) noexcept nogil:
+cdef void sliced_rows(const Slices* S, Share job, double* other_out) noexcept nogil:
     """With 0 for the long rows. Unless NULL, `other_out` gets the product with `other_values`."""
     cdef const double* v = job.v
     cdef Py_ssize_t panel, window, tile
@@ -153,7 +153,7 @@ cdef void sliced_rows(const Slices* S, Rows job, double* other_out) noexcept nog
         job.add = True
 
 
-cdef void add_long_rows(const Slices* S, const Layout* A, Rows job) noexcept nogil:
+cdef void add_long_rows(const Slices* S, const Layout* A, Share job) noexcept nogil:
     """What `sliced_rows` leaves out."""
     cdef Py_ssize_t k, row
     for k in range(S.long_start[job.first // WINDOW],
@@ -161,10 +161,10 @@ cdef void add_long_rows(const Slices* S, const Layout* A, Rows job) noexcept nog
         row = S.long_rows[k]
         if job.first <= row < job.last:
             csr_rows(<const int32_t*>A.indptr, <const int32_t*>A.indices, A.data,
-                     Rows(row, row + 1, job.weight, job.v, job.out, True))
+                     Share(row, row + 1, job.weight, job.v, job.out, True))
 
 
-cdef cloned diagonal_rows(const double* diagonal, Rows job) noexcept nogil:
+cdef cloned diagonal_rows(const double* diagonal, Share job) noexcept nogil:
     cdef Py_ssize_t row = job.first
     cdef lanes before
     while row + LANES <= job.last:
@@ -176,7 +176,7 @@ cdef cloned diagonal_rows(const double* diagonal, Rows job) noexcept nogil:
         put(&job, row, diagonal[row] * job.v[row])
 
 
-cdef void multiply_rows(const Layout* A, Rows job) noexcept nogil:
+cdef void multiply_rows(const Layout* A, Share job) noexcept nogil:
     cdef DenseProduct dense
     if A.kind == DIAGONAL:
         diagonal_rows(A.data, job)
@@ -246,15 +246,15 @@ cdef void product_part(void* context, int part, int parts) noexcept nogil:
     cdef Py_ssize_t first = first_row(job, part, parts), end = first_row(job, part + 1, parts), last
     cdef bint summed = job.count == 2 and job.out[0] == job.out[1]
     cdef bint panelled = panel_count(job) > 1  # then it is a panel of v that must stay in cache
-    cdef Rows rows
+    cdef Share rows
     cdef int i
     while first < end:
         last = end if panelled else min((first // STRETCH + 1) * STRETCH, end)
         if job.merged:
-            sliced_rows(job.merged, Rows(first, last, 1, job.v, job.out[0], False),
+            sliced_rows(job.merged, Share(first, last, 1, job.v, job.out[0], False),
                         NULL if summed else job.out[1])
         for i in range(job.count):
-            rows = Rows(first, last, job.weight[i], job.v, job.out[i], summed and i == 1)
+            rows = Share(first, last, job.weight[i], job.v, job.out[i], summed and i == 1)
             if job.merged:
                 add_long_rows(job.merged, job.A[i], rows)
             else:

@@ -8,15 +8,15 @@ from gtrs_ext._core.sums cimport Sum, accumulate, accumulate_product
 from gtrs_ext._linalg.products cimport CSR32, DENSE, Kind, column_of, row_start
 
 
-cdef enum Pass:
+cdef enum RowTask:
     PRECISE
     MAGNITUDES
     SCATTER
     SQUARES
 
 
-cdef struct Job:
-    Pass what
+cdef struct RowPass:
+    RowTask what
     const double* x
     double sign
     const double* offset
@@ -24,7 +24,7 @@ cdef struct Job:
     double* low
 
 
-cdef inline inlined walk_row(const Layout* A, Py_ssize_t row, const Job* job) noexcept nogil:
+cdef inline inlined walk_row(const Layout* A, Py_ssize_t row, const RowPass* job) noexcept nogil:
     cdef Py_ssize_t k, first = row_start(A, row), end = row_start(A, row + 1)
     cdef const double* x = job.x
     cdef double* out = job.out
@@ -52,7 +52,7 @@ cdef inline inlined walk_row(const Layout* A, Py_ssize_t row, const Job* job) no
             out[column_of(A, row, k)] += value * A.data[k] * A.data[k]
 
 
-cdef inline inlined walk_as(Kind kind, Layout A, const Job* job) noexcept nogil:
+cdef inline inlined walk_as(Kind kind, Layout A, const RowPass* job) noexcept nogil:
     """Called with a constant kind, so that the compiler writes a loop for that kind alone."""
     cdef Py_ssize_t row
     A.kind = kind
@@ -60,7 +60,7 @@ cdef inline inlined walk_as(Kind kind, Layout A, const Job* job) noexcept nogil:
         walk_row(&A, row, job)
 
 
-cdef cloned walk(const Layout* A, Job job) noexcept nogil:
+cdef cloned walk(const Layout* A, RowPass job) noexcept nogil:
     if job.what == SCATTER or job.what == SQUARES:
         memset(job.out, 0, A.columns * sizeof(double))
     if A.kind == CSR32:
@@ -73,16 +73,16 @@ cdef cloned walk(const Layout* A, Job job) noexcept nogil:
 
 cdef void multiply_precisely(const Layout* A, const double* x, double sign, const double* offset,
                              double* out, double* low) noexcept nogil:
-    walk(A, Job(PRECISE, x, sign, offset, out, low))
+    walk(A, RowPass(PRECISE, x, sign, offset, out, low))
 
 
 cdef void multiply_magnitudes(const Layout* A, const double* x, double* out) noexcept nogil:
-    walk(A, Job(MAGNITUDES, x, 0, NULL, out, NULL))
+    walk(A, RowPass(MAGNITUDES, x, 0, NULL, out, NULL))
 
 
 cdef void scatter_rows(const Layout* A, const double* u, double* out) noexcept nogil:
-    walk(A, Job(SCATTER, u, 0, NULL, out, NULL))
+    walk(A, RowPass(SCATTER, u, 0, NULL, out, NULL))
 
 
 cdef void square_columns(const Layout* A, const double* weights, double* out) noexcept nogil:
-    walk(A, Job(SQUARES, weights, 0, NULL, out, NULL))
+    walk(A, RowPass(SQUARES, weights, 0, NULL, out, NULL))

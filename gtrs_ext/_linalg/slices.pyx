@@ -37,18 +37,18 @@ cdef enum:
 cdef double MERGED_SHARE = 0.8
 
 
-cdef struct Row:  # what is left of one, while it is read
+cdef struct UnreadRow:  # what is left of one, while it is read
     const int32_t* column
     const int32_t* end
     const double* value
 
 
 cdef struct Window:  # the same for the rows of a window, in both matrices
-    Row of_A[WINDOW]
-    Row of_other[WINDOW]
+    UnreadRow of_A[WINDOW]
+    UnreadRow of_other[WINDOW]
 
 
-cdef struct Job:
+cdef struct Slicing:
     const Layout* A
     const Layout* other  # or NULL
     Slices* slices
@@ -58,13 +58,13 @@ cdef struct Job:
     bint unsorted[MAX_THREADS]  # some row of that part is
 
 
-cdef inline Row row_of(const Layout* A, Py_ssize_t row) noexcept nogil:
+cdef inline UnreadRow row_of(const Layout* A, Py_ssize_t row) noexcept nogil:
     cdef const int32_t* indptr = <const int32_t*>A.indptr
     cdef const int32_t* indices = <const int32_t*>A.indices
-    return Row(indices + indptr[row], indices + indptr[row + 1], A.data + indptr[row])
+    return UnreadRow(indices + indptr[row], indices + indptr[row + 1], A.data + indptr[row])
 
 
-cdef inline Py_ssize_t merged_length(Row a, Row b) noexcept nogil:
+cdef inline Py_ssize_t merged_length(UnreadRow a, UnreadRow b) noexcept nogil:
     cdef Py_ssize_t length = 0
     cdef int32_t left, right
     while a.column < a.end and b.column < b.end:
@@ -78,7 +78,7 @@ cdef inline Py_ssize_t merged_length(Row a, Row b) noexcept nogil:
 cdef bint worth_merging(const Layout* A, const Layout* other) noexcept nogil:
     cdef double merged = 0, apart = 0
     cdef Py_ssize_t sample, row
-    cdef Row a, b
+    cdef UnreadRow a, b
     if A.kind != CSR32 or other.kind != CSR32:
         return False
     for sample in range(SAMPLED_ROWS):
@@ -89,14 +89,14 @@ cdef bint worth_merging(const Layout* A, const Layout* other) noexcept nogil:
     return merged < MERGED_SHARE * apart
 
 
-cdef inline bint is_long(const Job* job, Py_ssize_t row) noexcept nogil:
-    cdef Row a = row_of(job.A, row), b = Row(NULL, NULL, NULL)
+cdef inline bint is_long(const Slicing* job, Py_ssize_t row) noexcept nogil:
+    cdef UnreadRow a = row_of(job.A, row), b = UnreadRow(NULL, NULL, NULL)
     if job.other != NULL:
         b = row_of(job.other, row)
     return (a.end - a.column) + (b.end - b.column) > job.longest
 
 
-cdef void open_window(const Job* job, Py_ssize_t window, Window* rows) noexcept nogil:
+cdef void open_window(const Slicing* job, Py_ssize_t window, Window* rows) noexcept nogil:
     """Long rows, and those beyond the matrix, are empty."""
     cdef Py_ssize_t top = window * WINDOW, i
     memset(rows, 0, sizeof(Window))
@@ -107,9 +107,9 @@ cdef void open_window(const Job* job, Py_ssize_t window, Window* rows) noexcept 
                 rows.of_other[i] = row_of(job.other, top + i)
 
 
-cdef inline Row take_panel(const Job* job, int panel, Row* rest) noexcept nogil:
+cdef inline UnreadRow take_panel(const Slicing* job, int panel, UnreadRow* rest) noexcept nogil:
     """Split off the entries in a panel. Those in the panels before have been taken."""
-    cdef Row taken = rest[0]
+    cdef UnreadRow taken = rest[0]
     cdef Py_ssize_t limit = (panel + 1) * job.panel_width
     cdef const int32_t* end = taken.column
     if panel + 1 < job.slices.panels:
@@ -120,7 +120,7 @@ cdef inline Row take_panel(const Job* job, int panel, Row* rest) noexcept nogil:
     return taken
 
 
-cdef inline bint widen_span(Row a, int32_t* low, int32_t* high) noexcept nogil:
+cdef inline bint widen_span(UnreadRow a, int32_t* low, int32_t* high) noexcept nogil:
     """Take a row's columns into the span from low to high. False if they are not in order."""
     cdef int32_t previous
     if a.column == a.end:
@@ -135,7 +135,7 @@ cdef inline bint widen_span(Row a, int32_t* low, int32_t* high) noexcept nogil:
 
 cdef void survey_part(void* context, int part, int parts) noexcept nogil:
     """Find each window's first column, as its origin in a layout of one panel."""
-    cdef Job* job = <Job*>context
+    cdef Slicing* job = <Slicing*>context
     cdef Py_ssize_t windows = job.slices.windows, window, i
     cdef bint too_wide = False, in_order = True
     cdef int32_t low, high
@@ -151,7 +151,7 @@ cdef void survey_part(void* context, int part, int parts) noexcept nogil:
     job.too_wide[part], job.unsorted[part] = too_wide, not in_order
 
 
-cdef void choose_tiles(Job* job, int most_panels, int threads) noexcept nogil:
+cdef void choose_tiles(Slicing* job, int most_panels, int threads) noexcept nogil:
     """Set the panels, the origins, and the width of the column indices."""
     cdef Slices* S = job.slices
     cdef Py_ssize_t columns = job.A.columns, tile
@@ -199,10 +199,10 @@ cdef void sort_tile(const Slices* S, Py_ssize_t tile, const int32_t* lengths) no
 
 
 cdef void sort_part(void* context, int part, int parts) noexcept nogil:
-    cdef const Job* job = <const Job*>context
+    cdef const Slicing* job = <const Slicing*>context
     cdef Py_ssize_t windows = job.slices.windows, window, i
     cdef int32_t lengths[WINDOW]
-    cdef Row a
+    cdef UnreadRow a
     cdef Window rows
     cdef int panel
     for window in range(windows * part // parts, windows * (part + 1) // parts):
@@ -218,7 +218,7 @@ cdef void sort_part(void* context, int part, int parts) noexcept nogil:
 
 
 cdef inline void write_row(column_t* columns, int32_t origin, value_t* values,
-                           Row a) noexcept nogil:
+                           UnreadRow a) noexcept nogil:
     cdef Py_ssize_t k
     for k in range(a.end - a.column):
         columns[k * SLICE], values[k * SLICE] = a.column[k] - origin, <value_t>a.value[k]
@@ -238,7 +238,7 @@ cdef inline double masked(double value, int64_t mask) noexcept nogil:
 
 
 cdef inline void write_merged(column_t* columns, int32_t origin, double* values, double* other,
-                              Row a, Row b) noexcept nogil:
+                              UnreadRow a, UnreadRow b) noexcept nogil:
     """Without branches on the columns, whose order is unpredictable."""
     cdef Py_ssize_t k = 0
     cdef int64_t left, right, in_a, in_b
@@ -254,14 +254,14 @@ cdef inline void write_merged(column_t* columns, int32_t origin, double* values,
     write_row(columns + k, origin, other + k, b)
 
 
-cdef void fill_tile(const Job* job, column_t* columns, int panel, Py_ssize_t window,
+cdef void fill_tile(const Slicing* job, column_t* columns, int panel, Py_ssize_t window,
                     Window* rows) noexcept nogil:
     cdef Slices S = job.slices[0]
     cdef double* values = <double*>S.values
     cdef float* single = <float*>S.single_values
     cdef double* other = <double*>S.other_values
     cdef Py_ssize_t tile = panel * S.windows + window, piece, lane, i, k, size
-    cdef Row a
+    cdef UnreadRow a
     for piece in range(tile * TILE_SLICES, (tile + 1) * TILE_SLICES):
         k, size = S.start[piece], S.start[piece + 1] - S.start[piece]
         memset(columns + k, 0, size * sizeof(column_t))
@@ -284,7 +284,7 @@ cdef void fill_tile(const Job* job, column_t* columns, int panel, Py_ssize_t win
 
 
 cdef void fill_part(void* context, int part, int parts) noexcept nogil:
-    cdef const Job* job = <const Job*>context
+    cdef const Slicing* job = <const Slicing*>context
     cdef const Slices* S = job.slices
     cdef Py_ssize_t window
     cdef Window rows
@@ -307,7 +307,7 @@ cdef bint fits_single_precision(const double* values, Py_ssize_t count) noexcept
     return True
 
 
-cdef void list_long_rows(const Job* job) noexcept nogil:
+cdef void list_long_rows(const Slicing* job) noexcept nogil:
     cdef int32_t* start = <int32_t*>job.slices.long_start
     cdef Py_ssize_t row, count = 0
     start[0] = 0
@@ -347,7 +347,7 @@ cdef Sliced sliced(const Layout* A, const Layout* other, int threads):
 
     cdef Sliced result = Sliced()
     cdef Slices* S = &result.slices
-    cdef Job job
+    cdef Slicing job
     result.memory, S.windows = [], (A.rows + WINDOW - 1) // WINDOW
     job.A, job.other, job.slices, job.panel_width = A, other, S, A.columns
     job.longest = LONG_ROW * stored // A.rows + NEVER_LONG

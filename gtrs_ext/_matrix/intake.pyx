@@ -80,14 +80,14 @@ def largest_entry(array):
     return largest(entries(array), cnp.PyArray_SIZE(array))
 
 
-cdef enum Finding:
+cdef enum Symmetry:
     REFUSED  # the structure is broken or unsorted, or the nonzeros do not mirror one another
     SYMMETRIC  # and the discs are filled in
     AVERAGED  # some entries were replaced by their mean with their mirror image
 
 
-cdef Finding scan_csr(const index_t* indptr, const index_t* indices, index_t* mirror,
-                      Explicit matrix) noexcept nogil:
+cdef Symmetry scan_csr(const index_t* indptr, const index_t* indices, index_t* mirror,
+                       Explicit matrix) noexcept nogil:
     """Check the structure, symmetrise the entries and fill in the discs, in one pass.
 
     Rows are met in order, so the mirror image of (row, column) is the first entry of the upper
@@ -97,7 +97,7 @@ cdef Finding scan_csr(const index_t* indptr, const index_t* indices, index_t* mi
     cdef Py_ssize_t n = matrix.n, stored = indptr[n], unmatched = 0
     cdef Py_ssize_t row, k = 0, end, column, previous, twin
     cdef double centre, radius
-    cdef Finding finding = SYMMETRIC
+    cdef Symmetry finding = SYMMETRIC
     if indptr[0] != 0:
         return REFUSED
     for row in range(n):
@@ -187,7 +187,7 @@ def from_csr(Py_ssize_t n, data, indices, indptr, bint wide=False):
     memcpy(<double*>matrix.layout.data, source, stored * sizeof(double))
     scratch = new_array(n)
     cdef void* mirror = entries(scratch)
-    cdef Finding finding
+    cdef Symmetry finding
     with nogil:
         if matrix.layout.kind == CSR32:
             finding = scan_csr(<const int32_t*>matrix.layout.indptr,

@@ -12,7 +12,7 @@ from gtrs_ext._matrix.maps cimport ExplicitMap
 from gtrs_ext._matrix.matrix cimport Explicit
 
 
-cdef struct Job:  # high + low += M (X + X_low), and terms += |M||X|, all with `width` columns
+cdef struct Sums:  # high + low += M (X + X_low), and terms += |M||X|, all with `width` columns
     Py_ssize_t width
     const double* X
     const double* X_low
@@ -21,7 +21,7 @@ cdef struct Job:  # high + low += M (X + X_low), and terms += |M||X|, all with `
     double* terms
 
 
-cdef cloned times_vector(Layout M, Job job) noexcept nogil:
+cdef cloned times_vector(Layout M, Sums job) noexcept nogil:
     cdef Py_ssize_t row, k, column
     cdef Sum total
     cdef double terms
@@ -35,7 +35,7 @@ cdef cloned times_vector(Layout M, Job job) noexcept nogil:
         job.high[row], job.low[row], job.terms[row] = total.high, total.low, terms
 
 
-cdef cloned times_matrix(Layout M, Job job) noexcept nogil:
+cdef cloned times_matrix(Layout M, Sums job) noexcept nogil:
     cdef Py_ssize_t row, k, j, source, target
     cdef Sum total
     cdef double entry
@@ -92,8 +92,8 @@ def twofold_product(M, X, X_low, plus, plus_low):
     cdef Py_ssize_t count = high.size
     if count == 0 or X.size == 0:
         return high, low, terms
-    cdef Job job = Job(count // layout.rows, entries(X), entries(X_low), entries(high),
-                       entries(low), entries(terms))
+    cdef Sums job = Sums(count // layout.rows, entries(X), entries(X_low), entries(high),
+                         entries(low), entries(terms))
     with nogil:
         if job.width == 1:
             times_vector(layout, job)

@@ -22,7 +22,7 @@ cdef enum:  # the sums of a pass
     Q0, Q1, G0_G1, G1_G1, R_R, R_STEP, SUMS
 
 
-cdef struct Step:
+cdef struct Update:
     Py_ssize_t n
     const double* b0
     const double* b1
@@ -38,7 +38,7 @@ cdef struct Step:
 
 cdef cloned slopes_part(void* context, int part, int parts) noexcept nogil:
     """g_i = A_i y + b_i, given the products; q_i(y) - c_i = y'(g_i + b_i); g0'g1 and |g1|^2."""
-    cdef Step* job = <Step*>context
+    cdef Update* job = <Update*>context
     cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
     cdef Py_ssize_t i, count
     cdef double sums[SUMS]
@@ -68,7 +68,7 @@ cdef cloned slopes_part(void* context, int part, int parts) noexcept nogil:
 
 cdef cloned move_part(void* context, int part, int parts) noexcept nogil:
     """r = g0 + gamma g1;  step = y - r / L - x;  x += step;  y = x + beta step;  |r|^2, r'step."""
-    cdef Step* job = <Step*>context
+    cdef Update* job = <Update*>context
     cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
     cdef Py_ssize_t i, count
     cdef double gamma = job.gamma, rate = 1 / job.L, beta = job.beta, moved
@@ -102,7 +102,7 @@ cdef class Nesterov:
 
     cdef Problem problem
     cdef Vectors vectors
-    cdef Step job
+    cdef Update job
     cdef double alpha
     cdef readonly Py_ssize_t streak  # the latest steps that all had the same gamma: an end, or 0
 
@@ -126,7 +126,7 @@ cdef class Nesterov:
 
     cdef double step(self, Interval hull) except -1 nogil:
         """Returns |r|^2 at the y that it started from."""
-        cdef Step* job = &self.job
+        cdef Update* job = &self.job
         self.problem.pencil.pair(job.y, job.g0, job.g1)
         cdef const double* sums = self.sweep(slopes_part)
         cdef double q0 = sums[Q0] + self.problem.q0.c, q1 = sums[Q1] + self.problem.q1.c

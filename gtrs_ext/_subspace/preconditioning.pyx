@@ -10,7 +10,7 @@ from gtrs_ext._linalg.vectors cimport entries, least_entry
 cdef enum:
     FIRST_REVIEW = 8  # the iteration at which the diagonal is first looked at
 
-# A new preconditioner is made once gamma, or through it the least eigenvalue, changes by this share.
+# A new preconditioner is made once gamma, or with it the least eigenvalue, changes by this share.
 cdef double MATTERS = 0.5
 
 

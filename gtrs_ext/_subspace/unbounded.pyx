@@ -20,7 +20,7 @@ WITHOUT_RAY = "q0 is unbounded below on the feasible set, along a curve in a sma
 cdef double DOUBT = 4
 
 
-cdef struct Along:  # the signs of a function along a ray from x, or 0 where rounding hides them
+cdef struct RaySigns:  # the signs of a function along a ray from x, or 0 where rounding hides them
     int curvature
     int slope
     bint is_flat  # A d is 0 to rounding
@@ -42,8 +42,8 @@ cdef int sign_beyond(double value, double doubt) noexcept:
     return (value > doubt) - (value < -doubt)
 
 
-cdef Along along(Function function, double noise, const Point* x, const double* g,
-                 const double* d) except *:
+cdef RaySigns along(Function function, double noise, const Point* x, const double* g,
+                    const double* d) except *:
     """`noise` is that of the function's matrix, and g half of its gradient at x."""
     cdef Space space = function.pencil.space
     work = new_array(3 * space.n)
@@ -53,7 +53,7 @@ cdef Along along(Function function, double noise, const Point* x, const double* 
     function.curve(d, image, &curvature, &error, image + space.n)
     cdef double slope = dot(space, d, g)
     cdef double terms = sqrt(square) * (sqrt(dot(space, g, g)) + noise * sqrt(x.square))
-    cdef Along signs
+    cdef RaySigns signs
     signs.curvature = sign_beyond(curvature, max(error, rounding_level(noise * square)))
     signs.slope = sign_beyond(slope, DOUBT * sqrt(DBL_EPSILON * function.form.A.coarseness) * terms)
     signs.is_flat = (fabs(curvature) <= error
@@ -64,8 +64,8 @@ cdef Along along(Function function, double noise, const Point* x, const double* 
 
 cdef int is_ray(Problem problem, const Point* x, const double* d) except -1:
     """Along d, q0 must clearly fall, and q1 move clearly away from each bound or not at all."""
-    cdef Along q0 = along(problem.function0, problem.pencil.noise(Weights(1, 0)), x, x.g0, d)
-    cdef Along q1 = along(problem.function1, problem.pencil.noise(Weights(0, 1)), x, x.g1, d)
+    cdef RaySigns q0 = along(problem.function0, problem.pencil.noise(Weights(1, 0)), x, x.g0, d)
+    cdef RaySigns q1 = along(problem.function1, problem.pencil.noise(Weights(0, 1)), x, x.g1, d)
     cdef int way = q1.curvature or (q1.slope if q1.is_flat else 0)
     if not (q0.curvature < 0 or (q0.is_flat and q0.slope < 0)):
         return False
