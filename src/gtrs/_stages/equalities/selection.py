@@ -30,10 +30,10 @@ def composed(M: LinearMap, columns: int, before: Product, after: Product) -> Fun
     source, transposed = M.source, M.source.T
 
     def forward(v: Array) -> Array:
-        return np.ascontiguousarray(source @ before(v))
+        return np.ascontiguousarray(source @ before(v.ravel()))  # SciPy may pass a column
 
     def backward(u: Array) -> Array:
-        return np.ascontiguousarray(after(transposed @ u))
+        return np.ascontiguousarray(after(transposed @ u.ravel()))
 
     shape = (M.rows, columns)
     operator = LinearOperator(shape, matvec=forward, rmatvec=backward, dtype=float)
