@@ -104,7 +104,7 @@ cdef class Engines:
             self.method = method
             if method == "subspace":
                 if self.subspace is None:
-                    self.subspace = SubspaceSolver(self.q0, self.q1, self.hands_over)
+                    self.subspace = SubspaceSolver(self.q0, self.q1, n <= HAND_OVER_SIZE)
                 method = self.iterate(lb, ub, control, x0, preconditioner, make_preconditioner)
                 spent = subspace_time(n, product, control.nmatvec, self.q1.A.is_diagonal)
                 if control.status == STALLED and self.hands_over:

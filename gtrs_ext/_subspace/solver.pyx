@@ -33,7 +33,7 @@ TOO_FAR_APART = ("No certificate was found: the terms of q0 and the feasible set
 
 @cython.final
 cdef class SubspaceSolver:
-    """If `has_fallback`, the dense engine takes over after a stall."""
+    """If `has_fallback`, a dense method takes over after a stall."""
 
     cdef Form q0, q1
     cdef bint has_fallback
