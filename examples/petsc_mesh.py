@@ -35,7 +35,7 @@ K = PETSc.Mat().createAIJ(
 
 x, y, z = (place + 1) * h
 u.array[:] = 0.3 * np.sin(np.pi * x) * np.sin(2 * np.pi * y) * np.sin(np.pi * z) + 0.1 * x * y * z
-gradient, curvature = K @ u, u.duplicate()
+gradient, curvature = K * u, u.duplicate()
 gradient.array[:] += h**3 * (u.array**3 - u.array) / WIDTH**2
 curvature.array[:] = h**3 * (3 * u.array**2 - 1) / WIDTH**2
 H = K.copy()
@@ -58,9 +58,9 @@ for name, each in (("no preconditioner", plain), ("multigrid", result)):
 
 step = u.duplicate()
 step.array[:] = result.x
-residual = H @ step + result.multiplier * (K @ step) + gradient
+residual = H * step + result.multiplier * (K * step) + gradient
 assert result.success and plain.success
-assert abs(step.dot(K @ step) - RADIUS**2) < 1e-12
+assert abs(step.dot(K * step) - RADIUS**2) < 1e-12
 assert residual.norm() < 1e-3 * gradient.norm()
 assert abs(result.fun - plain.fun) < 2e-9 * abs(plain.fun)
 assert result.nmatvec < plain.nmatvec
