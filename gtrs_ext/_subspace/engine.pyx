@@ -32,6 +32,8 @@ cdef double WARM_RESIDUAL = 1e-3
 cdef double DISTANT = 100
 # A round of polishing must gain under this share of the one before, or it is following rounding.
 cdef double CONTRACTION = 0.25
+# So is one that raises the allowed gap by this factor, since only a longer x does that.
+cdef double ALLOWANCE_GROWTH = 16
 # Relative to the norm, a curvature along x under which most of x may be a null vector.
 cdef double FLAT = 1e-3
 
@@ -235,6 +237,8 @@ cdef class Engine:
         cdef Point* x = &self.point
         cdef double allowed = 0 if self.closed is None else self.closed[3]
         if self.problem.closes_gap(x):
+            if 0 < ALLOWANCE_GROWTH * allowed < self.problem.allowed_gap(x):
+                return False
             allowed = self.problem.allowed_gap(x)
         elif not (allowed and self.problem.is_feasible(x)
                   and fabs(x.q0.value - self.control.best.lower_bound) <= allowed):

@@ -104,6 +104,8 @@ cdef class NullSpace:
             for i, A in enumerate((pencil.A0, pencil.A1)):
                 if A.diagonal != NULL and not A.lowest < 0 < A.highest:
                     probed[i] = np.abs(A.diagonal_entries())
+                elif A.coarseness > (self.problem.q1 if i else self.problem.q0).A.coarseness:
+                    probed[i][:] = A.norm  # its terms cancel, so probes do not show them
             self.probed = probed
         sizes[:] = 0
         for weight, A, seen in zip((weights.of0, weights.of1), (pencil.A0, pencil.A1), self.probed):
