@@ -2,7 +2,7 @@ from gtrs_ext._core.sums cimport Sum
 from gtrs_ext._matrix.form cimport Form
 
 
-cdef class Evaluation:
+cdef class PosedValue:
     cdef Sum total
     cdef readonly object x
     cdef readonly object gradient  # half of it
@@ -27,8 +27,8 @@ cdef class Posed:
     cdef readonly double work  # of a product with every M
     cdef Py_ssize_t n, rows
 
-    cpdef Evaluation at(self, x, bint precise=*, bint homogeneous=*, int workers=*)
-    cdef int add_squares(self, Evaluation out, Py_ssize_t index, bint precise, bint homogeneous,
+    cpdef PosedValue at(self, x, bint precise=*, bint homogeneous=*, int workers=*)
+    cdef int add_squares(self, PosedValue out, Py_ssize_t index, bint precise, bint homogeneous,
                          int workers) except -1
-    cdef int add_rest(self, Evaluation out, bint precise, bint homogeneous, int workers) except -1
+    cdef int add_rest(self, PosedValue out, bint precise, bint homogeneous, int workers) except -1
     cpdef object margins(self, double growth)

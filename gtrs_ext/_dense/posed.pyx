@@ -102,7 +102,7 @@ cpdef object bounding_diagonal(Matrix A):
 
 
 @cython.final
-cdef class Evaluation:
+cdef class PosedValue:
     """A function at a point. Its value and gradient are held in twice the working precision."""
 
     @property
@@ -121,7 +121,7 @@ cdef class Evaluation:
         return (isfinite(self.allowance) and self.excess(ub) <= self.allowance
                 and -self.excess(lb) <= self.allowance)
 
-    def above(self, Evaluation other not None):
+    def above(self, PosedValue other not None):
         """This value less the other, rounded once."""
         return self.excess(other.total.high) - other.total.low
 
@@ -170,13 +170,13 @@ cdef class Posed:
                 sizes[j] += column[j]
             self.work, self.rows = self.work + gram.M.work, self.rows + gram.M.rows
 
-    cpdef Evaluation at(self, x, bint precise=True, bint homogeneous=False, int workers=1):
+    cpdef PosedValue at(self, x, bint precise=True, bint homogeneous=False, int workers=1):
         """If `homogeneous`, of the second-order part alone. It keeps x, which must not change.
 
         Unless `precise`, products are in working precision, and err by a small share of the
         allowance.
         """
-        cdef Evaluation out = Evaluation.__new__(Evaluation)
+        cdef PosedValue out = PosedValue.__new__(PosedValue)
         cdef const double* point = vector_entries(x, self.n)
         cdef Py_ssize_t i
         cdef double error
@@ -201,7 +201,7 @@ cdef class Posed:
         out.allowance += 2 * out.noise  # once in the value, and once in a bound
         return out
 
-    cdef int add_rest(self, Evaluation out, bint precise, bint homogeneous, int workers) except -1:
+    cdef int add_rest(self, PosedValue out, bint precise, bint homogeneous, int workers) except -1:
         """x'(Ax + b) + b'x + c. It comes first, and so writes the gradient."""
         cdef Matrix A = self.rest.A
         cdef Py_ssize_t n = self.n, i
@@ -235,7 +235,7 @@ cdef class Posed:
         out.allowance += rounding_level(terms)
         return 0
 
-    cdef int add_squares(self, Evaluation out, Py_ssize_t index, bint precise, bint homogeneous,
+    cdef int add_squares(self, PosedValue out, Py_ssize_t index, bint precise, bint homogeneous,
                          int workers) except -1:
         cdef Gram gram = self.form.squares[index]
         cdef Py_ssize_t m = gram.M.rows, n = self.n, i

@@ -13,7 +13,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from gtrs_ext._core.claims cimport OPTIMAL, bound_of
 from gtrs_ext._core.control cimport Control
-from gtrs_ext._dense.posed cimport Evaluation, Posed
+from gtrs_ext._dense.posed cimport PosedValue, Posed
 from gtrs_ext._linalg.products cimport DIAGONAL
 from gtrs_ext._linalg.small cimport add_multiple, cholesky, cholesky_solve, dot
 from gtrs_ext._linalg.vectors cimport array_of, entries, new_array, vector_entries
@@ -137,7 +137,7 @@ cpdef bint correct_and_claim(Posed q0, Posed q1, double lb, double ub, Control c
     cdef bint precise = wants_every_digit or q0.work + q1.work <= PRECISE_WORK
     cdef bint is_closed, has_settled
     cdef double excess, gap, noise, error, change, tolerated, length, previous = INFINITY
-    cdef Evaluation at0, at1
+    cdef PosedValue at0, at1
     for _ in range(MAX_STEPS):
         at0, at1 = q0.at(x, precise, False, workers), q1.at(x, precise, False, workers)
         excess, change = at1.excess(bound_of(gamma, lb, ub)) if gamma else 0.0, 0

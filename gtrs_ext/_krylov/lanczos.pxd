@@ -3,7 +3,7 @@ from gtrs_ext._matrix.pencil cimport Pencil, Storage, Weights
 from gtrs_ext._linalg.vectors cimport Vectors
 
 
-cdef enum Verdict:
+cdef enum LanczosVerdict:
     UNDECIDED = 0
     PROVED = 1  # no eigenvalue lies under mu, but for the failure probability
     EXPOSED = 2  # a Ritz value lies under mu, and so does an eigenvalue

@@ -139,7 +139,7 @@ cdef class Lanczos:
         return 0
 
     cdef int test(self, double mu, double p, Py_ssize_t limit) except -1 nogil:
-        """A Verdict on lambda_min >= mu, taking steps until there are `limit` in all.
+        """The verdict on lambda_min >= mu, taking steps until there are `limit` in all.
 
         s_j is the j-th orthonormal polynomial at mu, up to sign. While all are positive no Ritz
         value is under mu, and the start's weight there is at most 1 / sum s_j^2 (Christoffel).

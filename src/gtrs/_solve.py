@@ -12,7 +12,7 @@ from gtrs._minimax.engine import run_minimax
 from gtrs._model.options import Observer, Settings, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._model.result import Result, result_of
-from gtrs._stages.equalities.rounds import Request
+from gtrs._stages.equalities.rounds import PlaneRequest
 from gtrs._stages.equalities.stage import OnPlane, with_zero_residuals, zero_side
 from gtrs._stages.exact.stage import Exact
 from gtrs._validation.equalities import Equalities, as_equalities
@@ -284,7 +284,7 @@ class Pair:
                 control.rtol, control.atol, as_real(failure_probability, "failure_probability"),
                 maxiter, time_limit, None, rng, workers, unit, sufficient_residual,
             )  # fmt: skip
-            request = Request(
+            request = PlaneRequest(
                 method, settings, control, observer, x0, preconditioner, make_preconditioner,
                 lambda result: self._outward(result, side),
             )  # fmt: skip

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._validation.stacks import CORE_AXES, NAMES, _distinct, as_stacks
+from gtrs._validation.stacks import CORE_AXES, NAMES, as_stacks, without_repeats
 
 
 class Inputs(NamedTuple):
@@ -29,7 +29,7 @@ def as_inputs(xp: Any, values: Sequence[Any], is_tensor: Callable[[Any], bool]) 
     stacks = []
     for value, array, axes in zip(values, checked, CORE_AXES, strict=True):
         if not is_tensor(value):
-            stacks.append(_distinct(array, axes))
+            stacks.append(without_repeats(array, axes))
             continue
         tensor = _with_core_axes(value, axes, n // 2 if is_complex else n)
         if is_complex and axes:

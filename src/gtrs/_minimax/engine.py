@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gtrs._minimax.progress import Progress
+from gtrs._minimax.progress import IntervalProgress
 from gtrs._minimax.regularity import LARGEST_GAMMA, clip, find_end, well_conditioned_gamma
 from gtrs._minimax.rounding import certified_bound, change_in_q1, rounding_step
 from gtrs._minimax.slater import Interior, look_for_interior
@@ -99,7 +99,7 @@ class Minimax:
         """Alternate checks with runs of the scheme, until it is solved, stuck or out of steps."""
         control, point, rounded = self.control, self.point, self.rounded
         self._reach_for_start()
-        run_length, progress = SHORTEST_RUN, Progress(0)
+        run_length, progress = SHORTEST_RUN, IntervalProgress(0)
         while True:
             gap, allowed = self._check()
             solved = gap <= allowed and rounded.claim_optimal(self._multiplier(rounded))
@@ -116,7 +116,7 @@ class Minimax:
             # A scheme that is stuck may only have solved the problem on too short an interval.
             widened = any(self._binds(side, period, stuck) and self._widen(side) for side in SIDES)
             if widened:
-                run_length, progress = SHORTEST_RUN, Progress(control.nit)
+                run_length, progress = SHORTEST_RUN, IntervalProgress(control.nit)
             elif (stuck or out_of_steps) and self.interior is Interior.TOO_THIN_TO_SEE:
                 raise OutsideAssumptions(NO_SLATER_POINT)
             elif stuck:

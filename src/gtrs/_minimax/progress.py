@@ -16,7 +16,7 @@ LONG_WAIT = 1000
 WAIT_GROWTH = 2
 
 
-class Progress:
+class IntervalProgress:
     """The best that the scheme has reached on the present interval, and when it last improved."""
 
     def __init__(self, step: int) -> None:

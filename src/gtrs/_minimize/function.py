@@ -19,7 +19,7 @@ def eps_of(dtype: Any) -> float:
     return max(float(np.finfo(dtype).eps), DOUBLE_EPS) if dtype.kind in "fc" else DOUBLE_EPS
 
 
-class Precision:
+class ResultPrecision:
     """The relative rounding error of a function's results, from all that it has returned so far.
 
     A wrapper around single-precision code often returns doubles, as ``loss.item()`` does. Those
@@ -58,7 +58,7 @@ def real_result(value: Any, name: str, size: int) -> Array:
     return array if array.ndim == 1 else array.ravel()
 
 
-class Function:
+class SmoothFunction:
     """Each call of one of the caller's functions gets its own copy of x."""
 
     def __init__(self, fun: Any, jac: Any, hess: Any, hessp: Any, args: Any, n: int) -> None:
@@ -70,14 +70,14 @@ class Function:
         self.fun, self.jac, self.hess, self.hessp = fun, jac, hess, hessp
         self.args, self.n = args if isinstance(args, tuple) else (args,), n
         self.nfev = self.njev = self.nhev = 0
-        self._value_precision, self.gradient_precision = Precision(), Precision()
+        self._value_precision, self.gradient_precision = ResultPrecision(), ResultPrecision()
 
     @property
     def value_eps(self) -> float:
         """A value that is added up in doubles is no better than the terms that the gradient has."""
         return max(self._value_precision.eps, self.gradient_precision.eps)
 
-    def _doubles(self, value: Any, name: str, size: int, precision: Precision) -> Array:
+    def _doubles(self, value: Any, name: str, size: int, precision: ResultPrecision) -> Array:
         array = real_result(value, name, size)
         doubles = array.astype(float)
         precision.observe(array.dtype, doubles)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gtrs._minimize.function import DOUBLE_EPS, Function, eps_of, length_of, real_result
+from gtrs._minimize.function import DOUBLE_EPS, SmoothFunction, eps_of, length_of, real_result
 from gtrs._minimize.operators import NotFinite, Operators, Product, doubled_model, finite
 from gtrs._model.quadratic import Quadratic, named_quadratic
 from gtrs._validation.numbers import Array, as_numbers, is_sparse
@@ -61,10 +61,10 @@ def _explicit_model(H: Any, g: Array | None) -> Quadratic:
     return named_quadratic(H + outer.T, g, ("hess", "jac"))
 
 
-class Products(HessianSource):
+class HessianProducts(HessianSource):
     """From `hessp`. Symmetry and precision are probed at the start and for each test."""
 
-    def __init__(self, function: Function, name: str) -> None:
+    def __init__(self, function: SmoothFunction, name: str) -> None:
         self._function, self._operators = function, Operators(function.n, name)
 
     def _model(self, product: Product, g: Array, eps: float = DOUBLE_EPS) -> Quadratic:
@@ -83,10 +83,10 @@ class Products(HessianSource):
         return self._level(partial(self._function.hessian_product, x))
 
 
-class Matrices(Products):
+class Matrices(HessianProducts):
     """From a callable `hess`, which may also return an operator."""
 
-    def __init__(self, function: Function) -> None:
+    def __init__(self, function: SmoothFunction) -> None:
         super().__init__(function, "hess")
         self._x: Array | None = None
         self._H: Any = None
@@ -122,7 +122,7 @@ class Matrices(Products):
 class Differences(HessianSource):
     """Each product is a difference of gradients. It is linear and symmetric only to its error."""
 
-    def __init__(self, function: Function, scheme: str) -> None:
+    def __init__(self, function: SmoothFunction, scheme: str) -> None:
         self._function, self._scheme = function, scheme
         self._operators = Operators(function.n, "hess")
 
@@ -171,12 +171,12 @@ class Differences(HessianSource):
         return doubled_model(product, self._operators.unprobed(product), None), precision
 
 
-class QuasiNewton(Products):
+class QuasiNewton(HessianProducts):
     """An update knows only the directions that were tried, so differences make the test."""
 
     learns = True
 
-    def __init__(self, function: Function, update: Any, has_matrix: bool) -> None:
+    def __init__(self, function: SmoothFunction, update: Any, has_matrix: bool) -> None:
         super().__init__(function, "hess")
         self._update, self._has_matrix = copy.deepcopy(update), has_matrix
         self._update.initialize(function.n, "hess")
@@ -198,7 +198,7 @@ class QuasiNewton(Products):
             self._update.update(step, change)
 
 
-def hessian_source(function: Function) -> HessianSource:
+def hessian_source(function: SmoothFunction) -> HessianSource:
     """In SciPy's order of preference."""
     from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 
@@ -206,7 +206,7 @@ def hessian_source(function: Function) -> HessianSource:
     if callable(hess):
         return Matrices(function)
     if callable(function.hessp):
-        return Products(function, "hessp")
+        return HessianProducts(function, "hessp")
     if isinstance(hess, str) and hess in SCHEMES:
         return Differences(function, hess)
     if isinstance(hess, HessianUpdateStrategy):  # type: ignore[misc]  # a protocol in the stubs

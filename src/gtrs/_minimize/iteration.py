@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gtrs._minimize.function import Function, length_of
+from gtrs._minimize.function import SmoothFunction, length_of
 from gtrs._minimize.hessians import HessianSource
-from gtrs._minimize.local_model import Curvature, LocalModel, Step
+from gtrs._minimize.local_model import CurvatureTest, LocalModel, Step
 from gtrs._minimize.operators import NotFinite
-from gtrs._minimize.options import GOOD, POOR, SMALLEST_RADIUS, Settings
+from gtrs._minimize.options import GOOD, POOR, SMALLEST_RADIUS, MethodOptions
 from gtrs._model.quadratic import Quadratic
 from gtrs._validation.numbers import Array
 
@@ -33,10 +33,10 @@ class Ending(IntEnum):
     STOPPED = 99
 
 
-class Point:
+class SampledPoint:
     """An iterate or a trial point. Its gradient is evaluated when first needed, and once."""
 
-    def __init__(self, function: Function, x: Array) -> None:
+    def __init__(self, function: SmoothFunction, x: Array) -> None:
         self._function, self.x, self.value = function, x, function.value(x)
 
     @cached_property
@@ -48,34 +48,34 @@ class Point:
         return length_of(self.gradient) if np.isfinite(self.gradient).all() else math.nan
 
 
-class Iteration:
+class OuterLoop:
     def __init__(
-        self, function: Function, hessians: HessianSource, settings: Settings, x0: Array
+        self, function: SmoothFunction, hessians: HessianSource, settings: MethodOptions, x0: Array
     ) -> None:
         self._function, self._hessians, self._settings = function, hessians, settings
         self._ball, self._radius = Quadratic.squared_norm(), settings.initial_radius
         self.nit, self._last_slope = 0, 0.0
-        self._move_to(Point(function, x0))
+        self._move_to(SampledPoint(function, x0))
         self._is_finite = (
             math.isfinite(self.point.value + self.point.slope) and np.isfinite(x0).all()
         )
 
-    def _move_to(self, point: Point) -> None:
+    def _move_to(self, point: SampledPoint) -> None:
         self.point, self._longest = point, 0.0  # of the steps that were tried from it
         self._model: LocalModel | None = None
-        self._curvature: Curvature | None = None
+        self._curvature: CurvatureTest | None = None
 
-    def _is_stationary(self, point: Point) -> bool:
+    def _is_stationary(self, point: SampledPoint) -> bool:
         return point.slope < self._settings.gtol or point.slope == 0
 
-    def curvature(self) -> Curvature:
+    def curvature(self) -> CurvatureTest:
         """The second-order test at the current point."""
         if self._curvature is None:
             settings = self._settings
             form, precision = self._hessians.for_test(self.point.x, self.point.gradient)
             # Curvature of this size changes the gradient by gtol over the first radius.
             harmless = settings.gtol / settings.initial_radius
-            self._curvature = Curvature(form, precision, harmless, self._ball, settings.workers)
+            self._curvature = CurvatureTest(form, precision, harmless, self._ball, settings.workers)
         return self._curvature
 
     def step(self) -> Ending | None:
@@ -102,7 +102,7 @@ class Iteration:
         x, length = point.x + step.vector, length_of(step.vector)
         if (x == point.x).all():
             return Ending.NO_PROGRESS
-        trial = Point(self._function, x)
+        trial = SampledPoint(self._function, x)
         ratio = self._agreement(trial, step)
         if self._hessians.learns and math.isfinite(trial.value + trial.slope):
             self._hessians.learn(x - point.x, trial.gradient - point.gradient)
@@ -138,7 +138,7 @@ class Iteration:
         residual = max((slope / max(slope, self._last_slope)) ** 2, self._settings.gtol / slope / 2)
         return min(max(residual, TIGHTEST_RESIDUAL), LOOSEST_RESIDUAL)
 
-    def _agreement(self, trial: Point, step: Step) -> float:
+    def _agreement(self, trial: SampledPoint, step: Step) -> float:
         """The share of the predicted decrease that came true; -inf where f or g is not finite."""
         point = self.point
         if not math.isfinite(trial.value):

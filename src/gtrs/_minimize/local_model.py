@@ -67,7 +67,7 @@ class LocalModel:
         return self._cauchy_step(radius)
 
 
-class Curvature:
+class CurvatureTest:
     """Decides whether H has no eigenvalue under -allowance, by a minimisation on the unit ball."""
 
     def __init__(

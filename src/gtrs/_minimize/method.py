@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gtrs._minimize.function import Function
+from gtrs._minimize.function import SmoothFunction
 from gtrs._minimize.hessians import hessian_source
-from gtrs._minimize.iteration import Ending, Iteration
+from gtrs._minimize.iteration import Ending, OuterLoop
 from gtrs._minimize.options import as_reporter, checked_settings, refuse_restrictions
 from gtrs._validation.numbers import Array, as_double
 
@@ -122,10 +122,10 @@ def trust_region(
         len(x), radii, eta, gtol, tol, maxiter, subproblem_maxiter, inexact, workers
     )
     report = None if callback is None else as_reporter(callback)
-    function = Function(fun, jac, hess, hessp, args, len(x))
+    function = SmoothFunction(fun, jac, hess, hessp, args, len(x))
     hessians = hessian_source(function)
 
-    run, iterates = Iteration(function, hessians, settings, x), [x.copy()]
+    run, iterates = OuterLoop(function, hessians, settings, x), [x.copy()]
     while (ending := run.step()) is None:
         if return_all:
             iterates.append(run.point.x.copy())

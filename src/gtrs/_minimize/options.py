@@ -15,7 +15,7 @@ SMALLEST_RADIUS, LARGEST_RADIUS = 1e-150, 1e150  # their squares are still norma
 DEFAULT_GTOL, ITERATIONS_PER_VARIABLE = 1e-4, 200
 
 
-class Settings(NamedTuple):
+class MethodOptions(NamedTuple):
     initial_radius: float
     max_radius: float
     eta: float
@@ -57,7 +57,7 @@ def checked_settings(
     subproblem_maxiter: Any,
     inexact: Any,
     workers: Any,
-) -> Settings:
+) -> MethodOptions:
     if not 0 <= as_real(eta, "eta") < POOR:
         raise ValueError(f"eta must be at least 0 and under {POOR}, not {eta}")
     if gtol is None:
@@ -66,7 +66,7 @@ def checked_settings(
     if callable(workers):  # SciPy's map for differences; each product here waits for the last
         workers = None
     as_workers(workers)
-    return Settings(
+    return MethodOptions(
         *_checked_radii(*radii),
         as_real(eta, "eta"),
         as_nonnegative(gtol, "gtol"),

@@ -27,7 +27,7 @@ CORE_AXES = (2, 1, 0, 2, 1, 0, 0, 0)  # the trailing axes that belong to one pro
 BYTES_PER_MEMBER = 128  # of results, besides x and direction
 
 
-def _distinct(array: Array, axes: int) -> Array:
+def without_repeats(array: Array, axes: int) -> Array:
     """The array with each leading axis along which it is broadcast cut to length 1."""
     leading = array.strides[: max(array.ndim - axes, 0)]
     index: Any = (*(slice(None if stride else 1) for stride in leading), ...)
@@ -37,7 +37,7 @@ def _distinct(array: Array, axes: int) -> Array:
 def _stack(value: Any, name: str, axes: int) -> Array:
     """Doubles that are contiguous in the last `axes` axes. What is broadcast stays shared."""
     array = as_numbers(value, name)
-    return np.broadcast_to(as_double(_distinct(array, axes), name), array.shape)
+    return np.broadcast_to(as_double(without_repeats(array, axes), name), array.shape)
 
 
 def _matrices(A: Any, name: str) -> Array:
@@ -90,7 +90,7 @@ def _require_small(n: int) -> None:
 def _embedded(array: Array, axes: int) -> Array:
     """The stack for interleaved real vectors, with what is broadcast still shared."""
     leading = array.shape[:-axes]
-    distinct = _distinct(array, axes).astype(complex, order="C")
+    distinct = without_repeats(array, axes).astype(complex, order="C")
     if axes == 1:
         real = distinct.view(float)
     else:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gtrs._stages.equalities.plane import Plane
-from gtrs._stages.equalities.posed import Evaluation, evaluate, is_explicit, trend
+from gtrs._stages.equalities.posed import FineValue, evaluate, is_explicit, trend
 from gtrs._stages.equalities.twofold import DATA_ROUNDING, Twofold, exact
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
@@ -17,10 +17,10 @@ SETTLING_STEPS = 3  # onto the bound. Each is exact but for rounding, which the 
 SETTLED_SHARE = 1 / 8  # of q1's rounding level, the miss that is left alone
 
 
-class Point(NamedTuple):
+class PlanePoint(NamedTuple):
     x: Twofold  # on the plane. The caller gets its `high`, to which the rest refers
-    q0: Evaluation
-    q1: Evaluation
+    q0: FineValue
+    q1: FineValue
     is_feasible: bool  # as far as q1 goes
 
 
@@ -37,20 +37,22 @@ class Judge(NamedTuple):
     lb: float
     ub: float
 
-    def point(self, x: Twofold) -> Point:
+    def point(self, x: Twofold) -> PlanePoint:
         q0, q1 = evaluate(self.form0, exact(x.high)), evaluate(self.form1, exact(x.high))
         coarser = max(self.form1.A.coarseness / self.form0.A.coarseness, 1.0)
         q0 = q0._replace(rounding=coarser * q0.rounding)  # the gap has the coarser precision
         violation = max(q1.over(self.ub), -q1.over(self.lb))
-        return Point(x, q0, q1, violation <= q1.rounding < math.inf and math.isfinite(q0.rounding))
+        return PlanePoint(
+            x, q0, q1, violation <= q1.rounding < math.inf and math.isfinite(q0.rounding)
+        )
 
-    def _miss(self, point: Point, gamma: float) -> float:
+    def _miss(self, point: PlanePoint, gamma: float) -> float:
         """q1 less the bound that gamma belongs to; without one, less the nearest feasible level."""
         if gamma and math.isfinite(gamma):
             return point.q1.over(self.ub if gamma > 0 else self.lb)
         return max(point.q1.over(self.ub), 0.0) + min(point.q1.over(self.lb), 0.0)
 
-    def _harmless_miss(self, point: Point, gamma: float, loss: float) -> float:
+    def _harmless_miss(self, point: PlanePoint, gamma: float, loss: float) -> float:
         """One that is feasible and, if q1 is precise enough to tell, changes q0 by under `loss`."""
         harmless = SETTLED_SHARE * point.q1.rounding
         if not (0 < abs(gamma) < math.inf and is_explicit(self.form1)):
@@ -58,7 +60,7 @@ class Judge(NamedTuple):
         terms = abs(point.x.high) @ abs(point.q1.whole.slope.high) + abs(point.q1.value)
         return min(harmless, max(loss / abs(gamma), DATA_ROUNDING * float(terms)))
 
-    def settled(self, point: Point, gamma: float, loss: float) -> Point:
+    def settled(self, point: PlanePoint, gamma: float, loss: float) -> PlanePoint:
         """Moved within the plane onto gamma's bound, or into the feasible set."""
         given = point
         for _ in range(SETTLING_STEPS):
@@ -80,16 +82,16 @@ class Judge(NamedTuple):
             point = self.point(x.flushed(DATA_ROUNDING))
         return point if point.is_feasible else given
 
-    def slope(self, point: Point, gamma: float) -> Array:
+    def slope(self, point: PlanePoint, gamma: float) -> Array:
         """Half of the gradient of q0 + gamma q1."""
         return np.asarray(point.q0.whole.slope.high + gamma * point.q1.whole.slope.high)
 
-    def lagrangian(self, point: Point, gamma: float, multipliers: Array) -> float:
+    def lagrangian(self, point: PlanePoint, gamma: float, multipliers: Array) -> float:
         """Its value, which the rounding of x changes only to second order."""
         value = point.q0.value + (gamma * self._miss(point, gamma) if gamma else 0.0)
         return value - 2 * float(multipliers @ self.plane.residual(exact(point.x.high)).high)
 
-    def trends(self, point: Point, direction: Array) -> tuple[int, bool]:
+    def trends(self, point: PlanePoint, direction: Array) -> tuple[int, bool]:
         """Whether q0 rises or falls far along a ray, as a sign; and whether q1 stays feasible."""
         side = trend(self.form1, point.q1, direction)
         is_feasible = side == 0 or math.isinf(self.ub if side > 0 else self.lb)

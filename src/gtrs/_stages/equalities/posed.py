@@ -32,7 +32,7 @@ class Expansion(NamedTuple):
     slope: Twofold
 
 
-class Evaluation(NamedTuple):
+class FineValue(NamedTuple):
     whole: Expansion
     plain: Expansion | None  # of what is not in the squares
     residuals: list[Twofold]  # Mx - y for each of the squares
@@ -115,7 +115,7 @@ def _weighted_size(gram: Gram, u: Array) -> float:
     return math.sqrt(abs(gram.factor) * float((sizes * u) @ u))
 
 
-def evaluate(form: Form, x: Twofold, homogeneous: bool = False) -> Evaluation:
+def evaluate(form: Form, x: Twofold, homogeneous: bool = False) -> FineValue:
     """On the form that was posed; without its linear and constant terms if `homogeneous`."""
     plain, rounding, residuals, parts = None, 0.0, [], []
     if (rest := plain_part(form)) is not None:
@@ -134,10 +134,10 @@ def evaluate(form: Form, x: Twofold, homogeneous: bool = False) -> Evaluation:
     whole = parts[0]
     for part in parts[1:]:
         whole = Expansion(whole.value.plus(part.value), whole.slope.plus(part.slope))
-    return Evaluation(whole, plain, residuals, rounding)
+    return FineValue(whole, plain, residuals, rounding)
 
 
-def trend(form: Form, at: Evaluation, direction: Array) -> int:
+def trend(form: Form, at: FineValue, direction: Array) -> int:
     """The sign of q(x + t direction) - q(x) for large t; 0 if rounding could account for it."""
     along = evaluate(form, exact(direction), homogeneous=True)
     if abs(along.value) > along.rounding:

@@ -42,7 +42,7 @@ def _has_entries(A: Matrix) -> bool:
     )
 
 
-class Projection:
+class PlaneProjection:
     """The coordinates z have an entry for each free variable."""
 
     def __init__(self, plane: Plane, first: Curvature, second: Curvature, centre: Array) -> None:

@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from gtrs._stages.equalities.elimination import Elimination
-from gtrs._stages.equalities.posed import Curvature, Evaluation, evaluate, square_like
-from gtrs._stages.equalities.projection import Projection
+from gtrs._stages.equalities.posed import Curvature, FineValue, evaluate, square_like
+from gtrs._stages.equalities.projection import PlaneProjection
 from gtrs._stages.equalities.twofold import DATA_ROUNDING, ROUNDING, TWOFOLD_ROUNDING, Twofold
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
@@ -18,11 +18,11 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import LARGEST_ENTRY
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
-Coordinates = Elimination | Projection
+Coordinates = Elimination | PlaneProjection
 MakePreconditioner = Callable[[float], Matrix]
 
 
-class Runner(Protocol):
+class RunnerLike(Protocol):
     """The engines for one pair of forms."""
 
     def engine(self, method: str) -> str: ...
@@ -40,7 +40,7 @@ class Runner(Protocol):
 
 
 # From two forms, and whether the dense engine may take over a run that stalls.
-MakeRunner = Callable[[Form, Form, bool], Runner]
+MakeRunner = Callable[[Form, Form, bool], RunnerLike]
 
 
 def _flat_variables(A: Matrix) -> Array | bool:
@@ -78,7 +78,7 @@ class Reduced:
         form1 = self._form(second, self.at1, least, not self.is_shifted)
         self.forms, is_eliminated = (form0, form1), isinstance(coordinates, Elimination)
         self.runner = make_runner(form0, form1, is_eliminated)
-        self.is_projected = isinstance(coordinates, Projection) and coordinates.has_rows
+        self.is_projected = isinstance(coordinates, PlaneProjection) and coordinates.has_rows
 
     def rests_on_rounding(self, z: Array, gamma: float) -> bool:
         """Whether z is on a singular ellipsoid so thin that the rounding of A1 gives its shape."""
@@ -100,7 +100,7 @@ class Reduced:
         room = -self.at1.over(bound)
         return room if abs(room) > TWOFOLD_ROUNDING * self.at1.whole.value.terms[0] else 0.0
 
-    def _form(self, curvature: Curvature, at: Evaluation, least: float, has_value: bool) -> Form:
+    def _form(self, curvature: Curvature, at: FineValue, least: float, has_value: bool) -> Form:
         is_flat = _flat_variables(curvature.A) if self.is_refinement else True
         if not curvature.squares:
             b, value = self.coordinates.slope(at.whole.slope, is_flat), at.whole.value

@@ -17,7 +17,7 @@ import numpy as np
 
 from gtrs._model.options import Observer, Settings, new_control
 from gtrs._model.result import Result, Status, result_of
-from gtrs._stages.equalities.judge import Judge, Point
+from gtrs._stages.equalities.judge import Judge, PlanePoint
 from gtrs._stages.equalities.reduced import MakePreconditioner, MakeRunner, Reduced
 from gtrs._stages.equalities.twofold import EPS
 from gtrs._validation.numbers import Array
@@ -47,7 +47,7 @@ HIDDEN = (
 )
 
 
-class Request(NamedTuple):
+class PlaneRequest(NamedTuple):
     """All that a caller asks of a solve but its bounds, checked and on real variables."""
 
     method: str
@@ -63,7 +63,7 @@ class Request(NamedTuple):
 class Rounds:
     """Its Results have the engines' values of q0, until `finished` applies the caller's unit."""
 
-    def __init__(self, request: Request, make_runner: MakeRunner, rows: int) -> None:
+    def __init__(self, request: PlaneRequest, make_runner: MakeRunner, rows: int) -> None:
         self.request, self.make_runner, self.rows = request, make_runner, rows
         self.unit, self.method = request.settings.unit, request.method.replace("auto", "dense")
         self.runs = self.nit = self.nmatvec = 0
@@ -126,12 +126,16 @@ class Rounds:
         rows = np.concatenate([self.history[self.history["nit"] < rows["nit"][0]], rows])
         return rows if len(rows) <= HISTORY_ROWS + 1 else np.concatenate([rows[:-1:2], rows[-1:]])
 
-    def _lifted(self, reduced: Reduced, judge: Judge, found: Result) -> tuple[Result, Point | None]:
+    def _lifted(
+        self, reduced: Reduced, judge: Judge, found: Result
+    ) -> tuple[Result, PlanePoint | None]:
         """The result in the caller's variables, which has the point only if that is feasible."""
         with np.errstate(over="ignore", invalid="ignore"):  # what overflows is not feasible
             return self._judged(reduced, judge, found)
 
-    def _judged(self, reduced: Reduced, judge: Judge, found: Result) -> tuple[Result, Point | None]:
+    def _judged(
+        self, reduced: Reduced, judge: Judge, found: Result
+    ) -> tuple[Result, PlanePoint | None]:
         result = replace(found, x=None, fun=math.inf, multiplier=math.nan, direction=None)
         if found.x is None:
             return result, None
@@ -151,7 +155,7 @@ class Rounds:
                 result.eq_multipliers = np.ldexp(-2 * w, plane.exponents)
         return result, point
 
-    def _tolerance(self, judge: Judge, point: Point) -> float:
+    def _tolerance(self, judge: Judge, point: PlanePoint) -> float:
         """The gap that rtol and atol allow, with the caller's c0."""
         outer, fun, form = self.request.control, point.q0.value, judge.form0
         allowed = outer.atol + outer.rtol * min(abs(fun), abs(point.q0.over(form.c)))
@@ -211,7 +215,7 @@ class Rounds:
         return self._refined(reduced, judge, method, result, point)
 
     def _unbounded(
-        self, reduced: Reduced, judge: Judge, result: Result, point: Point, z: Array | None
+        self, reduced: Reduced, judge: Judge, result: Result, point: PlanePoint, z: Array | None
     ) -> Result:
         """An exact engine takes its data as exact, which projected data is not: it needs a ray."""
         is_proved = not (reduced.is_projected and self.method == "dense")
@@ -225,7 +229,7 @@ class Rounds:
         return replace(result, status=Status.STALLED, message=HIDDEN, direction=None)
 
     def _refined(
-        self, reduced: Reduced, judge: Judge, method: str, best: Result, point: Point
+        self, reduced: Reduced, judge: Judge, method: str, best: Result, point: PlanePoint
     ) -> Result:
         """Goes on from an engine's point until the gap is closed on the posed problem."""
         posed, rounding = (judge.form0, judge.form1), point.q0.rounding

@@ -12,9 +12,9 @@ from gtrs._stages.equalities.elimination import Elimination
 from gtrs._stages.equalities.judge import Judge
 from gtrs._stages.equalities.plane import CHEAP_FACTORISATION, FEW_ROWS, Plane
 from gtrs._stages.equalities.posed import curvature_of
-from gtrs._stages.equalities.projection import Projection
+from gtrs._stages.equalities.projection import PlaneProjection
 from gtrs._stages.equalities.reduced import MakeRunner, Reduced
-from gtrs._stages.equalities.rounds import Request, Rounds
+from gtrs._stages.equalities.rounds import PlaneRequest, Rounds
 from gtrs._stages.equalities.rows import DenseRows, has_long_columns
 from gtrs._stages.equalities.selection import units_for
 from gtrs._validation.equalities import Equalities
@@ -65,7 +65,7 @@ class OnPlane:
             coordinates = (
                 Elimination(plane, first, second)
                 if is_eliminated
-                else Projection(plane, first, second, self._centre())
+                else PlaneProjection(plane, first, second, self._centre())
             )
             reduced = Reduced(coordinates, self.forms, coordinates.origin, self.make_runner, False)
             self.reduced[is_eliminated] = reduced
@@ -86,7 +86,7 @@ class OnPlane:
         is_thin = isinstance(rows, DenseRows) and n - len(rows.kept) <= ELIMINATED_SIZE
         return method == "dense" or is_thin
 
-    def solve(self, lb: float, ub: float, request: Request) -> Result:
+    def solve(self, lb: float, ub: float, request: PlaneRequest) -> Result:
         """A stall of a projected problem that is small enough is taken up by elimination."""
         rounds = Rounds(request, self.make_runner, len(self.equalities.b))
         try:

@@ -6,17 +6,17 @@ import math
 
 import numpy as np
 
-from gtrs._stages.exact.function import Combination, Function
+from gtrs._stages.exact.function import Combination, Stacked
 from gtrs._stages.exact.spaces import Convex
 from gtrs._stages.exact.whitening import CURVATURE_LEVEL
 from gtrs._validation.numbers import Array
-from gtrs_ext._dense.posed import Evaluation
+from gtrs_ext._dense.posed import PosedValue
 from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.matrix import Explicit
 
 
 class Axes:
-    """A `Space` of some of the n coordinates."""
+    """A `Span` of some of the n coordinates."""
 
     def __init__(self, n: int, indices: Array) -> None:
         self.n, self.indices = n, indices
@@ -25,7 +25,7 @@ class Axes:
     def dimension(self) -> int:
         return len(self.indices)
 
-    def slopes(self, at: Evaluation) -> Array:
+    def slopes(self, at: PosedValue) -> Array:
         return at.gradient[self.indices]
 
     def step(self, z: Array) -> Array:
@@ -57,17 +57,17 @@ class Axes:
 
         return Convex(curved.slopes, newton, flat, lambda x: x - flat.step(x[flat.indices]))
 
-    def chart(self, q0: Function, q1: Function, weight: float) -> AxesChart:
+    def chart(self, q0: Stacked, q1: Stacked, weight: float) -> AxesChart:
         return AxesChart(self, q0, q1)
 
-    def weights(self, q0: Function, q1: Function) -> list[float]:
+    def weights(self, q0: Stacked, q1: Stacked) -> list[float]:
         return [1.0]
 
 
 class AxesChart:
     """Each entry of a diagonal is rounded on its own, so this `Chart` resolves every multiplier."""
 
-    def __init__(self, axes: Axes, q0: Function, q1: Function) -> None:
+    def __init__(self, axes: Axes, q0: Stacked, q1: Stacked) -> None:
         self.slopes, self.step = axes.slopes, axes.step
         self.sizes = [axes.lengths(q.posed.sizes) for q in (q0, q1)]
         self.matrices: list[Explicit | None] = [

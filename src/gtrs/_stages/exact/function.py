@@ -55,7 +55,7 @@ def _dense(M: Any) -> Array:
     return M if isinstance(M, np.ndarray) else np.asarray(M.toarray())
 
 
-class Function:
+class Stacked:
     """`poll` is called between costly steps, and may raise."""
 
     def __init__(self, posed: Posed, is_coarse: bool, poll: Callable[[], object]) -> None:
@@ -77,10 +77,10 @@ class Function:
         if self.may_cancel or posed.matrix_noise is not None:
             self.sign = 0
 
-    def length(self) -> Function:
+    def length(self) -> Stacked:
         """|x|^2 in the same variables."""
         form = form_of([from_diagonal(np.ones(self.n))], [], None, 0.0)
-        return Function(Posed(form), False, self.poll)
+        return Stacked(Posed(form), False, self.poll)
 
     def _blocks(self) -> Iterator[Block]:
         for gram, sizes in zip(self.form.squares, self.posed.weights, strict=True):
@@ -155,4 +155,4 @@ class Function:
         return bound
 
 
-Combination: TypeAlias = Sequence[tuple[float, Function]]  # the sum of these multiples
+Combination: TypeAlias = Sequence[tuple[float, Stacked]]  # the sum of these multiples

@@ -35,7 +35,7 @@ INNER_SHARE = 1 / 4  # of the tolerated gap, for the reduced problem
 TIGHT = 8 * EPS  # of its terms: a distance from the bound that is not worth mending
 
 
-class Reduced(NamedTuple):
+class ReducedPair(NamedTuple):
     q0: Form
     q1: Form
     engines: Engines
@@ -48,7 +48,7 @@ class RowSpace:
         self.forms, self.prepare = (q0, q1), prepare
         self.functions = [f for f in map(LowRank.of, self.forms) if f is not None]
         self._gram: GramBasis | None = None
-        self._reduced: dict[tuple[type, bool], Reduced] = {}
+        self._reduced: dict[tuple[type, bool], ReducedPair] = {}
 
     def pays(self) -> bool:
         """Whether the pair has this form, and so few rows that it beats an iteration."""
@@ -79,7 +79,7 @@ class RowSpace:
 
     def _solve_reduced(
         self, basis: GramBasis | HouseholderBasis, lb: float, ub: float, control: Control
-    ) -> tuple[Reduced, Control]:
+    ) -> tuple[ReducedPair, Control]:
         outer0, outer1 = (function.outer_curvature() for function in self.functions)
         # The last direction is of use only if it can lower q0, or bring q1 to a bound.
         has_outer = outer0 < 0 or (outer1 > 0 and lb > -math.inf) or (outer1 < 0 and ub < math.inf)
@@ -88,7 +88,7 @@ class RowSpace:
             rows = np.c_[basis.rows, np.zeros(len(basis.rows))] if has_outer else basis.rows
             blocks = (np.ascontiguousarray(rows[part]) for part in basis.slices)
             q0, q1 = (function.reduced(blocks, rows.shape[1]) for function in self.functions)
-            self._reduced[key] = Reduced(q0, q1, self.prepare(q0, q1))
+            self._reduced[key] = ReducedPair(q0, q1, self.prepare(q0, q1))
         control.poll()
         run = Control(
             INNER_SHARE * control.rtol,

@@ -14,8 +14,8 @@ import numpy as np
 
 from gtrs._model.result import STATUSES, Status
 from gtrs._stages.exact.algebra import EPS
-from gtrs._stages.exact.function import Function
-from gtrs._stages.exact.spaces import Chart, Space
+from gtrs._stages.exact.function import Stacked
+from gtrs._stages.exact.spaces import Chart, Span
 from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise
 from gtrs._stages.exact.verdict import (
     ELIMINATED,
@@ -31,7 +31,7 @@ from gtrs._stages.exact.verdict import (
 from gtrs._stages.exact.whitening import WEIGHT_RATIO, Subspace
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
-from gtrs_ext._dense.posed import Evaluation
+from gtrs_ext._dense.posed import PosedValue
 from gtrs_ext._dense.seminormal import MINIMISER, solve_aside, tolerated_gap
 from gtrs_ext._matrix.form import Form
 
@@ -46,7 +46,7 @@ LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed 
 
 
 class Constraint(NamedTuple):
-    q: Function
+    q: Stacked
     lb: float
     ub: float
 
@@ -70,11 +70,11 @@ class Search:
     """
 
     def __init__(
-        self, q0: Function, constraint: Constraint, origin: Array, space: Space, control: Control
+        self, q0: Stacked, constraint: Constraint, origin: Array, space: Span, control: Control
     ) -> None:
         self.q0, self.q1, self.constraint = q0, constraint.q, constraint
         self.origin, self.space, self.control = origin, space, control
-        self.best: Evaluation | None = None  # of q0, at the best feasible point
+        self.best: PosedValue | None = None  # of q0, at the best feasible point
         self.is_bounded = q0.form.least > -math.inf
         self.last_resort: Verdict | None = None  # one that leans on an allowance
         self.breaks_ties = True  # between minimisers, by a search for the shortest
@@ -101,7 +101,7 @@ class Search:
         at1, (_, lb, ub) = self.q1.at(x), self.constraint
         return max(at1.excess(ub), -at1.excess(lb)) <= share * at1.allowance
 
-    def shortest(self, origin: Array, space: Space) -> Verdict:
+    def shortest(self, origin: Array, space: Span) -> Verdict:
         """The shortest feasible point of an affine set."""
         search = Search(self.q0.length(), self.constraint, origin, space, self.control)
         search.breaks_ties = False
@@ -114,14 +114,14 @@ class Search:
         found = self.shortest(self.origin, self.space)
         return found if found.x is None else unbounded(found.x, direction)
 
-    def _note(self, at0: Evaluation) -> bool:
+    def _note(self, at0: PosedValue) -> bool:
         """Keep the best feasible point. Returns whether this one is feasible."""
         is_feasible = math.isfinite(at0.allowance) and self.constraint.holds(at0.x)
         if is_feasible and (self.best is None or at0.above(self.best) < 0):
             self.best = at0
         return is_feasible
 
-    def _tolerated(self, at0: Evaluation) -> float:
+    def _tolerated(self, at0: PosedValue) -> float:
         return tolerated_gap(self.control, self.q0.form, at0.value)
 
     # The multiplier is infinite.
@@ -274,7 +274,7 @@ class Search:
         along = self.q0.at(direction, homogeneous=True)
         return along.value < -along.allowance
 
-    def _solve(self, chart: Chart, at0: Evaluation, at1: Evaluation) -> Control | None:
+    def _solve(self, chart: Chart, at0: PosedValue, at1: PosedValue) -> Control | None:
         """The dense engine's run for a step from a point; None if its data overflows."""
         (A0, A1), b0, b1 = chart.matrices, chart.slopes(at0), chart.slopes(at1)
         total = at0.allowance + at1.allowance + b0.sum() + b1.sum()
@@ -321,7 +321,7 @@ class Search:
         return claim or UNDECIDED
 
     def _judge(
-        self, chart: Chart, run: Control, at0: Evaluation, at1: Evaluation, moved: Evaluation
+        self, chart: Chart, run: Control, at0: PosedValue, at1: PosedValue, moved: PosedValue
     ) -> Verdict | None:
         """The claim, if any, for the feasible point to which a round has `moved` from `at0`."""
         z, gamma = run.best.x, run.best.multiplier

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from gtrs._stages.exact.algebra import column_lengths, nonzero, reveal_rank
-from gtrs._stages.exact.function import Function
+from gtrs._stages.exact.function import Stacked
 from gtrs._stages.exact.search import Constraint, Search
 from gtrs._stages.exact.unconstrained import SLOPE_LEVEL, Descent, is_sure, minimise
 from gtrs._stages.exact.verdict import UNDECIDED, Verdict, optimal, unbounded
@@ -19,7 +19,7 @@ from gtrs_ext._core.control import Control
 class SharedNull:
     """`null` is that space. `curved` complements it, and is orthogonal to it where that is safe."""
 
-    def __init__(self, q0: Function, q1: Function) -> None:
+    def __init__(self, q0: Stacked, q1: Stacked) -> None:
         self.q0, self.q1, eye = q0, q1, np.eye(q0.n)
         self.curved, self.null = Subspace(eye, eye), Subspace(eye[:, :0], eye[:, :0])
         self.slopes, self.rounding = np.zeros((2, 2, 0))  # of each function, along `null`

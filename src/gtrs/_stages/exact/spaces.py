@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from gtrs._stages.exact.function import Combination, Function
+from gtrs._stages.exact.function import Combination, Stacked
 from gtrs._validation.numbers import Array
-from gtrs_ext._dense.posed import Evaluation
+from gtrs_ext._dense.posed import PosedValue
 from gtrs_ext._matrix.matrix import Explicit
 
 
@@ -16,7 +16,7 @@ class Chart(Protocol):
 
     matrices: list[Explicit | None]  # T'AT of each; None if that overflows
 
-    def slopes(self, at: Evaluation) -> Array:
+    def slopes(self, at: PosedValue) -> Array:
         """T' times the gradient."""
 
     def step(self, z: Array) -> Array:
@@ -35,19 +35,19 @@ class Chart(Protocol):
 class Convex(NamedTuple):
     """A function that is convex on a space, to within rounding."""
 
-    slopes: Callable[[Evaluation], Array]  # along directions in which it is curved
+    slopes: Callable[[PosedValue], Array]  # along directions in which it is curved
     newton: Callable[[Array], tuple[Array, float]]  # from those, the step and what it gains
-    flat: Space  # the other directions
+    flat: Span  # the other directions
     shortened: Callable[[Array], Array]  # a point, moved along `flat` towards 0
 
 
-class Space(Protocol):
+class Span(Protocol):
     """The span of some vectors."""
 
     @property
     def dimension(self) -> int: ...
 
-    def slopes(self, at: Evaluation) -> Array:
+    def slopes(self, at: PosedValue) -> Array:
         """Along each vector."""
 
     def step(self, z: Array) -> Array:
@@ -59,8 +59,8 @@ class Space(Protocol):
     def split(self, function: Combination) -> Convex | Array:
         """Or a direction of negative curvature."""
 
-    def chart(self, q0: Function, q1: Function, weight: float) -> Chart:
+    def chart(self, q0: Stacked, q1: Stacked, weight: float) -> Chart:
         """One that resolves multipliers of about this size."""
 
-    def weights(self, q0: Function, q1: Function) -> list[float]:
+    def weights(self, q0: Stacked, q1: Stacked) -> list[float]:
         """Enough of them for each multiplier to be resolved by one. The first is the likeliest."""

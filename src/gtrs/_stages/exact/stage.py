@@ -12,7 +12,7 @@ from gtrs._stages.exact.axes import Axes
 from gtrs._stages.exact.banded import Banded, is_convex_and_sparse
 from gtrs._stages.exact.diagonalised import Diagonalised
 from gtrs._stages.exact.exact_fit import try_exact_fit
-from gtrs._stages.exact.function import Function
+from gtrs._stages.exact.function import Stacked
 from gtrs._stages.exact.operators import posed
 from gtrs._stages.exact.row_space import RowSpace
 from gtrs._stages.exact.search import Constraint, Search
@@ -95,7 +95,7 @@ class Exact:
         if not control.running or try_exact_fit(*pair, lb, ub, control):
             return
         q0, q1 = (
-            Function(q, form.A.coarseness > 1, control.poll)
+            Stacked(q, form.A.coarseness > 1, control.poll)
             for q, form in zip(pair, self.forms, strict=True)
         )
         with np.errstate(all="ignore"):
@@ -106,7 +106,7 @@ class Exact:
             _conclude(verdict, q0, Constraint(q1, lb, ub), control)
 
     def _search(
-        self, q0: Function, constraint: Constraint, control: Control, guess: float
+        self, q0: Stacked, constraint: Constraint, control: Control, guess: float
     ) -> Verdict:
         q1, n = constraint.q, q0.n
         if all(form.A.is_diagonal for form in self.forms):
@@ -117,7 +117,7 @@ class Exact:
         return SharedNull(q0, q1).solve(constraint.lb, constraint.ub, control, guess)
 
 
-def _conclude(verdict: Verdict, q0: Function, constraint: Constraint, control: Control) -> None:
+def _conclude(verdict: Verdict, q0: Stacked, constraint: Constraint, control: Control) -> None:
     """Make the verdict's claim if its point bears it out, and else stall."""
     status, message, x, gamma, gap, direction, rests_on_rank = verdict
     at0 = q0.at(x) if x is not None and constraint.holds(x) else None

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gtrs._stages.exact.algebra import EPS, column_lengths
-from gtrs._stages.exact.function import Combination, Function
-from gtrs._stages.exact.spaces import Space
+from gtrs._stages.exact.function import Combination, Stacked
+from gtrs._stages.exact.spaces import Span
 from gtrs._validation.numbers import Array
-from gtrs_ext._dense.posed import Evaluation
+from gtrs_ext._dense.posed import PosedValue
 
 SLOPE_LEVEL = 64 * EPS  # of its terms: a slope that is rounding
 # A caller's own M'M has an eigenvalue at rounding level where M'y has a slope of sqrt(eps). Under
@@ -24,7 +24,7 @@ LEAST_PROGRESS = 16.0  # the factor by which a step must lower the loss for anot
 class Minimum(NamedTuple):
     x: Array  # the shortest minimiser
     loss: float  # by which x, being rounded, lies over the minimum
-    flat: Space  # along which the function is constant
+    flat: Span  # along which the function is constant
 
 
 class Descent(NamedTuple):
@@ -48,7 +48,7 @@ def _length(v: Array) -> float:
     return float(column_lengths(v[:, None])[0])
 
 
-def _slope_rounding(q: Function, at: Evaluation, flat: Space, may_cancel: bool) -> Array:
+def _slope_rounding(q: Stacked, at: PosedValue, flat: Span, may_cancel: bool) -> Array:
     """The slopes along `flat` that errors in q's data may cause."""
     roots = np.sqrt(q.posed.sizes)
     reach = _length((roots if may_cancel else np.sqrt(q.posed.rest_sizes)) * at.x)
@@ -61,7 +61,7 @@ def _slope_rounding(q: Function, at: Evaluation, flat: Space, may_cancel: bool) 
     return rounding
 
 
-def minimise(function: Combination, origin: Array, space: Space) -> Minimum | Descent:
+def minimise(function: Combination, origin: Array, space: Span) -> Minimum | Descent:
     """Over origin + space."""
     convex = space.split(function)
     if isinstance(convex, np.ndarray):

@@ -19,10 +19,10 @@ from gtrs._stages.exact.algebra import (
     reveal_rank,
     triangle,
 )
-from gtrs._stages.exact.function import Combination, Function
+from gtrs._stages.exact.function import Combination, Stacked
 from gtrs._stages.exact.spaces import Convex
 from gtrs._validation.numbers import Array
-from gtrs_ext._dense.posed import Evaluation
+from gtrs_ext._dense.posed import PosedValue
 from gtrs_ext._matrix.intake import from_dense
 
 # The least eigenvalue that the terms of A(gamma) need in a chart, once their diagonal is 1. Where
@@ -56,7 +56,7 @@ def _stack(function: Combination) -> tuple[Array, Array]:
 class Whitened:
     """A `Chart` for any T."""
 
-    def __init__(self, q0: Function, q1: Function, T: Array) -> None:
+    def __init__(self, q0: Stacked, q1: Stacked, T: Array) -> None:
         self.functions, self.T = (q0, q1), np.ascontiguousarray(T)
         self.curvatures, self.terms = zip(q0.curvature(T), q1.curvature(T), strict=True)
         for H, G in zip(self.curvatures, self.terms, strict=True):
@@ -64,7 +64,7 @@ class Whitened:
             H[abs(H) <= 4 * EPS * np.outer(roots, roots)] = 0
         self.matrices = [from_dense(H) for H in self.curvatures]
 
-    def slopes(self, at: Evaluation) -> Array:
+    def slopes(self, at: PosedValue) -> Array:
         return at.slopes(self.T)
 
     def step(self, z: Array) -> Array:
@@ -87,7 +87,7 @@ class Whitened:
 
 
 class Subspace:
-    """A `Space` that the columns of `basis` span. Their errors are relative to `bounds`."""
+    """A `Span` that the columns of `basis` span. Their errors are relative to `bounds`."""
 
     def __init__(self, basis: Array, bounds: Array) -> None:
         self.basis, self.bounds = np.ascontiguousarray(basis), bounds
@@ -96,7 +96,7 @@ class Subspace:
     def dimension(self) -> int:
         return int(self.basis.shape[1])
 
-    def slopes(self, at: Evaluation) -> Array:
+    def slopes(self, at: PosedValue) -> Array:
         return at.slopes(self.basis)
 
     def step(self, z: Array) -> Array:
@@ -161,7 +161,7 @@ class Subspace:
 
         return Convex(lambda at: at.slopes(T), newton, flat, shortened)
 
-    def _whitening(self, q0: Function, q1: Function, weight: float) -> Array:
+    def _whitening(self, q0: Stacked, q1: Stacked, weight: float) -> Array:
         rows, lengths = _stack([(1.0, q0), (weight, q1)])
         basis = self.basis / power_of_two(self.lengths(lengths))
         # The rows of EPS keep R invertible. A direction that needs them stays short of length 1.
@@ -172,10 +172,10 @@ class Subspace:
         is_white = (inverse * inverse).sum() <= 1 / RESOLVED / 4
         return np.asarray(basis if is_white else basis @ inverse)
 
-    def chart(self, q0: Function, q1: Function, weight: float) -> Whitened:
+    def chart(self, q0: Stacked, q1: Stacked, weight: float) -> Whitened:
         return Whitened(q0, q1, self._whitening(q0, q1, _bounded(weight)))
 
-    def weights(self, q0: Function, q1: Function) -> list[float]:
+    def weights(self, q0: Stacked, q1: Stacked) -> list[float]:
         """They span the squares of the generalized singular values of S0 and S1."""
         middle = balanced_weight(self.lengths(q0.lengths), self.lengths(q1.lengths))
         T, weights = self._whitening(q0, q1, middle), [middle]
