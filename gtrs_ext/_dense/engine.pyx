@@ -7,6 +7,7 @@ from gtrs_ext._core.arena cimport ARENA_SLACK, Arena, take
 from gtrs_ext._core.claims cimport STOPPED
 from gtrs_ext._dense.problem cimport Progress
 from gtrs_ext._dense.stages cimport Request, solve_in_stages, without_claim
+from gtrs_ext._linalg.small cimport max_abs
 
 # The deepest chain of calls holds fewer arrays than this, which the sanitized build checks. Most
 # solves touch under half of them.
@@ -49,6 +50,16 @@ cdef const double* diagonal_of(Py_ssize_t n, const double* A, Arena* spare) noex
     return entries
 
 
+cdef void clear_unused(const DenseProblem* given, double* x) noexcept nogil:
+    """A variable that appears nowhere has no unit, so the rounding in it could be of any size."""
+    cdef Py_ssize_t i, n = given.n
+    for i in range(n):
+        if (given.q0.A[i * n + i] == 0 == given.q1.A[i * n + i]
+                and given.q0.b[i] == 0 == given.q1.b[i]
+                and max_abs(n, given.q0.A + i * n) == 0 == max_abs(n, given.q1.A + i * n)):
+            x[i] = 0
+
+
 cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseOptions* options,
                       double* x, double* direction, DenseAnswer* answer) noexcept nogil:
     cdef DenseProblem given = problem[0]
@@ -65,6 +76,8 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
     request.tolerance = options.tolerance
     request.may_recentre, request.progress = options.certify, &progress
     solve_in_stages(&given, request, x, direction, answer, spare)
+    if answer.has_point and not given.diagonal:
+        clear_unused(&given, x)
     if progress.stopped:
         answer[0] = without_claim(STOPPED, "The solve was interrupted.")
     answer.nit = progress.steps

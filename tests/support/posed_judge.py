@@ -101,12 +101,12 @@ class Posed:
         return MARGIN * moved
 
 
-def trend(q: Sum, x: np.ndarray, d: np.ndarray) -> int:
+def trend(q: Sum, x: np.ndarray, d: np.ndarray, levels: int = LEVELS) -> int:
     """The sign of q(x + t d) - q(x) for large t, with what is at rounding level taken for 0."""
     start, step = Dyadic.of(x), Dyadic.of(d)
     slope = (step @ q.slope(start)).fraction()
     curvature = q.value(start + step) - q.value(start) - 2 * slope
-    level = MARGIN * LEVELS * q.precision * length(d)
+    level = MARGIN * levels * q.precision * length(d)
     norm, gradient = length(q.matrix()), length(q.slope(start).rounded())
     for value, size in ((curvature, norm * length(d)), (slope, gradient + norm * length(x))):
         if abs(value) > level * size:
@@ -149,7 +149,7 @@ def faults(problem: Posed, result: Any) -> Iterator[Fault]:
         yield "a sum of squares is negative", f"{fun:.2e}"
 
     if result.direction is not None:
-        if trend(problem.q0, x, result.direction) >= 0:
+        if min(trend(problem.q0, x, result.direction, levels) for levels in (0, LEVELS)) >= 0:
             yield "q0 does not fall along the direction", ""
         way = trend(problem.q1, x, result.direction)
         if way and math.isfinite(problem.ub if way > 0 else problem.lb):

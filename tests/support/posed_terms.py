@@ -112,7 +112,9 @@ class Squares:
 
     @cached_property
     def is_sum_of_squares(self) -> bool:
-        return self.weight is None or (self.weight.ndim == 1 and self.weight.min() >= 0)
+        if self.weight is not None and self.weight.ndim == 2:
+            return np.linalg.eigvalsh(self.weight)[0] > 1e-9  # definite beyond doubt
+        return self.weight is None or self.weight.min() >= 0
 
     @cached_property
     def exact(self) -> tuple[Dyadic, Dyadic, Dyadic | None]:
