@@ -71,6 +71,22 @@ cdef double slope_limit(Problem problem, Weights weights, const double* metric, 
     return limit if rounding <= 4 * limit else -1
 
 
+cdef int probe_columns(Pencil pencil, Weights weights, seen) except -1:
+    """Lower the probed rows of M'M to about the squares of M's columns.
+
+    A row shows its column's length times the longest one's, which would let Stewart's test pass
+    far more than rounding in a short column. So probe again, in units that even the columns out.
+    """
+    lengths = np.maximum(seen / pencil.norm(weights), DBL_EPSILON)
+    squares, v = np.zeros(len(seen)), new_array(len(seen))
+    for _ in range(PROBES):
+        pencil.random_vector(entries(v))
+        image = pencil.times(weights.of0, weights.of1, v / lengths)
+        np.maximum(squares, lengths * np.abs(image), out=squares)
+    np.minimum(seen, squares, out=seen)
+    return 0
+
+
 @cython.final
 cdef class NullSpace:
     """`metric` is the inverse of the rows' sizes, and `other` any preconditioner at hand."""
@@ -106,6 +122,8 @@ cdef class NullSpace:
                     probed[i] = np.abs(A.diagonal_entries())
                 elif A.coarseness > (self.problem.q1 if i else self.problem.q0).A.coarseness:
                     probed[i][:] = A.norm  # its terms cancel, so probes do not show them
+                elif (self.problem.q1 if i else self.problem.q0).squares and A.norm > 0:
+                    probe_columns(pencil, Weights(1 - i, i), probed[i])
             self.probed = probed
         sizes[:] = 0
         for weight, A, seen in zip((weights.of0, weights.of1), (pencil.A0, pencil.A1), self.probed):

@@ -107,7 +107,9 @@ def minimiser(q0: Sum, q1: Sum, gamma: float) -> tuple[np.ndarray, np.ndarray]:
     """The shortest minimiser of q0 + gamma q1, and columns that span its null space."""
     weighted = [(1.0, term) for term in q0] + [(gamma, term) for term in q1 if gamma]
     if all(
-        isinstance(t, Squares) and (t.weight is None or (t.weight.ndim == 1 and t.weight.min() >= 0)) for _, t in weighted
+        isinstance(t, Squares)
+        and (t.weight is None or (t.weight.ndim == 1 and t.weight.min() >= 0))
+        for _, t in weighted
     ):
         roots = np.concatenate([np.sqrt(w * t.W.diagonal().real) for w, t in weighted])
         stack = roots[:, None] * np.vstack([t.M for _, t in weighted])
