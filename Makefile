@@ -10,6 +10,7 @@ BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
 SOURCES := setup.py $(CYTHON) $(wildcard gtrs_ext/*/*.h)
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
 .PHONY: demo test test-all test-petsc lint docs pictures bench bench-quick sanitize packages clean
@@ -18,11 +19,11 @@ demo: $(VENV)/built
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/built $(VENV)/tools
-	$(BIN)/pytest
+	$(PYTEST)
 
 # Also the tests that need PyTorch, JAX or MPI, none of which may skip.
 test-all: $(VENV)/built $(VENV)/tools $(VENV)/frameworks
-	GTRS_TEST_ALL=1 $(BIN)/pytest
+	GTRS_TEST_ALL=1 $(PYTEST)
 
 # Outside CI, since PETSc takes 20 minutes to compile. The example fails if it is missing.
 test-petsc: $(if $(filter $(BIN)/python,$(PETSC_PYTHON)),$(VENV)/built $(VENV)/petsc)
@@ -57,7 +58,7 @@ sanitize: $(VENV)/built $(VENV)/tools
 		--build-lib build/sanitized/lib
 	PYTHONPATH=$(abspath build/sanitized/lib) PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(BIN)/pytest --capture=sys
+		$(PYTEST) --capture=sys
 
 packages: $(VENV)/tools
 	$(BIN)/python .ci/packages.py
