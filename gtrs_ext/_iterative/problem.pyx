@@ -19,7 +19,7 @@ from libc.string cimport memset
 from gtrs_ext._core.claims cimport OPTIMAL, Tolerance, allowed_gap, bound_of, rounding_level
 from gtrs_ext._iterative.function cimport PRECISE, ROUGH
 from gtrs_ext._linalg.roots cimport nearest_root
-from gtrs_ext._linalg.vectors cimport array_of, combine, dot, entries
+from gtrs_ext._linalg.vectors cimport array_of, combine, dot, entries, max_norm
 from gtrs_ext._matrix.pencil cimport Weights
 
 
@@ -34,6 +34,8 @@ cdef double NEGLIGIBLE_SHARE = 0.02
 cdef double RESOLVED = 2
 # Rounding in q1 blurs the edge of the feasible set if it exceeds this share of the set's depth.
 cdef double BLURRED = 1e-10
+# How many times its allowance at the origin a gap must be, to be owed to the length of x.
+cdef double UNEARNED = 16
 
 CLOSED = "The gap between a feasible point and a proved lower bound is closed."
 BY_ALLOWANCE = ("x is feasible, and the lower bound is proved. The gap is closed only by the "
@@ -46,6 +48,18 @@ cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept:
     memset(&point, 0, sizeof(point))
     point.x, point.g0, point.g1 = vectors.at(first), vectors.at(first + 1), vectors.at(first + 2)
     return point
+
+
+cdef bint has_run_away(Problem problem, const Point* point) noexcept nogil:
+    """Whether the gap is so wide that a feasible origin, with its far smaller allowance, is in it.
+
+    Then only the rounding that the point's length has earned would close the gap.
+    """
+    cdef double fun = point.q0.value, gap = fun - problem.control.best.lower_bound
+    cdef double at_origin = rounding_level(fabs(problem.q0.c)) * max(problem.q0.A.coarseness,
+                                                                     problem.q1.A.coarseness)
+    return (gap > max(problem.asked_gap(fun), UNEARNED * at_origin) and problem.q0.c - fun <= gap
+            and problem.violation(problem.q1.c) == 0 and max_norm(problem.space, problem.b0) > 0)
 
 
 @cython.final
@@ -257,7 +271,8 @@ cdef class Problem:
         if not self.is_feasible(point):
             return False
         cdef double gap = self.allowed_gap(point)
-        return fabs(point.q0.value - self.control.best.lower_bound) <= gap
+        return (fabs(point.q0.value - self.control.best.lower_bound) <= gap
+                and not has_run_away(self, point))
 
     cdef int conclude_optimal(self, x, double fun, double gamma, double allowance) except -1:
         """For a point that `closes_gap`, whose `allowed_gap` was `allowance`."""

@@ -34,6 +34,7 @@ cdef double DISTANT = 100
 cdef double CONTRACTION = 0.25
 # So is one that raises the allowed gap by this factor, since only a longer x does that.
 cdef double ALLOWANCE_GROWTH = 16
+cdef double SAME = 1e-12  # of |x|^2, the square of a step that leaves the terms as they are
 # Relative to the norm, a curvature along x under which most of x may be a null vector.
 cdef double FLAT = 1e-3
 
@@ -43,6 +44,12 @@ cdef enum:
     SHORTEST_SEARCH = 40  # steps, of a round of polishing or a search for one direction
 
 PROVED_INFEASIBLE = "No point satisfies the constraint: q1 is proved never to reach its bound."
+
+
+cdef bint is_all_but_at(Problem problem, const Point* x, earlier) noexcept:
+    """Whether two points are so close that their terms are the same."""
+    cdef double* step = problem.scratch.at(0)
+    return combine_dot(problem.space, 1, x.x, -1, entries(earlier), step, step) <= SAME * x.square
 
 
 cdef int may_be_too_long(Engine engine) except -1:
@@ -240,7 +247,8 @@ cdef class Engine:
             if 0 < ALLOWANCE_GROWTH * allowed < self.problem.allowed_gap(x):
                 return False
             allowed = self.problem.allowed_gap(x)
-        elif not (allowed and self.problem.is_feasible(x)
+        elif not (allowed and is_all_but_at(self.problem, x, self.closed[0])
+                  and self.problem.is_feasible(x)
                   and fabs(x.q0.value - self.control.best.lower_bound) <= allowed):
             return False  # an operator's allowance is a random estimate, so the earlier one stands
         self.closed = array_of(x.x, self.problem.space.n), x.q0.value, self.gamma, allowed
