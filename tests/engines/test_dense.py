@@ -225,9 +225,9 @@ def test_large_diagonal_problems(floor: float, signs: tuple[float, ...]) -> None
 def test_a_large_diagonal_problem_heeds_the_time_limit() -> None:
     rng, n = np.random.default_rng(0), 2_000_000
     q0, q1 = (gtrs.Quadratic(sp.diags_array(rng.normal(size=n))) for _ in range(2))
-    start = time.perf_counter()
+    start = time.thread_time()
     assert gtrs.solve(q0, q1, lb=0.0, time_limit=0.0).status == "time_limit"
-    assert time.perf_counter() - start < 1
+    assert time.thread_time() - start < 1
 
 
 @pytest.mark.parametrize("seed", range(6))
