@@ -122,7 +122,8 @@ cdef class NullSpace:
                     probed[i] = np.abs(A.diagonal_entries())
                 elif A.coarseness > (self.problem.q1 if i else self.problem.q0).A.coarseness:
                     probed[i][:] = A.norm  # its terms cancel, so probes do not show them
-                elif (self.problem.q1 if i else self.problem.q0).squares and A.norm > 0:
+                elif ((self.problem.q1 if i else self.problem.q0).squares and A.norm > 0
+                      and not A.lowest < 0 < A.highest):
                     probe_columns(pencil, Weights(1 - i, i), probed[i])
             self.probed = probed
         sizes[:] = 0
