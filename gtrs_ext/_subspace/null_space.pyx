@@ -46,13 +46,8 @@ cdef enum:
     STEPS_BETWEEN_LOOKS = 8  # at the fall of the function
 
 
-cdef double slope_limit(Problem problem, Weights weights, const double* metric, const double* terms,
-                        double misfit) noexcept:
-    """The most r' metric r that is small beside b alone; -1 if rounding at x would hide that much.
-
-    Far along a null vector any slope is within the rounding of |A||x|, so x must earn nothing by
-    being long. Sums of squares alone are bounded below, and have no slope to hide.
-    """
+cdef double linear_square(Problem problem, Weights weights, const double* metric) noexcept:
+    """b' metric b for the terms of the combination's b that were given expanded."""
     cdef const double* b0 = problem.function0.b
     cdef const double* b1 = problem.function1.b
     cdef double square = 0, entry
@@ -62,13 +57,21 @@ cdef double slope_limit(Problem problem, Weights weights, const double* metric, 
                  + (fabs(weights.of1 * b1[i]) if b1 else 0.0))
         square += metric[i] * entry * entry
     sum_over_ranks(problem.space, &square, 1)
+    return square
+
+
+cdef double slope_limit(double square, double terms, double misfit, double coarseness) noexcept:
+    """The most r' metric r that is small beside b alone; -1 if rounding at x would hide that much.
+
+    `square` and `terms` are those of b and of |A||x| + |b|, in the metric. Far along a null vector
+    any slope is within the rounding of |A||x|, so x must earn nothing by being long. Sums of
+    squares alone are bounded below, and have no slope to hide.
+    """
     if square == 0:
         return INFINITY
-    cdef double coarseness = problem.pencil.noise(weights) / problem.pencil.norm(weights)
     cdef double share = min(UNSEEN_SLOPE * max(1.0, coarseness), LARGEST_UNSEEN_SLOPE)
     cdef double limit = share * share * (square + misfit)
-    cdef double rounding = DBL_EPSILON ** 2 * weighted_square(problem.space, metric, terms)
-    return limit if rounding <= 4 * limit else -1
+    return limit if DBL_EPSILON ** 2 * terms <= 4 * limit else -1
 
 
 cdef int probe_columns(Pencil pencil, Weights weights, seen) except -1:
@@ -206,13 +209,18 @@ cdef class NullSpace:
             / problem.pencil.A0.coarseness
             + fabs(weights.of1) * x.q1.misfit * problem.q1.A.coarseness ** 2
             / problem.pencil.A1.coarseness)
-        goal = level * level * (
-            misfit + EXPANDED_SLOPE ** 2 * weighted_square(space, metric.diagonal, terms))
-        goal = min(goal, slope_limit(problem, weights, metric.diagonal, terms, misfit))
+        cdef double coarseness = problem.pencil.noise(weights) / problem.pencil.norm(weights)
+        cdef double of_b = linear_square(problem, weights, metric.diagonal)
+        cdef double of_x = weighted_square(space, size, x.x)
+        # An operator's norm overstates its small rows. The second bound is Cauchy and Schwarz's.
+        cdef double of_terms = min(weighted_square(space, metric.diagonal, terms),
+                                   2 * (of_x + coarseness * coarseness * of_b))
+        goal = min(level * level * (misfit + EXPANDED_SLOPE ** 2 * of_terms),
+                   slope_limit(of_b, of_terms, misfit, coarseness))
         if not goal >= 0:
             return SLOPED
         if not known:  # curvature that the test lets through
-            charge = least_testable(weighted_square(space, size, x.x))
+            charge = least_testable(of_x)
         if not has_squares:
             goal = min(goal, level * (budget - charge))
         if not charge <= budget:
