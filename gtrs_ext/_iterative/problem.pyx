@@ -155,8 +155,11 @@ cdef class Problem:
         return max(gap, exact_fit) if fun - self.q0.least <= exact_fit < INFINITY else gap
 
     cdef double allowance(self, Point* point) except -1 nogil:
-        """The rounding level of q0, in the precision of the coarser of the two functions."""
+        """The rounding level of q0; on a bound, in the precision of the coarser function."""
         self.tighten_terms(point)
+        if min(point.q1.value - self.lb, self.ub - point.q1.value) > rounding_level(
+                point.q1.ceiling):
+            return rounding_level(point.q0.terms)
         return rounding_level(point.q0.terms) * max(self.q1.A.coarseness / self.q0.A.coarseness,
                                                     1.0)
 
