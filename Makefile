@@ -75,7 +75,8 @@ $(VENV)/built: pyproject.toml $(SOURCES) | $(VENV)/pyvenv.cfg
 	touch $@
 
 $(VENV)/tools: pyproject.toml | $(VENV)/built
-	$(BIN)/pip install -q --no-build-isolation -e ".[dev]"
+	$(BIN)/python .ci/requirements.py dev >$(VENV)/tools.txt
+	$(BIN)/pip install -q -r $(VENV)/tools.txt
 	touch $@
 
 $(VENV)/frameworks: pyproject.toml | $(VENV)/tools
