@@ -11,6 +11,8 @@ export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
 SOURCES := setup.py $(CYTHON) $(wildcard gtrs_ext/*/*.h)
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+# Byte-compiling every module of the tools would take most of the time.
+INSTALL := $(BIN)/pip install -q --no-compile
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
 .PHONY: demo test test-all test-petsc lint docs pictures bench bench-quick sanitize packages clean
@@ -70,23 +72,23 @@ $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/built: pyproject.toml $(SOURCES) | $(VENV)/pyvenv.cfg
-	$(BIN)/pip install -q "setuptools>=77" "Cython>=3.1" "numpy>=2.0" "scipy>=1.13"
-	$(BIN)/pip install -q --no-build-isolation -e .
+	$(INSTALL) "setuptools>=77" "Cython>=3.1" "numpy>=2.0" "scipy>=1.13"
+	$(INSTALL) --no-build-isolation -e .
 	touch $@
 
 $(VENV)/tools: pyproject.toml | $(VENV)/built
 	$(BIN)/python .ci/requirements.py dev >$(VENV)/tools.txt
-	$(BIN)/pip install -q -r $(VENV)/tools.txt
+	$(INSTALL) -r $(VENV)/tools.txt
 	touch $@
 
 $(VENV)/frameworks: pyproject.toml | $(VENV)/tools
-	$(BIN)/pip install -q $(TORCH)
-	$(BIN)/pip install -q jax mpi4py mpich
+	$(INSTALL) $(TORCH)
+	$(INSTALL) jax mpi4py mpich
 	touch $@
 
 # PETSc finds the mpich wheel's mpicc on the path. It also needs a system BLAS (libopenblas-dev).
 $(VENV)/petsc: | $(VENV)/tools
-	$(BIN)/pip install -q mpi4py mpich wheel
+	$(INSTALL) mpi4py mpich wheel
 	$(BIN)/pip install petsc
 	$(BIN)/pip install petsc4py
 	touch $@
