@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 import gtrs
 
-from .measuring import QUICK, ratio, tracked
+from .measuring import QUICK, ratio, reported, tracked
 from .problems import second_difference
 
 norm2 = gtrs.Quadratic.squared_norm
@@ -191,7 +191,7 @@ APPLICATIONS = (
 
 
 class Applications:
-    params = ([application.__name__ for application in APPLICATIONS],)
+    params = reported([application.__name__ for application in APPLICATIONS])
     param_names = ("application",)
 
     def setup_cache(self):

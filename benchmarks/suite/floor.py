@@ -17,7 +17,7 @@ from gtrs_ext._krylov.lanczos import Lanczos
 from gtrs_ext._matrix.pencil import Pencil
 
 from .kernels import prepared
-from .measuring import QUICK, rested, tracked
+from .measuring import QUICK, reported, rested, tracked
 from .problems import GAMMA, with_margin
 
 SHAPES = [(2000, 10)] if QUICK else [(10**4, 10), (10**4, 100), (10**5, 10)]
@@ -55,7 +55,7 @@ def measure(family, shape, margin):
 
 
 class Floor:
-    params = (MEASURES, FAMILIES, SHAPES, MARGINS)
+    params = reported(MEASURES, FAMILIES, SHAPES, MARGINS)
     param_names = ("of", "family", "(n, nonzeros a row in A1)", "margin")
 
     def setup_cache(self):

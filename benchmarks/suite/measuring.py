@@ -47,3 +47,8 @@ def tracked(unit):
         return function
 
     return label
+
+
+def reported(*params):
+    """The parameters of a table that `setup_cache` fills. A quick run looks up one entry."""
+    return tuple(values[:1] for values in params) if QUICK else params

@@ -9,7 +9,7 @@ import numpy as np
 import gtrs
 from gtrs._model.options import new_control
 
-from .measuring import QUICK, peak_bytes, seconds, tracked
+from .measuring import QUICK, peak_bytes, reported, seconds, tracked
 from .problems import dominant, expander
 
 SIZES = [10**4, 10**5] if QUICK else [10**4, 10**5, 10**6, 10**7]
@@ -80,7 +80,7 @@ def exponent(table, name, family):
 
 
 class Scaling:
-    params = ([*SOLVERS, BASELINE], list(FAMILIES), SIZES)
+    params = reported([*SOLVERS, BASELINE], list(FAMILIES), SIZES)
     param_names = ("call", "family", "N")
 
     def setup_cache(self):

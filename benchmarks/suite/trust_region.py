@@ -15,7 +15,7 @@ from scipy.optimize import minimize, rosen, rosen_der, rosen_hess, rosen_hess_pr
 
 import gtrs
 
-from .measuring import QUICK, WORKERS, ratio, tracked
+from .measuring import QUICK, WORKERS, ratio, reported, tracked
 from .peers import PEERS, SETTINGS, subproblem
 from .problems import PATTERNS
 
@@ -55,7 +55,7 @@ def against_peers(pattern, radius):
 
 
 class Subproblems:
-    params = (WORKERS, [*PEERS, FASTEST], PATTERNS, RADII)
+    params = reported(WORKERS, [FASTEST, *PEERS], PATTERNS, RADII)
     param_names = ("workers", "peer", "pattern", "radius")
 
     def setup_cache(self):
