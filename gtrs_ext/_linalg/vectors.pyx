@@ -12,8 +12,36 @@ from gtrs_ext._core.threads cimport MAX_THREADS, Task, share
 
 cnp.import_array()
 
+# A small solve would spend as long on page faults for fresh memory as on its work, so blocks of
+# these sizes, in doubles, are kept for the next one. The GIL guards the list.
+cdef Py_ssize_t SMALLEST_SPARE = 2 ** 12
+cdef Py_ssize_t ALL_SPARES = 2 ** 20
+cdef list spares = []
+cdef Py_ssize_t spare_total = 0
+
+
+cdef object take_block(Py_ssize_t size):
+    global spare_total
+    cdef Py_ssize_t i
+    for i in reversed(range(len(spares) if size >= SMALLEST_SPARE else 0)):
+        if cnp.PyArray_SIZE(spares[i]) == size:
+            spare_total -= size
+            return spares.pop(i)
+    return new_array(size)
+
+
+cdef int keep_block(block) except -1:
+    global spare_total
+    if SMALLEST_SPARE <= cnp.PyArray_SIZE(block) <= ALL_SPARES // 2:
+        spares.append(block)
+        spare_total += cnp.PyArray_SIZE(block)
+        while spare_total > ALL_SPARES:
+            spare_total -= cnp.PyArray_SIZE(spares.pop(0))
+    return 0
+
 
 @cython.final
+@cython.no_gc
 cdef class Vectors:
     """`count` uninitialised vectors in one allocation, each aligned to a cache line.
 
@@ -24,11 +52,15 @@ cdef class Vectors:
         cdef Py_ssize_t index, padded = (n + 7) // 8 * 8
         self.n = n
         self.stride = padded | 8  # an odd number of lines, or the vectors share cache sets
-        self.memory = new_array(self.stride * count + 8)
+        self.memory = take_block(self.stride * count + 8)
         self.first = <double*>((<size_t>entries(self.memory) + 63) & ~(<size_t>63))
         if padded > n:
             for index in range(count):
                 memset(self.at(index) + n, 0, (padded - n) * sizeof(double))
+
+    def __dealloc__(self):
+        if self.memory is not None and spares is not None:
+            keep_block(self.memory)
 
     cdef double* at(self, Py_ssize_t index) noexcept nogil:
         return self.first + index * self.stride
