@@ -27,6 +27,7 @@ from gtrs_ext._matrix.pencil cimport Pencil
 
 # An operator's row is taken to be no larger than this times what probes or its diagonal show.
 cdef double PROBE_MARGIN = 64
+cdef double UNEVEN = 2.0 ** -14  # of the norm: a probed row this small is not so by chance
 # The slope that expanded data may leave on the null space, in rounding levels of its terms. A b
 # that was computed as M'y carries the rounding of terms that we cannot see.
 cdef double EXPANDED_SLOPE = 8
@@ -75,7 +76,7 @@ cdef double slope_limit(double square, double terms, double misfit, double coars
 
 
 cdef int probe_columns(Pencil pencil, Weights weights, seen) except -1:
-    """Lower the probed rows of M'M to about the squares of M's columns.
+    """Lower the probed rows of a matrix like M'M to about the squares of M's columns.
 
     A row shows its column's length times the longest one's, which would let Stewart's test pass
     far more than rounding in a short column. So probe again, in units that even the columns out.
@@ -125,8 +126,9 @@ cdef class NullSpace:
                     probed[i] = np.abs(A.diagonal_entries())
                 elif A.coarseness > (self.problem.q1 if i else self.problem.q0).A.coarseness:
                     probed[i][:] = A.norm  # its terms cancel, so probes do not show them
-                elif ((self.problem.q1 if i else self.problem.q0).squares and A.norm > 0
-                      and not A.lowest < 0 < A.highest):
+                elif A.norm > 0 and (
+                        (self.problem.q1 if i else self.problem.q0).squares or on_any_rank(
+                            pencil.space, ((0 < probed[i]) & (probed[i] < UNEVEN * A.norm)).any())):
                     probe_columns(pencil, Weights(1 - i, i), probed[i])
             self.probed = probed
         sizes[:] = 0
