@@ -68,7 +68,8 @@ class Subproblems:
     @tracked("times the fastest right peer")
     def track_geometric_mean(self, table, workers):
         ratios = [row[FASTEST, workers] for row in table.values()]
-        return statistics.geometric_mean(filter(math.isfinite, ratios))
+        answered = list(filter(math.isfinite, ratios))
+        return statistics.geometric_mean(answered) if answered else math.nan
 
     track_geometric_mean.params, track_geometric_mean.param_names = params[:1], param_names[:1]
 
