@@ -11,8 +11,9 @@ export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
 SOURCES := setup.py $(CYTHON) $(wildcard gtrs_ext/*/*.h)
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
-# Byte-compiling every module of the tools would take most of the time.
+# Byte-compiling every module of the tools would take most of the time, so leave it to first use.
 INSTALL := $(BIN)/pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
 .PHONY: demo test test-all test-petsc lint docs pictures bench bench-quick sanitize packages clean
