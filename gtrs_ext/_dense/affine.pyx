@@ -94,8 +94,8 @@ cdef Outcome solve_linear(const ScaledProblem* p, Evidence* found, Arena spare) 
 
     fill(n, 0, g)
     subtract_solution(n, &A0, p.q0.b, g)
-    b0 = unless_noise(dot(n, u, p.q0.b),
-                      noise(p) * length * (max_abs(n, p.q0.b) + A0.norm * max_abs(n, g)))
+    b0 = unless_noise(dot(n, u, p.q0.b), noise(p) * length * (
+        max_abs(n, p.q0.b) + p.b0_terms + A0.norm * max_abs(n, g)))
     b1 = dot(n, basis, p.q1.b)
     if solve_diagonal(&line, &on_line, spare) == FALLING:
         copy(n, u, found.first)

@@ -55,7 +55,7 @@ cdef bint is_feasible_point(const ScaledProblem* p, const PrimalDual* at) noexce
 cdef Assessment assess(const ScaledProblem* p, const PrimalDual* at, double gap) noexcept nogil:
     """For a gap that has been measured, or is infinite."""
     cdef Assessment out = Assessment(is_feasible_point(p, at), False, False,
-                                     Sum(at.value.high, at.value.low), INFINITY, 0, at.q0.terms,
+                                     Sum(at.value.high, at.value.low), INFINITY, 0, 0, at.q0.terms,
                                      at.q1.terms)
     if gap < INFINITY and outweighs_underflow(p, at, at.q0.terms):
         out.gap = max(gap, 0.0)
@@ -67,7 +67,7 @@ cdef void note_allowance(const ScaledProblem* p, const PrimalDual* at, double ga
                          Assessment* out) noexcept nogil:
     """A gap that vanishes when it is subtracted from q0(x) is no gap."""
     if gap > max(requested_gap(p, at), DBL_EPSILON / 2 * fabs(excess(at.value, p.q0.c, 0))):
-        out.allowance = rounding_level(at.q0.terms + fabs(p.q0.c))
+        out.allowance, out.forgiven = rounding_level(at.q0.terms + fabs(p.q0.c)), gap
 
 
 cdef void restore_feasibility(const ScaledProblem* p, PrimalDual* at, Arena spare) noexcept nogil:
@@ -92,7 +92,8 @@ cdef Assessment certify_precisely(const ScaledProblem* p, PrimalDual* at, double
     cdef bint final = is_on_bound(p, at) and (converged or at.gamma == 0)
     step_to_bound(p, at, spare)
     cdef Assessment out = assess(p, at, dual_gap(p, at, spare))
-    note_allowance(p, at, out.gap, &out)
+    # A point that undercuts the bound owes its value to the violation that rounding allows.
+    note_allowance(p, at, max(out.gap, at.gamma * violation(p, at, at.gamma)), &out)
     out.rough = not final and (out.allowance > 0 or is_distant(p, at))
     return out
 
@@ -242,6 +243,18 @@ cdef Assessment judge_precisely(const ScaledProblem* p, Evidence* found,
     factorise_nearby(p, &at, found.gamma_hat)
     cdef Assessment out = certify_precisely(p, &at, found.gamma_hat, spare)
     found.gamma = at.gamma
+    return out
+
+
+cdef Assessment judge_by_bound(const ScaledProblem* p, double* x, Sum bound, bint is_attained,
+                               Arena spare) noexcept nogil:
+    cdef PrimalDual at = new_pair(p, x, 0, BOTH, &spare)
+    cdef double gap = excess(at.value, -bound.low, bound.high)
+    cdef Assessment out = assess(p, &at, gap)
+    if not is_attained and fabs(gap) <= p.loose_gap:
+        out.closed = out.feasible
+    else:
+        note_allowance(p, &at, fabs(gap), &out)
     return out
 
 

@@ -185,7 +185,7 @@ cdef Outcome solve_on_shared(const ScaledProblem* p, const Frame* frame, const E
     cdef Py_ssize_t n = p.n
     cdef double* b1 = take(&spare, n)
     cdef double* b0 = found.first
-    cdef double terms0 = max_abs(n, p.q0.b) + p.b0_terms, terms1 = max_abs(n, p.q1.b)
+    cdef double terms0 = max_abs(n, p.q0.b) + p.b0_terms, terms1 = max_abs(n, p.q1.b) + p.b1_terms
     cdef double error = noise(p) * min(frame.A1.spread, MOST_SPREAD)
     cdef double slope0 = null_part(n, shared, p.q0.b, b0), slope1 = null_part(n, shared, p.q1.b, b1)
     cdef Outcome outcome = UNDECIDED

@@ -11,7 +11,7 @@ from gtrs_ext._linalg.small cimport max_abs
 
 # The deepest chain of calls holds fewer arrays than this, which the sanitized build checks. Most
 # solves touch under half of them.
-cdef size_t MATRICES = 14, DENSE_VECTORS = 64, DIAGONAL_VECTORS = 40
+cdef size_t MATRICES = 14, DENSE_VECTORS = 64, DIAGONAL_VECTORS = 44
 cdef Py_ssize_t MAX_ORDER = 32000  # LAPACK counts its 2 n^2 doubles of work in a C int
 cdef Py_ssize_t POLLED_ENTRIES = 10000  # with fewer, a whole solve lasts milliseconds
 
@@ -75,6 +75,7 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
         given.q1.A = diagonal_of(n, given.q1.A, &spare)
     request.tolerance = options.tolerance
     request.may_recentre, request.progress = options.certify, &progress
+    request.cancelled[0] = request.cancelled[1] = NULL
     solve_in_stages(&given, request, x, direction, answer, spare)
     if answer.has_point and not given.diagonal:
         clear_unused(&given, x)

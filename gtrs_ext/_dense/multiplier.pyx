@@ -47,7 +47,7 @@ cdef double minimise_lagrangian(const ScaledProblem* p, double gamma, const Eige
         add_multiple(n, gamma, g1, r)
         subtract_solution(n, M, r, z)
     norm = row_sum_norm(n, p.q0.A) + fabs(gamma) * row_sum_norm(n, p.q1.A)
-    terms = max_abs(n, p.q0.b) + fabs(gamma) * max_abs(n, p.q1.b) + p.b0_terms
+    terms = max_abs(n, p.q0.b) + p.b0_terms + fabs(gamma) * (max_abs(n, p.q1.b) + p.b1_terms)
     return tilt_of(null_part(n, M, r, slope), terms, norm * max_abs(n, z))
 
 
@@ -109,7 +109,7 @@ cdef Outcome move_to_bound(const ScaledProblem* p, const Eigensystem* M, const E
             length = max(length, fabs(slopes[i] / A1.values[i]))
     terms = A1.norm * length + max_abs(n, p.q1.b)
     for i in range(A1.negative, A1.negative + A1.nullity):
-        slopes[i] = unless_noise(slopes[i], error * terms)
+        slopes[i] = unless_noise(slopes[i], error * terms + noise(p) * p.b1_terms)
     fill(k, 0, y)
     left = reach(k, A1.values, slopes, NULL,
                  unless_noise(level - q1.value, DBL_EPSILON * q1.terms), y)

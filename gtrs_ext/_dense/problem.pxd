@@ -30,7 +30,8 @@ cdef struct ScaledProblem:
     double lb
     double ub
     bint centred  # q1 is semidefinite, b1 = 0 = c1, and the bounds may be taken at their word
-    double b0_terms  # the size of what cancelled in b0 when the problem was centred
+    double b0_terms  # the size of what cancelled in b0 when the origin was moved; else 0
+    double b1_terms
     bint lopsided  # some coefficient is so small beside the others that a value may underflow
     bint q0_underflowed  # in the scaling
     bint q1_underflowed

@@ -22,6 +22,9 @@ cdef struct Exponents:  # the caller's quantity is the scaled one times 2 to the
 # result hardly depends on the units of the caller's variables, at the price of a factorisation.
 cdef Exponents equilibrate(const DenseProblem* given, bint fitted, Length length,
                            ScaledProblem* scaled, Arena* spare) noexcept nogil
+# The largest entry of a vector in the units of b, once that is scaled. `unit` is its function's.
+cdef double scaled_slope(const Exponents* units, int unit, Py_ssize_t n,
+                         const double* b) noexcept nogil
 cdef void restore_units(const Exponents* units, Py_ssize_t n, int length, double* x) noexcept nogil
 
 # Ruiz's scaling: A <- DAD / 2^e with D = diag(2^variables), until every nonzero row of one of the

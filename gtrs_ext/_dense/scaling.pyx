@@ -307,6 +307,16 @@ cdef Exponents equilibrate(const DenseProblem* given, bint fitted, Length length
     return units
 
 
+cdef double scaled_slope(const Exponents* units, int unit, Py_ssize_t n,
+                         const double* b) noexcept nogil:
+    cdef double top = 0
+    cdef Py_ssize_t i
+    for i in range(n if b else 0):
+        top = max(top, shifted(fabs(b[i]), (units.variables[i] if units.variables else 0)
+                               + units.length - unit))
+    return top
+
+
 cdef void restore_units(const Exponents* units, Py_ssize_t n, int length, double* x) noexcept nogil:
     cdef Py_ssize_t i
     if units.variables:

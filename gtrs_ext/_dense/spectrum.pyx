@@ -141,7 +141,7 @@ cdef bint is_in_range(const ScaledProblem* p, const Eigensystem* A1, Arena spare
     fill(n, 0, centre)
     subtract_solution(n, A1, p.q1.b, centre)
     return null_part(n, A1, p.q1.b, scratch(spare, n)) <= noise(p) * (
-        row_sum_norm(n, p.q1.A) * max_abs(n, centre) + max_abs(n, p.q1.b))
+        row_sum_norm(n, p.q1.A) * max_abs(n, centre) + max_abs(n, p.q1.b) + p.b1_terms)
 
 
 cdef bint find_frame(const ScaledProblem* p, Frame* frame, Arena* spare) noexcept nogil:

@@ -7,6 +7,7 @@ from gtrs_ext._dense.types cimport DenseAnswer, DenseProblem
 cdef struct Request:
     Tolerance tolerance
     bint may_recentre
+    const double* cancelled[2]  # the terms of b0 and b1 before the origin was moved; or NULL
     Progress* progress
 
 

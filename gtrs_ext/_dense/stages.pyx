@@ -11,9 +11,10 @@ from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport (
     INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, bound_of, rounding_level,
 )
-from gtrs_ext._core.sums cimport Sum
+from gtrs_ext._core.sums cimport Sum, accumulate
+from gtrs_ext._dense.centre cimport Extent, find_centre, is_distant_centre
 from gtrs_ext._dense.certificate cimport (
-    Assessment, is_infeasible, judge, judge_precisely, make_feasible,
+    Assessment, is_infeasible, judge, judge_by_bound, judge_precisely, make_feasible,
 )
 from gtrs_ext._dense.definite cimport solve_regular
 from gtrs_ext._dense.degenerate cimport solve_degenerate
@@ -21,11 +22,12 @@ from gtrs_ext._dense.diagonal cimport solve_diagonal
 from gtrs_ext._dense.multiplier cimport find_short_minimiser
 from gtrs_ext._dense.problem cimport (
     AT_EXTREME, ELIMINATED, FALLING, MINIMISER, NOT_ATTAINED, SINGLE, UNDECIDED, Evidence, Outcome,
-    ScaledProblem, doubt, drop_negligible, evaluate, evaluate_precisely, excess, interrupted, noise,
+    ScaledProblem, Value, doubt, drop_negligible, evaluate, evaluate_gradient, evaluate_precisely,
+    excess, interrupted, noise,
 )
 from gtrs_ext._dense.rays cimport find_feasible, find_ray
 from gtrs_ext._dense.scaling cimport (
-    MEAN_LENGTH, NEAREST_LENGTH, Exponents, Length, equilibrate, restore_units,
+    MEAN_LENGTH, NEAREST_LENGTH, Exponents, Length, equilibrate, restore_units, scaled_slope,
 )
 from gtrs_ext._dense.spectrum cimport Frame, find_frame, refine_stationary
 from gtrs_ext._dense.types cimport Coefficients
@@ -35,6 +37,11 @@ from gtrs_ext._linalg.small cimport add_multiple, copy, dot, fill, max_abs, shif
 cdef double OUT_OF_REACH = 4 * DBL_EPSILON
 cdef int MAX_RECENTRINGS = 3  # one is usual: it leaves errors relative to its own step
 cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's rounding errors
+# Of the centre's distance. A smaller spread is rounding. Beside a larger one, the rounding of q1
+# moves the edge of the feasible set too little to be seen.
+cdef double LEAST_SPREAD = 2.0 ** -40, BLURRED_SPREAD = 2.0 ** -16
+# A gap is owed to the length of x if it is this many allowances at the centre, and this much of q0.
+cdef double UNEARNED = 2.0 ** 10, MATERIAL = 2.0 ** -20
 cdef double LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
 
 
@@ -50,11 +57,16 @@ cdef struct Solve:
     double* direction
     double* best  # the feasible point that `answer` describes
     Assessment kept  # of that point
+    bint may_be_one_of_many  # minimisers, which may then reach arbitrarily far
     DenseAnswer* answer  # in the scaled units, and without c0
 
 
 cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil:
     return DenseAnswer(status, message, False, False, INFINITY, -INFINITY, NAN, 0, 0)
+
+
+cdef inline const char* too_degenerate() noexcept nogil:
+    return "Rounding errors hide the answer: the problem is too close to a degenerate one."
 
 
 cdef void record(const ScaledProblem* p, Assessment assessment, Solve* solve) noexcept nogil:
@@ -69,9 +81,12 @@ cdef void record(const ScaledProblem* p, Assessment assessment, Solve* solve) no
         solve.kept = assessment
 
 
-cdef void prefer_short_point(const ScaledProblem* p, Evidence* found, Assessment* assessment,
+cdef bint prefer_short_point(const ScaledProblem* p, Evidence* found, Assessment* assessment,
                              Arena spare) noexcept nogil:
-    """If x owes its length to curvature or slope that is a rounding error, take a short point."""
+    """If x owes its length to curvature or slope that is a rounding error, take a short point.
+
+    Returns whether q0 has many minimisers.
+    """
     cdef Py_ssize_t n = p.n
     cdef double terms0 = assessment.terms0, value = assessment.value.high
     cdef bint a0_is_definite = found.gamma == 0 == found.gamma_hat  # or x is short already
@@ -83,15 +98,16 @@ cdef void prefer_short_point(const ScaledProblem* p, Evidence* found, Assessment
         for i in range(n):
             a0_is_definite &= p.q0.A[i * n + i] > doubt() * top
     if a0_is_definite or not fabs(found.gamma) * assessment.terms1 <= rounding_level(terms0):
-        return
+        return False
     cdef Evidence near = Evidence(take(&spare, n), take(&spare, n), NULL, 0, 0)
     if not find_short_minimiser(p, &near, spare):
-        return
+        return False
     cdef Assessment other = judge(p, SINGLE, &near, spare)
     if other.closed and not (assessment.feasible
                              and other.value.high - value > rounding_level(terms0)):
         copy(n, near.x, found.x)
         found.gamma, assessment[0] = near.gamma, other
+    return True
 
 
 cdef const char* message_of(Outcome outcome) noexcept nogil:
@@ -136,7 +152,7 @@ cdef bint try_claim(const ScaledProblem* p, const ScaledProblem* posed, const do
     else:
         assessment = judge(p, outcome, found, spare)
     if outcome == MINIMISER and not (p.diagonal or centre):
-        prefer_short_point(p, found, &assessment, spare)
+        solve.may_be_one_of_many |= prefer_short_point(p, found, &assessment, spare)
     record(p, assessment, solve)
     if not assessment.closed:
         return False
@@ -152,7 +168,7 @@ cdef Outcome decide(const ScaledProblem* p, Solve* solve, Arena spare) noexcept 
     return solve_degenerate(p, &solve.frame, &solve.found, spare)
 
 
-cdef void solve_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
+cdef void solve_from_extreme(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
     """The bound is near or past the extreme of q1: measure both from the point that attains it."""
     cdef Py_ssize_t n = p.n
     cdef double* centre = take(&spare, n)
@@ -185,17 +201,21 @@ cdef void solve_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) n
     evaluate(p, p.q0.A, p.q0.b, centre, b0, sizes)
     evaluate_precisely(p, p.q0.A, p.q0.b, centre, b0, NULL)
     fill(n, 0, zeros)
-    centred.centred, centred.b0_terms = True, max_abs(n, sizes)
+    centred.centred, centred.b0_terms, centred.b1_terms = True, p.b0_terms + max_abs(n, sizes), 0
     centred.q0.b, centred.q1.b, centred.q1.c, solve.frame.b1 = b0, zeros, 0, zeros
     far[0] = -excess(level, p.q1.c, bound_of(-side, p.lb, p.ub))
-    if room > noise(p) * DBL_EPSILON * terms:  # beyond the errors of the precise evaluation
+    cdef double unresolved = noise(p) * DBL_EPSILON * terms  # by the precise evaluation
+    if room > unresolved:
         near[0] = side * room
         if (try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
                 or room > DBL_EPSILON * terms):
             return
     near[0] = 0
     far[0] = side * min(side * far[0], 0.0)
-    try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
+    if (try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)
+            and solve.answer.status == OPTIMAL and -room > unresolved):
+        solve.answer.message = ("x is a global minimiser if the bound is the extreme of q1, which "
+                                "it misses by less than the rounding allowance.")
 
 
 cdef void solve_scaled(const ScaledProblem* p, Stage stage, Solve* solve,
@@ -209,36 +229,112 @@ cdef void solve_scaled(const ScaledProblem* p, Stage stage, Solve* solve,
         return
     outcome = decide(p, solve, spare)
     if outcome == AT_EXTREME:
-        solve_from_centre(p, solve, spare)
+        solve_from_extreme(p, solve, spare)
     elif not (try_claim(p, p, NULL, outcome, solve, spare) or solve.answer.has_point):
         try_claim(p, p, NULL, UNDECIDED, solve, spare)
 
 
-cdef bint recentre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
-    """Solve again for the step from the best point, with the data there in twice the precision."""
+cdef Sum solve_step(const ScaledProblem* p, const double* base, bint inherits_errors, Solve* solve,
+                    DenseAnswer* step, Arena spare) noexcept nogil:
+    """Solve for the step from `base` into found.x, with the data there in twice the precision.
+
+    Returns q0 - c0 at the base. If it `inherits_errors`, a slope along a null vector is still
+    judged by the terms that have cancelled in it.
+    """
     cdef Py_ssize_t n = p.n
-    cdef Evidence* found = &solve.found
     cdef double* g0 = take(&spare, n)
     cdef double* g1 = take(&spare, n)
-    cdef double fun = excess(evaluate_precisely(p, p.q0.A, p.q0.b, solve.best, g0, NULL), p.q0.c, 0)
-    cdef Sum level = evaluate_precisely(p, p.q1.A, p.q1.b, solve.best, g1, NULL)
+    cdef double* sizes
+    cdef Request request
+    request.cancelled[0] = request.cancelled[1] = NULL
+    if inherits_errors:
+        request.cancelled[0] = sizes = take(&spare, n)
+        evaluate(p, p.q0.A, p.q0.b, base, g0, sizes)
+        request.cancelled[1] = sizes = take(&spare, n)
+        evaluate(p, p.q1.A, p.q1.b, base, g1, sizes)
+    cdef Sum value = evaluate_precisely(p, p.q0.A, p.q0.b, base, g0, NULL)
+    cdef Sum level = evaluate_precisely(p, p.q1.A, p.q1.b, base, g1, NULL)
     cdef DenseProblem moved = DenseProblem(
         n, p.diagonal, Coefficients(p.q0.A, g0, 0), Coefficients(p.q1.A, g1, 0),
         -excess(level, p.q1.c, p.lb), -excess(level, p.q1.c, p.ub))
-    cdef Request request = Request(Tolerance(0, allowed_gap(p.tolerance, fun, p.q0.c, 0)), False,
-                                   p.progress)
-    cdef DenseAnswer step
-    solve_in_stages(&moved, request, found.x, NULL, &step, spare)
-    if not (step.status == OPTIMAL and isfinite(step.multiplier)
-            and max_abs(n, found.x) <= LONGEST_CORRECTION * max_abs(n, solve.best)):
-        return False
-    add_multiple(n, 1, solve.best, found.x)
-    found.gamma = found.gamma_hat = step.multiplier
-    cdef Assessment assessment = judge_precisely(p, found, spare)
+    request.tolerance = Tolerance(0, allowed_gap(p.tolerance, excess(value, p.q0.c, 0), p.q0.c, 0))
+    request.may_recentre, request.progress = False, p.progress
+    solve_in_stages(&moved, request, solve.found.x, NULL, step, spare)
+    solve.found.gamma = solve.found.gamma_hat = step.multiplier
+    return value
+
+
+cdef bint claim_if_closed(const ScaledProblem* p, Assessment assessment, const char* message,
+                          Solve* solve) noexcept nogil:
     if assessment.closed:
         record(p, assessment, solve)
-        solve.answer.status, solve.answer.message = OPTIMAL, message_of(MINIMISER)
+        solve.answer.status, solve.answer.message = OPTIMAL, message
     return assessment.closed
+
+
+cdef bint recentre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
+    """Correct the best point by a solve from there."""
+    cdef Evidence* found = &solve.found
+    cdef DenseAnswer step
+    solve_step(p, solve.best, False, solve, &step, spare)
+    if not (step.status == OPTIMAL and isfinite(step.multiplier)
+            and max_abs(p.n, found.x) <= LONGEST_CORRECTION * max_abs(p.n, solve.best)):
+        return False
+    add_multiple(p.n, 1, solve.best, found.x)
+    return claim_if_closed(p, judge_precisely(p, found, spare), message_of(MINIMISER), solve)
+
+
+cdef inline bint is_attained(const DenseAnswer* answer) noexcept nogil:
+    return answer.message != message_of(NOT_ATTAINED)
+
+
+cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Extent extent,
+                             Solve* solve, Arena spare) noexcept nogil:
+    """Find the answer as it would be with the origin there."""
+    cdef double* x = solve.found.x
+    cdef DenseAnswer step
+    cdef Sum bound = solve_step(p, centre, True, solve, &step, spare)
+    if step.status == INFEASIBLE or step.status == UNBOUNDED:  # perhaps by the data's rounding
+        if LEAST_SPREAD * extent.distance < extent.spread < BLURRED_SPREAD * extent.distance:
+            solve.answer[0] = without_claim(STALLED, "The origin is so far away that the rounding "
+                                            "of the data decides whether there is a minimum.")
+        return
+    if not step.has_point:
+        return
+    add_multiple(p.n, 1, centre, x)
+    if step.status == OPTIMAL:
+        accumulate(&bound, step.lower_bound)
+        claim_if_closed(p, judge_by_bound(p, x, bound, is_attained(&step), spare), step.message,
+                        solve)
+    elif isfinite(step.multiplier):  # the allowance here may cover the rounding that stalled it
+        claim_if_closed(p, judge_precisely(p, &solve.found, spare), message_of(MINIMISER), solve)
+
+
+cdef bint is_interior_minimiser(const ScaledProblem* p, const Solve* solve,
+                                Arena spare) noexcept nogil:
+    cdef const DenseAnswer* answer = solve.answer
+    if not (answer.status == OPTIMAL and answer.multiplier == 0 and is_attained(answer)):
+        return False
+    cdef Value q1 = evaluate_gradient(p, p.q1.A, p.q1.b, solve.best, take(&spare, p.n), spare)
+    return min(p.ub - p.q1.c - q1.value, q1.value + p.q1.c - p.lb) > rounding_level(q1.terms)
+
+
+cdef void review_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
+    """Undo the effect of a distant origin, and withdraw a claim that rests on the length of x."""
+    cdef DenseAnswer* answer = solve.answer
+    cdef double* centre = take(&spare, p.n)
+    if answer.status == INFEASIBLE or answer.status == UNBOUNDED or p.lopsided:
+        return
+    cdef bint is_interior = is_interior_minimiser(p, solve, spare)
+    if is_interior and not solve.kept.allowance:  # then a short point is the best one
+        return
+    cdef Extent extent = find_centre(p, answer.multiplier, centre, spare)
+    if is_distant_centre(extent) and isfinite(dot(p.n, centre, centre)) and not is_interior:
+        solve_about_centre(p, centre, extent, solve, spare)
+    if answer.status == OPTIMAL and is_attained(answer) and solve.kept.forgiven > max(
+            UNEARNED * rounding_level(extent.terms0),
+            allowed_gap(Tolerance(MATERIAL, 0), answer.fun + p.q0.c, p.q0.c, 0)):
+        answer.status, answer.message, answer.lower_bound = STALLED, too_degenerate(), -INFINITY
 
 
 cdef void report(const DenseProblem* given, const Exponents* units, Solve* solve) noexcept nogil:
@@ -278,7 +374,9 @@ cdef bint attempt(const DenseProblem* given, Stage stage, Length length, Request
     cdef int _
     if units.redundant:
         return False
-    p.centred, p.b0_terms, p.loose_gap, p.progress = False, 0, 0, request.progress
+    p.centred, p.loose_gap, p.progress = False, 0, request.progress
+    p.b0_terms = scaled_slope(&units, units.objective, n, request.cancelled[0])
+    p.b1_terms = scaled_slope(&units, units.constraint, n, request.cancelled[1])
     p.tolerance = Tolerance(request.tolerance.rtol,
                             shifted(request.tolerance.atol, -units.objective))
     if stage != QUICK and not given.diagonal:  # in the caller's units or the scaled, the tighter
@@ -286,12 +384,14 @@ cdef bint attempt(const DenseProblem* given, Stage stage, Length length, Request
         p.loose_gap = LOOSE_GAP * min(1.0, shifted(coefficient, -units.objective))
     solve.found = Evidence(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
     solve.direction, solve.best, solve.answer, solve.kept.rough = direction, x, answer, False
-    answer[0] = without_claim(STALLED, "Rounding errors hide the answer: the problem is too close "
-                              "to a degenerate one.")
+    solve.may_be_one_of_many = stage != QUICK
+    answer[0] = without_claim(STALLED, too_degenerate())
     solve_scaled(&p, stage, &solve, spare)
     for _ in range(MAX_RECENTRINGS if request.may_recentre else 0):
         if not solve.kept.rough or interrupted(&p) or not recentre(&p, &solve, spare):
             break
+    if request.may_recentre and (solve.may_be_one_of_many or solve.kept.rough):
+        review_from_centre(&p, &solve, spare)
     if p.lopsided and answer.status == STALLED:
         answer.message = "The coefficients differ too much in size for double precision."
     report(given, &units, &solve)
@@ -304,9 +404,11 @@ cdef void solve_in_stages(const DenseProblem* given, Request request, double* x,
     cdef double* target
     cdef DenseAnswer latest
     cdef int length, stage
+    # The quick stage takes any slope at its word, and so cannot allow for inherited errors.
+    cdef int first = PLAIN if given.diagonal else FITTED if request.cancelled[0] else QUICK
     answer.has_point = False
     for length in range(MEAN_LENGTH, NEAREST_LENGTH + 1):
-        for stage in range(PLAIN if given.diagonal else QUICK, PLAIN + 1):
+        for stage in range(first, PLAIN + 1):
             if stage == FITTED and not request.progress.options.certify:
                 continue
             target = later_x if answer.has_point else x
