@@ -134,7 +134,7 @@ cdef class Engines:
                      make_preconditioner):
         """The subspace engine; and past the dense one's reach, a band's QR factorisation."""
         cdef bint may_rotate = (self.make_exact is not None and self.q0.A.n > HAND_OVER_SIZE
-                                and self.has_squares())
+                                and self.has_squares() and self.posed_methods().may_be_banded())
         cdef bint gave_way = self.subspace.solve(lb, ub, control, x0, preconditioner,
                                                  make_preconditioner, may_rotate)
         if control.status != STALLED or not may_rotate:

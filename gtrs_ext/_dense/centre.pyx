@@ -9,6 +9,7 @@ from libc.math cimport fabs, isfinite, round, sqrt
 
 from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport bound_of
+from gtrs_ext._core.origin cimport is_distant_centre
 from gtrs_ext._dense.problem cimport clip, evaluate_gradient
 from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._linalg.small cimport (
@@ -99,7 +100,7 @@ cdef Extent find_centre(const ScaledProblem* p, double gamma, double* z,
     cdef Py_ssize_t i, n = p.n
     cdef double* gradient = take(&spare, n)
     cdef double* slope = take(&spare, n)  # of q1, on the null space that A0 and A1 share
-    cdef double size, level = 0, target, reach
+    cdef double size, level = 0, target, room, reach
     cdef int k, e
     fill(n, 0, z)
     fill(n, 0, slope)
@@ -114,14 +115,17 @@ cdef Extent find_centre(const ScaledProblem* p, double gamma, double* z,
         if size:
             extent.spread = max(extent.spread, curved_part(p, gradient, spare) / size)
     level += p.q1.c
+    extent.size = extent.spread
     if max_abs(n, slope) > 0:
         target = bound_of(gamma, p.lb, p.ub) if fabs(gamma) > 0 else clip(level, p.lb, p.ub)
         add_multiple(n, (target - level) / (2 * dot(n, slope, gradient)), slope, z)
     elif size and (isfinite(p.lb) or isfinite(p.ub)):
-        extent.radius = sqrt(min(fabs(level - p.lb), fabs(level - p.ub)) / size)
-    reach = max_abs(n, z) + extent.spread + extent.radius
+        room = (fabs(level - bound_of(gamma, p.lb, p.ub)) if fabs(gamma) > 0 else
+                min(fabs(level - p.lb), fabs(level - p.ub)))
+        extent.size = max(extent.size, sqrt(room / size))
+    reach = max_abs(n, z) + extent.size
     extent.terms0 = n * reach * (size_of(p, p.q0.A) * reach + 2 * max_abs(n, p.q0.b)) + fabs(p.q0.c)
-    for i in range(n if is_distant_centre(extent) else 0):
-        e = exponent_of(z[i]) - KEPT_BITS
+    for i in range(n if is_distant_centre(extent.distance, extent.size) else 0):
+        e = exponent_of(z[i] if p.diagonal else extent.distance) - KEPT_BITS
         z[i] = shifted(round(shifted(z[i], -e)), e)
     return extent

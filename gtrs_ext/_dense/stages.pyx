@@ -11,8 +11,9 @@ from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport (
     INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, bound_of, rounding_level,
 )
+from gtrs_ext._core.origin cimport is_distant_centre, is_material, is_unearned
 from gtrs_ext._core.sums cimport Sum, accumulate
-from gtrs_ext._dense.centre cimport Extent, find_centre, is_distant_centre
+from gtrs_ext._dense.centre cimport Extent, find_centre
 from gtrs_ext._dense.certificate cimport (
     Assessment, is_infeasible, judge, judge_by_bound, judge_precisely, make_feasible,
 )
@@ -40,8 +41,6 @@ cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's r
 # Of the centre's distance. A smaller spread is rounding. Beside a larger one, the rounding of q1
 # moves the edge of the feasible set too little to be seen.
 cdef double LEAST_SPREAD = 2.0 ** -40, BLURRED_SPREAD = 2.0 ** -16
-# A gap is owed to the length of x if it is this many allowances at the centre, and this much of q0.
-cdef double UNEARNED = 2.0 ** 10, MATERIAL = 2.0 ** -20
 cdef double LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
 
 
@@ -288,6 +287,10 @@ cdef inline bint is_attained(const DenseAnswer* answer) noexcept nogil:
     return answer.message != message_of(NOT_ATTAINED)
 
 
+cdef inline void withdraw(DenseAnswer* answer, const char* cause) noexcept nogil:
+    answer.status, answer.message, answer.lower_bound = STALLED, cause, -INFINITY
+
+
 cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Extent extent,
                              Solve* solve, Arena spare) noexcept nogil:
     """Find the answer as it would be with the origin there."""
@@ -296,8 +299,8 @@ cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Exten
     cdef Sum bound = solve_step(p, centre, True, solve, &step, spare)
     if step.status == INFEASIBLE or step.status == UNBOUNDED:  # perhaps by the data's rounding
         if LEAST_SPREAD * extent.distance < extent.spread < BLURRED_SPREAD * extent.distance:
-            solve.answer[0] = without_claim(STALLED, "The origin is so far away that the rounding "
-                                            "of the data decides whether there is a minimum.")
+            withdraw(solve.answer, "The origin is so far away that the rounding of the data decides "
+                     "whether there is a minimum.")
         return
     if not step.has_point:
         return
@@ -329,12 +332,13 @@ cdef void review_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) 
     if is_interior and not solve.kept.allowance:  # then a short point is the best one
         return
     cdef Extent extent = find_centre(p, answer.multiplier, centre, spare)
-    if is_distant_centre(extent) and isfinite(dot(p.n, centre, centre)) and not is_interior:
+    if (is_distant_centre(extent.distance, extent.size) and isfinite(dot(p.n, centre, centre))
+            and not is_interior):
         solve_about_centre(p, centre, extent, solve, spare)
-    if answer.status == OPTIMAL and is_attained(answer) and solve.kept.forgiven > max(
-            UNEARNED * rounding_level(extent.terms0),
-            allowed_gap(Tolerance(MATERIAL, 0), answer.fun + p.q0.c, p.q0.c, 0)):
-        answer.status, answer.message, answer.lower_bound = STALLED, too_degenerate(), -INFINITY
+    if (answer.status == OPTIMAL and is_attained(answer)
+            and is_unearned(solve.kept.allowance, extent.terms0)
+            and is_material(solve.kept.forgiven, answer.fun + p.q0.c, p.q0.c)):
+        withdraw(answer, too_degenerate())
 
 
 cdef void report(const DenseProblem* given, const Exponents* units, Solve* solve) noexcept nogil:

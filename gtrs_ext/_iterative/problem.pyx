@@ -280,6 +280,6 @@ cdef class Problem:
     cdef int conclude_optimal(self, x, double fun, double gamma, double allowance) except -1:
         """For a point that `closes_gap`, whose `allowed_gap` was `allowance`."""
         self.control.best.replace(x, fun, gamma)
-        if fun - self.control.best.lower_bound <= self.asked_gap(fun):
+        if fabs(fun - self.control.best.lower_bound) <= self.asked_gap(fun):
             return self.control.conclude(OPTIMAL, CLOSED)
         return self.control.conclude(OPTIMAL, BY_ALLOWANCE % (allowance * self.control.units.q0))

@@ -12,6 +12,7 @@ from gtrs_ext._krylov.lanczos cimport Lanczos
 from gtrs_ext._linalg.vectors cimport dimension
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._matrix.matrix cimport Matrix
+from gtrs_ext._subspace.centre cimport needs_review, review_from_centre
 from gtrs_ext._subspace.certificate cimport Certifier
 from gtrs_ext._subspace.engine cimport Engine
 from gtrs_ext._subspace.gltr cimport is_ball, new_krylov_basis
@@ -37,6 +38,7 @@ cdef class SubspaceSolver:
 
     cdef Form q0, q1
     cdef bint has_fallback
+    cdef bint is_centred  # the origin has been moved to the problem, so no claim needs a review
     cdef Scaling scaling  # with the pencil and its layouts
     cdef Schedule schedule  # with any ordering and factor
     cdef Proofs proofs
@@ -73,8 +75,16 @@ cdef class SubspaceSolver:
             control.best.forget_bound()
             control.conclude(STALLED, TOO_FAR_APART)
         self.answer = control.best.x.copy() if control.status == OPTIMAL else None
-        if control.status == STALLED:
+        cdef bint is_doubtful = (control.status == OPTIMAL and not self.is_centred
+                                 and needs_review(problem))
+        if control.status == STALLED or is_doubtful:
             control.change_units(self.scaling.units.inverse())
+        try:
+            if is_doubtful:
+                review_from_centre(self.q0, self.q1, lb, ub, control, solve_centred)
+        except Halt:
+            if control.running:  # it came out of a caller's function
+                raise
         return problem.pencil.products >= problem.pencil.last_product > 0
 
     cdef int run(self, Problem problem, x0, Matrix preconditioner, make_preconditioner) except -1:
@@ -100,3 +110,9 @@ cdef class SubspaceSolver:
             if engine is not None:
                 engine.salvage()
         return 0
+
+
+def solve_centred(Form q0, Form q1, double lb, double ub, Control control):
+    cdef SubspaceSolver solver = SubspaceSolver(q0, q1)
+    solver.is_centred = True
+    solver.solve(lb, ub, control)

@@ -60,9 +60,13 @@ class Exact:
         with np.errstate(all="ignore"):
             return self._row_space.solve(lb, ub, control)
 
+    def may_be_banded(self) -> bool:
+        """Whether `solve_banded` takes such terms. Their band may still be too wide."""
+        return all(map(is_convex_and_sparse, self.forms))
+
     @cached_property
     def _banded(self) -> Banded | None:
-        banded = Banded(*self.forms) if all(map(is_convex_and_sparse, self.forms)) else None
+        banded = Banded(*self.forms) if self.may_be_banded() else None
         return banded if banded is not None and banded.fits else None
 
     def solve_banded(self, lb: float, ub: float, control: Control) -> bool:

@@ -1,0 +1,22 @@
+# When a distant origin, or the length of x, casts doubt on a claim.
+#
+# A problem's centre is a point at which the gradients of both functions are least.
+
+from libc.math cimport INFINITY, fabs
+
+from gtrs_ext._core.claims cimport rounding_level
+
+
+cdef inline bint is_distant_centre(double distance, double size) noexcept nogil:
+    """For a problem of this size, whether a solve about its centre gains five digits or more."""
+    return 2.0 ** 8 * size < distance < INFINITY
+
+
+cdef inline bint is_material(double gap, double fun, double c0) noexcept nogil:
+    """Whether a gap shows in the first nine digits of the value."""
+    return gap > 2.0 ** -30 * min(fabs(fun), fabs(fun - c0))
+
+
+cdef inline bint is_unearned(double level, double terms_at_centre) noexcept nogil:
+    """Whether a rounding level is owed to the length of x, and not to the problem's data."""
+    return level > 2.0 ** 10 * rounding_level(terms_at_centre)

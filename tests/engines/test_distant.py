@@ -1,0 +1,96 @@
+"""Degenerate integer problems, expanded about a distant origin and judged about their own.
+
+The shift is exact, so the true answer is that of the unshifted problem. Its judge then allows only
+for the rounding near the problem's centre, and a point far from there earns nothing.
+GTRS_DIFFERENTIAL_COUNT sets the number of problems.
+"""
+
+import math
+import os
+from collections import Counter
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support.integer_problems import random_problem, substituted
+from support.judge import DEEP, Problem, bilinear, exact
+from support.routes import subspace_alone
+
+import gtrs
+
+COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "300"))
+# Runs along a shared null vector, a variable that is only linear, infima that are not attained,
+# a problem that is unbounded by a tiny slope, and two whose centre is found only to rounding.
+DELICATE = (45, 119, 273, 505, 606, 1186, 2750, 3405, 9946, 4015, 4341, 5761, 9780, 23146)
+NEAR = 1e-12  # of |x|: how far off a feasible point may be
+CLOSE = 1e-5  # of the value: what rounding x can cost, a million lengths from the origin
+
+
+def shifted(problem, seed, bits):
+    """The problem about a random origin, and that origin; or None if the data would round."""
+    shift = np.random.default_rng(seed).integers(-(2**bits), 2**bits, len(problem.q0[1])) * 1.0
+    if max(abs(shift) @ abs(q[0]) @ abs(shift) for q in (problem.q0, problem.q1)) > 2**52:
+        return None, shift
+    q0, q1 = (substituted(q, np.eye(len(shift)), -shift) for q in (problem.q0, problem.q1))
+    return Problem(q0, q1, problem.lb, problem.ub), shift
+
+
+def is_true(problem, distant, shift, result):
+    if result.status == "infeasible":
+        return not problem.is_feasible()
+    if not problem.is_feasible():  # then the message must say that the bound was out of reach
+        return "if the bound is the extreme of q1" in result.message
+    if result.status == "unbounded":
+        return not problem.is_at_least(DEEP)
+    point = np.array([*(exact(result.x) - exact(shift)), 1], object)
+    fun, level = (Fraction(point @ H @ point) for H in (problem.H0, problem.H1))
+    ends = np.r_[result.x, 1.0]
+    grain = NEAR * abs(distant.H1.astype(float) @ ends)[:-1] @ abs(result.x)
+    slack = Fraction(CLOSE) * (1 + abs(fun))
+    return (
+        max(problem.lb - level, level - problem.ub) <= CLOSE + grain
+        and abs(bilinear(distant.H0, ends, ends)[0] - Fraction(result.fun)) <= slack
+        and problem.is_at_least(fun - slack, result.multiplier)
+        and not problem.is_at_least(fun + slack, result.multiplier)
+    )
+
+
+@pytest.mark.parametrize(
+    ("solve", "bits", "stalls"),
+    [(gtrs.solve, 0, 0), (gtrs.solve, 12, 0.002), (gtrs.solve, 20, 0.03), (subspace_alone, 20, 0.3)],
+)
+def test_no_claim_depends_on_the_origin(solve, bits, stalls):
+    statuses = Counter()
+    for seed in (*range(COUNT), *DELICATE):
+        problem = random_problem(seed)
+        distant, shift = shifted(problem, seed, bits)
+        if distant is not None:
+            q0, q1 = gtrs.Quadratic(*distant.q0), gtrs.Quadratic(*distant.q1)
+            result = solve(q0, q1, lb=problem.lb, ub=problem.ub)
+            statuses[result.status] += 1
+            assert result.status == "stalled" or is_true(problem, distant, shift, result), seed
+    assert statuses["stalled"] <= stalls * statuses.total(), statuses
+
+
+def test_a_batch_finds_the_minimiser_near_the_centre_too():
+    """The minimisers of x^2 - y^2 + z^2 on x^2 - y^2 = 1 are a whole hyperbola."""
+    A1, centre = np.diag([1.0, -1.0, 0]), np.array([1e6, -3e6, 2e6])
+    A0 = A1 + np.diag([0, 0, 1.0])
+    q0, q1 = (substituted((A, np.zeros(3), 0.0), np.eye(3), -centre) for A in (A0, A1))
+    result = gtrs.solve_batch(*q0, *q1, lb=1, ub=1)
+    assert result.success and result.fun == pytest.approx(1, abs=1e-9)
+    assert abs(result.x - centre).max() < 10
+
+
+def test_a_large_problem_is_solved_again_about_its_centre():
+    """Its minimisers are a hyperbola in the first two variables."""
+    n, rng = 3000, np.random.default_rng(0)
+    signs = np.r_[1.0, -1.0, np.zeros(n - 2)]
+    A1, centre = sp.diags_array(signs), rng.integers(-(2**18), 2**18, n) * 1.0
+    stiff = sp.diags_array([-1.0, 4, -1], offsets=[-1, 0, 1], shape=(n - 2, n - 2))
+    A0 = sp.block_diag([sp.csr_array((2, 2)), stiff], format="csr") + 3 * A1
+    q0, q1 = (gtrs.Quadratic(A, -A @ centre, centre @ (A @ centre)) for A in (A0, A1))
+    result = gtrs.solve(q0, q1, lb=1, ub=math.inf)
+    assert result.success and result.fun == pytest.approx(3, abs=1e-7)
+    assert result.lower_bound == pytest.approx(3, abs=1e-7)
