@@ -16,3 +16,5 @@ cdef int extreme_side(const ScaledProblem* p) noexcept nogil
 # `change`, or else as near to that as they can. Returns the change that is left.
 cdef double reach(Py_ssize_t n, const double* a1, const double* b1, const double* mask,
                   double change, double* y) noexcept nogil
+# Whether A(gamma) is clearly definite, so that the minimiser is unique.
+cdef bint is_definite_diagonal(const ScaledProblem* p, double gamma) noexcept nogil

@@ -19,8 +19,8 @@ from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport bound_of
 from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._dense.problem cimport (
-    AT_EXTREME, ELIMINATED, FALLING, MINIMISER, UNDECIDED, Sum, accumulate, clip, interrupted,
-    noise,
+    AT_EXTREME, ELIMINATED, FALLING, MINIMISER, UNDECIDED, Sum, accumulate, clip, doubt,
+    interrupted, noise,
 )
 from gtrs_ext._dense.secular cimport Origin, find_root, move_origin, open_poles, slopes_at
 from gtrs_ext._linalg.roots cimport nearest_root
@@ -67,6 +67,13 @@ cdef int extreme_side(const ScaledProblem* p) noexcept nogil:
     if high == 0 and p.lb - p.q1.c >= extreme * (1 - NEAR):
         return -1
     return 0
+
+
+cdef bint is_definite_diagonal(const ScaledProblem* p, double gamma) noexcept nogil:
+    cdef Py_ssize_t i, doubtful = 0
+    for i in range(p.n):
+        doubtful += not p.q0.A[i] + gamma * p.q1.A[i] > doubt() * fabs(p.q0.A[i])
+    return doubtful == 0 and not isinf(gamma)
 
 
 cdef double reach(Py_ssize_t n, const double* a1, const double* b1, const double* mask,

@@ -19,7 +19,7 @@ from gtrs_ext._dense.certificate cimport (
 )
 from gtrs_ext._dense.definite cimport solve_regular
 from gtrs_ext._dense.degenerate cimport solve_degenerate
-from gtrs_ext._dense.diagonal cimport solve_diagonal
+from gtrs_ext._dense.diagonal cimport is_definite_diagonal, solve_diagonal
 from gtrs_ext._dense.multiplier cimport find_short_minimiser
 from gtrs_ext._dense.problem cimport (
     AT_EXTREME, ELIMINATED, FALLING, MINIMISER, NOT_ATTAINED, SINGLE, UNDECIDED, Evidence, Outcome,
@@ -394,6 +394,8 @@ cdef bint attempt(const DenseProblem* given, Stage stage, Length length, Request
     for _ in range(MAX_RECENTRINGS if request.may_recentre else 0):
         if not solve.kept.rough or interrupted(&p) or not recentre(&p, &solve, spare):
             break
+    if p.diagonal and answer.status == OPTIMAL and is_definite_diagonal(&p, answer.multiplier):
+        solve.may_be_one_of_many = False
     if request.may_recentre and (solve.may_be_one_of_many or solve.kept.rough):
         review_from_centre(&p, &solve, spare)
     if p.lopsided and answer.status == STALLED:

@@ -118,6 +118,7 @@ cdef class Schedule:
                 cheapest = candidate
         if cheapest is not None and cheapest.cost <= budget:
             self.factor = cheapest
+            self.pencil.expect_few_products()
         elif cheapest is not None:
             cost = min(cost, cheapest.cost)
         self.next_review = products * 1.01 * cost / budget

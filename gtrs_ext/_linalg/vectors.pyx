@@ -202,9 +202,19 @@ cdef double weighted_square(Space space, const double* weights, const double* v)
 cdef cloned find_largest(const double* x, Py_ssize_t n, uint64_t* result) noexcept nogil:
     # Without its sign a double orders like its bits, with NaN on top; and integers vectorise.
     cdef long long bits, top = 0
-    cdef Py_ssize_t i
-    for i in range(n):
-        memcpy(&bits, x + i, sizeof(double))
+    cdef long long tops[32]  # independent chains
+    cdef Py_ssize_t i = 0, j
+    if n >= 64:
+        memset(tops, 0, sizeof(tops))
+        while i + 32 <= n:
+            for j in range(32):
+                memcpy(&bits, x + i + j, sizeof(double))
+                tops[j] = max(tops[j], bits & 0x7FFFFFFFFFFFFFFFLL)
+            i += 32
+        for j in range(32):
+            top = max(top, tops[j])
+    for j in range(i, n):
+        memcpy(&bits, x + j, sizeof(double))
         top = max(top, bits & 0x7FFFFFFFFFFFFFFFLL)
     result[0] = top
 

@@ -22,6 +22,10 @@ cnp.import_array()
 cdef double HUGE_ENTRY = 1e300
 LARGEST_ENTRY = HUGE_ENTRY
 
+cdef enum:  # with no more rows, and no longer ones, a mirror image is found faster than a hash
+    CACHED_ROWS = 16384
+    SHORT_ROW = 10
+
 
 cdef inline bint is_plain(object array, int ndim) noexcept:
     return (type(array) is cnp.ndarray and cnp.PyArray_NDIM(array) == ndim
@@ -65,10 +69,13 @@ def from_diagonal(diagonal):
 
 
 def plain_form(A, b, c):
-    """The Form of float64 arrays and a float, with nothing to convert and nothing wrong."""
+    """The Form of float64 arrays and a float, with nothing to convert and nothing wrong.
+
+    A may also be an Explicit matrix.
+    """
     if not (isinstance(c, float) and fabs(c) < HUGE_ENTRY and (b is None or is_plain(b, 1))):
         return None
-    cdef Explicit matrix = from_dense(A)
+    cdef Explicit matrix = A if isinstance(A, Explicit) else from_dense(A)
     if matrix is None or (b is not None and len(b) != matrix.n):
         return None
     cdef Form form = Form(matrix, b, c)
@@ -169,19 +176,20 @@ def from_csr(Py_ssize_t n, data, indices, indptr, bint wide=False):
         return None
     wide = wide or max(n, len(data)) >= INT32_MAX
     indptr = copied_indices(indptr, n + 1, wide)
-    if indptr is None or not 0 <= indptr[n] <= min(len(data), len(indices)):
+    cdef Py_ssize_t stored = -1 if indptr is None else indptr[n]
+    if not 0 <= stored <= min(len(data), len(indices)):
         return None
-    cdef Py_ssize_t stored = indptr[n]
     indices = copied_indices(indices, stored, wide)
     if indices is None:
         return None
     cdef Explicit matrix = Explicit()
     matrix.hold(n, new_array(stored), indices, indptr)
     cdef const double* source = entries(data)
-    cdef bint symmetric
-    with nogil:
-        symmetric = copy_if_symmetric(source, &matrix.layout, <double*>matrix.diagonal,
-                                      <double*>matrix.radius)
+    cdef bint symmetric = False
+    if n > CACHED_ROWS or stored > SHORT_ROW * n:
+        with nogil:
+            symmetric = copy_if_symmetric(source, &matrix.layout, <double*>matrix.diagonal,
+                                          <double*>matrix.radius)
     if symmetric:
         return finished(matrix)
     memcpy(<double*>matrix.layout.data, source, stored * sizeof(double))

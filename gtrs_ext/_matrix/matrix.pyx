@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 cimport cython
 cimport numpy as cnp
-from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite
 from libc.stdint cimport INT32_MAX
 from libc.string cimport memcpy, memset
@@ -17,12 +16,12 @@ from gtrs_ext._linalg.products cimport (
     CSR32, CSR64, DENSE, DIAGONAL, OPAQUE, column_of, is_sparse, multiply, product_work,
     row_start, useful_threads,
 )
-from gtrs_ext._core.simd cimport cloned
 from gtrs_ext._linalg.slices cimport sliced, worth_merging
 from gtrs_ext._linalg.vectors cimport (
     Vectors, array_of, combine, entries, hash_mantissas, largest, least_entry, new_array, serial,
     vector_entries,
 )
+from gtrs_ext._matrix.discs cimport Interval, enclose, extremes
 
 cnp.import_array()
 
@@ -177,24 +176,6 @@ cdef int point_layout(Layout* layout, Py_ssize_t rows, Py_ssize_t columns, data,
     return 0
 
 
-cdef cloned disc_extremes(const double* centre, const double* radius, double weight, Py_ssize_t n,
-                          double* ends) noexcept nogil:
-    """The ends of the union of the intervals centre +- weight radius."""
-    cdef double low[8]
-    cdef double high[8]
-    cdef Py_ssize_t i = 0, j
-    for j in range(8):
-        low[j], high[j] = INFINITY, -INFINITY
-    while i < n:
-        for j in range(min(8, n - i)):
-            low[j] = min(low[j], centre[i + j] - weight * radius[i + j])
-            high[j] = max(high[j], centre[i + j] + weight * radius[i + j])
-        i += 8
-    ends[0], ends[1] = INFINITY, -INFINITY
-    for j in range(8):
-        ends[0], ends[1] = min(ends[0], low[j]), max(ends[1], high[j])
-
-
 cdef class Explicit(Matrix):
     """Diagonal, dense or CSR, in arrays that nobody else holds. `_intake` builds these."""
 
@@ -228,18 +209,17 @@ cdef class Explicit(Matrix):
         return 0
 
     cdef void summarise(self) noexcept nogil:
-        """Gershgorin's bounds. The norm is not finite if some entry is not."""
-        cdef double ends[2]
+        """Bound the eigenvalues and the norm, which is not finite if some entry is not."""
         cdef bint has_discs = self.radius != NULL
-        disc_extremes(self.diagonal, self.radius if has_discs else self.diagonal, has_discs,
-                      self.n, ends)
-        self.lowest, self.highest = ends[0], ends[1]
-        self.norm = largest(self.diagonal, 2 * self.n if has_discs else self.n)
-        if isfinite(self.norm):
-            self.norm = max(-self.lowest, self.highest)
-        if has_discs:  # their ends have been rounded
-            self.lowest -= 4 * DBL_EPSILON * self.norm
-            self.highest += 4 * DBL_EPSILON * self.norm
+        cdef double entry = largest(self.diagonal, 2 * self.n if has_discs else self.n)
+        cdef Interval ends
+        self.norm = entry
+        if has_discs:
+            ends = enclose(self.diagonal, self.radius, self.n, &self.norm)
+        else:
+            ends = extremes(self.diagonal, self.n)
+        self.lowest, self.highest = ends.lowest, ends.highest
+        self.norm = self.norm if isfinite(entry) else entry
 
     def narrow(self, double lowest, double highest):
         """Add proved bounds on the eigenvalues, before anybody else holds the matrix."""

@@ -34,11 +34,13 @@ cdef class Pencil:
     cdef bint explicit
     cdef Py_ssize_t products  # over all the runs that it has served
     cdef Py_ssize_t last_product  # the count at which the run stalls; 0 for none
+    cdef Py_ssize_t tuning_product  # the count at which to `tune`
     cdef Storage storage, first_storage  # the same until `tune`
     cdef uint64_t fingerprint  # 0 until it is needed
 
     cdef int attach(self, Control control) except -1
     cdef int count(self) except -1 nogil
+    cdef void expect_few_products(self) noexcept
     cdef int tune(self) except -1
     cdef int pair(self, const double* v, double* out0, double* out1) except -1 nogil
     cdef int apply(self, Weights weights, const double* v, double* out) except -1 nogil

@@ -89,7 +89,7 @@ cdef class Pencil:
             raise ValueError("A0 and A1 differ in size")
         self.A0, self.A1, self.work = A0.private(), A1.private(), A0.work + A1.work
         self.storage = self.first_storage = Storage(self.A0, self.A1, None)
-        self.explicit = self.storage.explicit
+        self.explicit, self.tuning_product = self.storage.explicit, PRODUCTS_BEFORE_TUNING
         self.attach(control)
 
     cdef int attach(self, Control control) except -1:
@@ -107,10 +107,14 @@ cdef class Pencil:
                 self.control.halt(STALLED, "A factorisation did not bring convergence.")
         self.control.count_products(1)
         self.products += 1
-        if self.products == PRODUCTS_BEFORE_TUNING:
+        if self.products == self.tuning_product:
             with gil:
                 self.tune()
         return 0
+
+    cdef void expect_few_products(self) noexcept:
+        """As after a factorisation, when tuning would seldom be repaid."""
+        self.tuning_product = self.products + 2 * PRODUCTS_BEFORE_TUNING
 
     cdef int tune(self) except -1:
         """Change to the layouts that are fastest for many products."""

@@ -17,6 +17,11 @@ cdef enum Finding:
     FACTORISE = 5  # only between the Certifier's own methods
 
 
+cdef inline bint is_good_floor(double floor, double estimate) noexcept nogil:
+    """Whether a known bound on the least eigenvalue is cheaper to use than a better one to prove."""
+    return floor > 0 and floor > 1e-4 * estimate
+
+
 cdef class Certifier:
     cdef Problem problem
     cdef Schedule schedule

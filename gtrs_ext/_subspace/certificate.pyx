@@ -33,14 +33,14 @@ cdef double OVERSHOOT = 0.5
 # mu as a share of an estimate of the least eigenvalue: lower costs conjugate gradient steps, and
 # higher costs Lanczos steps.
 cdef double MU_SHARE = 0.1
-# The share of that estimate from which a mu that is known is cheaper than a better one.
-cdef double KNOWN_SHARE = 1e-4
 # An eigenvalue under this share of the estimate shows that the iterate lacks its eigenvector.
 cdef double SURPRISE = 0.01
 # An error under this share of the budget is charged by a crude bound.
 cdef double NEGLIGIBLE_SHARE = 0.01
 # An earlier factor serves without a test while A(gamma) is at least this share of its matrix.
 cdef double LEAST_FACTOR_SHARE = 0.25
+# Of |A||x|: a residual so near to rounding that a semidefinite A is all the proof that it needs.
+cdef double NEARLY_STATIONARY = 2.0 ** -36
 cdef double STRIDE = 1.0 / 8  # of the Lanczos steps so far, between two looks at the run
 
 cdef enum:
@@ -73,10 +73,15 @@ cdef class Certifier:
             return NO_VERDICT
         cdef double floor = self.proofs.floor(weights)
         cdef int finding = FACTORISE
+        cdef bint is_stationary
         if floor >= 0:
             self.measure(None)
             if self.rho == 0 or self.rho <= budget * floor:
                 self.drop = self.rho / floor if self.rho else 0
+                return BOUNDED
+            is_stationary = (
+                self.rho <= (NEARLY_STATIONARY * self.problem.pencil.norm(weights)) ** 2 * x.square)
+            if floor == 0 < estimate and is_stationary and self.with_null_space() == BOUNDED:
                 return BOUNDED
         if estimate == 0 and not floor > DBL_EPSILON * self.problem.pencil.noise(weights):
             finding = self.with_null_space()
@@ -84,7 +89,7 @@ cdef class Certifier:
                 return finding
             finding, estimate = FACTORISE, 4 * least_testable(self.problem.pencil.noise(weights))
         if not self.schedule.is_due():
-            if floor > KNOWN_SHARE * estimate and floor > 0:
+            if is_good_floor(floor, estimate):
                 finding = self.with_known(preconditioner, floor, True, True)
             else:
                 finding = self.with_lanczos(preconditioner, estimate, True)

@@ -18,6 +18,7 @@ from gtrs_ext._matrix.matrix cimport Matrix, diagonal_matrix
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._linalg.products cimport DIAGONAL
 from gtrs_ext._linalg.vectors cimport array_of, combine, copy, largest
+from gtrs_ext._subspace.certificate cimport is_good_floor
 
 
 cdef enum:
@@ -167,10 +168,11 @@ cdef class BallSearch:
                               rounding_level(change * self.problem.pencil.A0.coarseness))
         if self.run.preconditioner is None:
             floor = self.problem.pencil.floor(Weights(1, self.gamma()))
-        if self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature and not (
-                self.residual ** 2 <= FREE_SHARE * gap * floor):
+        if (self.residual ** 2 <= LANCZOS_SHARE * gap * self.curvature
+                and not is_good_floor(floor, self.curvature)):
             self.curvature = self.run.ritz(False).value + self.shift
-        cdef double goal = gap * max(FREE_SHARE * floor, LANCZOS_SHARE * self.curvature)
+        cdef double goal = gap * (FREE_SHARE * floor if is_good_floor(floor, self.curvature) else
+                                  LANCZOS_SHARE * self.curvature)
         self.converged = self.residual ** 2 <= goal
         if self.solved >= self.earlier_steps + RATE_STEPS:
             self.nearly_converged = self.residual ** 2 * (

@@ -19,6 +19,7 @@ cdef class HardCase:
 
     cdef double trusted_theta(self) noexcept nogil
     cdef double lifted_theta(self, double gap, bint tests_to_rounding) noexcept nogil
+    cdef double free_lift(self, double gap) noexcept nogil
     cdef Inward move_inward(self, double gap, bint tests_to_rounding) noexcept nogil
     cdef void learn(self, Inward move, bint found_curvature) noexcept nogil
     cdef void forget(self) noexcept nogil

@@ -60,12 +60,22 @@ cdef class HardCase:
             lift = max(lift * self.caution, testable) if HOPELESS * lift >= testable else 0
         return max(self.trusted_theta(), lift)
 
+    cdef double free_lift(self, double gap) noexcept nogil:
+        """One that loses little whatever the eigenvector. A small Ritz value may be all error."""
+        cdef double s = self.projection.form(1, self.projection.lowest)
+        return min(self.caution * INWARD_SHARE * gap * s * self.problem.pencil.A1.lowest
+                   / self.basis.g1_square,
+                   LARGEST_LIFT * self.problem.pencil.norm(self.projection.weights))
+
     cdef Inward move_inward(self, double gap, bint tests_to_rounding) noexcept nogil:
         """To that eigenvalue, or less far if that would overshoot a narrow interval."""
         cdef Weights weights = self.projection.weights
         cdef Inward move = Inward(weights.of1, self.trusted_theta(), 0)
         cdef double lift = self.lifted_theta(gap, tests_to_rounding) - move.theta
         cdef double noise = least_testable(self.problem.pencil.noise(weights))
+        if (self.problem.pencil.A1.lowest > 0 and weights.of0 and weights.of1 > 0
+                and move.theta < LARGEST_LIFT * self.problem.pencil.norm(weights)):
+            lift = max(lift, self.free_lift(gap))
         if not lift > 0 or self.stays:
             return move
         move.slope = self.projection.form(1, self.projection.lowest)

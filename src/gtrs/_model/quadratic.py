@@ -72,14 +72,15 @@ class Quadratic(metaclass=PublicClass):
         self._read(A, b, c, "A", "b")
 
     def _read(self, A: Any, b: Any, c: Any, A_name: str, b_name: str) -> Quadratic:
-        form = self._form = plain_form(A, b, c)
+        matrix: Any = None if type(A) is np.ndarray else plain_csr(A)
+        form = self._form = plain_form(A if matrix is None or b is None else matrix, b, c)
         self._cache = None
         if form is not None:
-            matrix: Any = form.A
-            terms: tuple[Term, ...] = (Entries(matrix, False, False),)
-            self._definition = Definition(terms, None if b is None else form.b, c, matrix.n, False)
+            entries: Any = form.A
+            terms: tuple[Term, ...] = (Entries(entries, matrix is not None, False),)
+            self._definition = Definition(terms, None if b is None else form.b, c, form.A.n, False)
             return self
-        c, matrix, terms = as_finite(c, "c"), plain_csr(A), ()
+        c, terms = as_finite(c, "c"), ()
         n = None if matrix is None else matrix.n
         if callable(A) and not hasattr(A, "matvec") and b is not None:
             b = as_vector(b, b_name, None)
