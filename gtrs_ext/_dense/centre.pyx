@@ -20,7 +20,7 @@ from gtrs_ext._linalg.small cimport (
 # Of the normal equations' size. It keeps their rounding from moving z along a null space.
 cdef double RIDGE = 2.0 ** -36
 cdef int STEPS = 4  # that take the ridge's effect out again
-cdef double LEAST_SLOPE = 2.0 ** -36  # of its terms: a smaller one on the null space may be rounding
+cdef double LEAST_SLOPE = 2.0 ** -36  # of its terms: a smaller one may be rounding
 cdef int KEPT_BITS = 26  # of z: data of few digits can then be expanded about it exactly
 
 

@@ -5,8 +5,9 @@ from libc.stdlib cimport free, malloc
 
 from gtrs_ext._core.arena cimport ARENA_SLACK, Arena, take
 from gtrs_ext._core.claims cimport STOPPED
+from gtrs_ext._dense.claim cimport without_claim
 from gtrs_ext._dense.problem cimport Progress
-from gtrs_ext._dense.stages cimport Request, solve_in_stages, without_claim
+from gtrs_ext._dense.stages cimport Request, solve_in_stages
 from gtrs_ext._linalg.small cimport max_abs
 
 # The deepest chain of calls holds fewer arrays than this, which the sanitized build checks. Most

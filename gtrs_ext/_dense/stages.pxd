@@ -1,5 +1,5 @@
 from gtrs_ext._core.arena cimport Arena
-from gtrs_ext._core.claims cimport Status, Tolerance
+from gtrs_ext._core.claims cimport Tolerance
 from gtrs_ext._dense.problem cimport Progress
 from gtrs_ext._dense.types cimport DenseAnswer, DenseProblem
 
@@ -11,6 +11,5 @@ cdef struct Request:
     Progress* progress
 
 
-cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil
 cdef void solve_in_stages(const DenseProblem* given, Request request, double* x, double* direction,
                           DenseAnswer* answer, Arena spare) noexcept nogil

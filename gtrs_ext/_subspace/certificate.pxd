@@ -18,7 +18,7 @@ cdef enum Finding:
 
 
 cdef inline bint is_good_floor(double floor, double estimate) noexcept nogil:
-    """Whether a known bound on the least eigenvalue is cheaper to use than a better one to prove."""
+    """Whether a known bound on the least eigenvalue costs less than proving a better one."""
     return floor > 0 and floor > 1e-4 * estimate
 
 

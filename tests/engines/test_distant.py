@@ -58,7 +58,12 @@ def is_true(problem, distant, shift, result):
 
 @pytest.mark.parametrize(
     ("solve", "bits", "stalls"),
-    [(gtrs.solve, 0, 0), (gtrs.solve, 12, 0.002), (gtrs.solve, 20, 0.03), (subspace_alone, 20, 0.3)],
+    [
+        (gtrs.solve, 0, 0),
+        (gtrs.solve, 12, 0.002),
+        (gtrs.solve, 20, 0.03),
+        (subspace_alone, 20, 0.3),
+    ],
 )
 def test_no_claim_depends_on_the_origin(solve, bits, stalls):
     statuses = Counter()

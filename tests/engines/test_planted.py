@@ -30,8 +30,8 @@ FIRST = int(os.environ.get("GTRS_PLANTED_FIRST", "0"))
 # Rows that cancel altogether, a polished point whose allowance is estimated lower than before, one
 # that runs away, a complex operator whose residual must be 0, a variable that appears nowhere,
 # ill-conditioned operators with uneven columns, a point that is no better than the origin, a
-# coarse constraint that is inactive, a coarse operator with uneven rows, and points that drift along
-# a shared null vector.
+# coarse constraint that is inactive, a coarse operator with uneven rows, and points that drift
+# along a shared null vector.
 DELICATE = (6634, 8890, 1074, 8433, 7661, 12630, 21232, 25708, 44818, 40282, 26488, 98296)
 DELICATE += (81494, 56470)
 ROUTES = {"default": gtrs.solve, "subspace alone": subspace_alone}
