@@ -20,6 +20,7 @@ OPTIONAL = PROJECT["optional-dependencies"]
 FOR_DEVELOPERS = {"test", "dev", "peers"}  # these follow the latest versions
 EXTRAS = os.environ.get("EXTRAS", " ".join(sorted(OPTIONAL.keys() - FOR_DEVELOPERS))).split()
 TEST_TOOLS = ["pytest", "hypothesis", "pandas", "threadpoolctl"]
+LIBRARIES = {"mpi": ["mpich"]}  # that an extra leaves to the system
 # An extra's tests are those with its name, in the files with its name and in these.
 SHARED_TESTS = {"progress": "test_batch.py", "torch": "test_layers.py", "jax": "test_layers.py"}
 NO_OPENMP = """#!/bin/sh
@@ -74,7 +75,7 @@ with tempfile.TemporaryDirectory() as name:
     check("wheel, oldest dependencies", sys.executable, base, folder)
     for extra in EXTRAS:
         pins = oldest(OPTIONAL[extra])
-        wanted = [*base, *pins, *TEST_TOOLS]
+        wanted = [*base, *pins, *TEST_TOOLS, *LIBRARIES.get(extra, ())]
         check(", ".join(pins), sys.executable, wanted, folder, tests_of(extra), GTRS_TEST_ALL="1")
     for python in PYTHONS:
         check(f"sdist, {Path(python).name}", python, [sdist], folder)

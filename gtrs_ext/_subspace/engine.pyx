@@ -364,6 +364,11 @@ cdef class Engine:
         if self.ball is not None:
             self.ball.write_point(self.point.x)
             self.has_point, self.gamma = True, self.ball.gamma()
+            if self.ball.solved and self.ball.residual < self.control.sufficient_residual:
+                # Who asks only for a residual judges x itself, so a product would be wasted.
+                self.control.best.offer(array_of(self.point.x, problem.space.n), self.ball.fun,
+                                        self.gamma)
+                return 0
         elif self.iteration is not None and self.iteration.steps:
             self.gamma = self.iteration.gamma
         seen, multiplier = self.control.best.x, self.control.best.multiplier

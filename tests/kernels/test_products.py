@@ -145,16 +145,17 @@ def test_the_norm_of_an_explicit_matrix_is_its_largest_row_sum():
         assert matrix.norm == pytest.approx(abs(S).sum(axis=1).max())
 
 
-@settings(derandomize=True, max_examples=400, deadline=None)
-@given(st.integers(0, 2**32), st.sampled_from(["data", "indices", "indptr"]), st.integers(-2, 9))
-def test_csr_arrays_pass_intake_only_if_sound(seed, part, value):
+@settings(derandomize=True, max_examples=300, deadline=None)
+@given(st.integers(0, 2**32), st.sampled_from(["data", "indices", "indptr"]), st.integers(-2, 17))
+@pytest.mark.parametrize(("n", "per_row"), [(6, 4), (16, 200)], ids=["mirrored", "hashed"])
+def test_csr_arrays_pass_intake_only_if_sound(n, per_row, seed, part, value):
     rng = np.random.default_rng(seed)
-    S = ragged(rng, 6, 4)
+    S = ragged(rng, n, per_row)
     arrays = {name: getattr(S, name).copy() for name in ("data", "indices", "indptr")}
     arrays[part][rng.integers(arrays[part].size)] = value
-    matrix = from_csr(6, **arrays)
+    matrix = from_csr(n, **arrays)
     if matrix is not None:
-        changed = sp.csr_array(tuple(arrays.values()), shape=(6, 6))
+        changed = sp.csr_array(tuple(arrays.values()), shape=(n, n))
         changed.check_format()
         assert_array_equal(matrix.toarray(), (changed + changed.T).toarray() / 2)
     else:
@@ -162,9 +163,10 @@ def test_csr_arrays_pass_intake_only_if_sound(seed, part, value):
 
 
 @pytest.mark.parametrize("change", ["last bit", "two signs", "swap", "cycle"])
-def test_the_slightest_asymmetry_is_not_taken_for_symmetry(change):
+@pytest.mark.parametrize("n", [4, 16], ids=["mirrored", "hashed"])
+def test_the_slightest_asymmetry_is_not_taken_for_symmetry(n, change):
     """Changes that would cancel in a weak checksum of the triangles."""
-    A = np.add.outer(np.arange(1.0, 5), np.arange(1.0, 5))
+    A = np.add.outer(np.arange(n) + 1.0, np.arange(n) + 1.0)
     if change == "last bit":
         A[0, 1] = np.nextafter(A[0, 1], 4)
     elif change == "two signs":
