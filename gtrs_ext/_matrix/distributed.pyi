@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtrs_ext._matrix.matrix import Matrix
+from gtrs_ext._matrix.operators import Probed
 
 OUT_OF_STEP: str
 
@@ -28,7 +29,7 @@ class Exchange:
     def share_news(self) -> None: ...
 
 @final
-class DistributedOperator(Matrix):
+class DistributedOperator(Probed):
     def __init__(
         self,
         exchange: Exchange,

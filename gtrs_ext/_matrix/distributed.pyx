@@ -10,14 +10,13 @@ import numpy as np
 
 cimport cython
 from libc.math cimport INFINITY, isfinite, isnan
-from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
 from gtrs_ext._core.clock cimport seconds
 from gtrs_ext._core.sums cimport Sum, accumulate
 from gtrs_ext._linalg.vectors cimport SUM, Ranks, Reduction, entries
 from gtrs_ext._matrix.matrix cimport Matrix
-from gtrs_ext._matrix.operators cimport assumed_work, call_product, probe
+from gtrs_ext._matrix.operators cimport Probed, assumed_work, call_product
 
 
 cdef enum:
@@ -157,7 +156,7 @@ cdef class Exchange:
 
 
 @cython.final
-cdef class DistributedOperator(Matrix):
+cdef class DistributedOperator(Probed):
     """`product` maps this rank's n entries of v to those of A v. All ranks call it together.
 
     If it raises, `on_error(error)` must make the exchange fail. The product then counts as zeros,
@@ -167,26 +166,17 @@ cdef class DistributedOperator(Matrix):
     cdef Exchange exchange
     cdef object product, on_error
     cdef str name
-    cdef uint64_t probed
 
     def __init__(self, Exchange exchange not None, Py_ssize_t n, product, on_error, str name,
                  double coarseness=1, Matrix like=None):
-        """It is probed, unless it is `like` a matrix whose norm, bounds and precision it shares."""
         self.exchange, self.ranks, self.n, self.work = exchange, &exchange.ranks, n, assumed_work(n)
         self.product, self.on_error, self.name = product, on_error, name
         self.coarseness = coarseness
-        if like is None:
-            self.probed = probe(self, name)
-        else:
-            self.norm, self.coarseness, self.probed = like.norm, like.coarseness, like.fingerprint()
-            self.lowest, self.highest = like.lowest, like.highest
+        self.measure(name, like)
 
     cdef Matrix private(self):
         return DistributedOperator(self.exchange, self.n, self.product, self.on_error, self.name, 1,
                                    self)
-
-    cdef uint64_t fingerprint(self) except? 0:
-        return self.probed
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         with gil:

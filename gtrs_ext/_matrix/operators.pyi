@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 from gtrs_ext._matrix.matrix import Matrix
 
 class ProductError(ValueError): ...
+class Probed(Matrix): ...
 
 @final
-class PythonOperator(Matrix):
+class PythonOperator(Probed):
     def __init__(
         self,
         n: int,

@@ -37,27 +37,34 @@ cdef int call_product(function, str name, const double* v, Py_ssize_t columns, d
     return 0
 
 
-@cython.final
-cdef class PythonOperator(Matrix):
-    cdef object product
-    cdef str name
-    cdef uint64_t probed
+cdef class Probed(Matrix):
+    """An operator whose norm, precision and fingerprint come from a few products."""
 
-    def __init__(self, Py_ssize_t n, product, str name, double coarseness=1, Matrix like=None):
-        """It is probed, unless it is `like` a matrix whose norm, bounds and precision it shares."""
-        self.n, self.product, self.name, self.work = n, product, name, assumed_work(n)
-        self.coarseness = coarseness
+    cdef int measure(self, str name, Matrix like) except -1:
+        """Probe it, unless it is `like` a matrix whose norm, bounds and precision it shares."""
         if like is None:
             self.probed = probe(self, name)
         else:
             self.norm, self.coarseness, self.probed = like.norm, like.coarseness, like.fingerprint()
             self.lowest, self.highest = like.lowest, like.highest
-
-    cdef Matrix private(self):
-        return PythonOperator(self.n, self.product, self.name, 1, self)
+        return 0
 
     cdef uint64_t fingerprint(self) except? 0:
         return self.probed
+
+
+@cython.final
+cdef class PythonOperator(Probed):
+    cdef object product
+    cdef str name
+
+    def __init__(self, Py_ssize_t n, product, str name, double coarseness=1, Matrix like=None):
+        self.n, self.product, self.name, self.work = n, product, name, assumed_work(n)
+        self.coarseness = coarseness
+        self.measure(name, like)
+
+    cdef Matrix private(self):
+        return PythonOperator(self.n, self.product, self.name, 1, self)
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         with gil:
@@ -66,13 +73,9 @@ cdef class PythonOperator(Matrix):
 
 @cython.final
 @cython.internal
-cdef class COperator(Matrix):
+cdef class COperator(Probed):
     cdef ProductFunction product
     cdef void* context
-    cdef uint64_t probed
-
-    cdef uint64_t fingerprint(self) except? 0:
-        return self.probed
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         if self.product(self.context, v, out) != 0 or not isfinite(largest(out, self.n)):
@@ -84,7 +87,7 @@ cdef Matrix c_operator(Py_ssize_t n, ProductFunction product, void* context, str
     """`product` returns 0 on success."""
     cdef COperator A = COperator()
     A.n, A.product, A.context, A.work = n, product, context, assumed_work(n)
-    A.probed = probe(A, name)
+    A.measure(name, None)
     return A
 
 
