@@ -340,3 +340,33 @@ def test_an_equality_does_not_multiply_the_products_of_a_single_precision_operat
     assert second.success and "closed only by the rounding allowance" in second.message
     assert second.lower_bound <= -9 and second.fun == pytest.approx(-9, rel=1e-5)
     assert first.success and second.nmatvec < 10 * first.nmatvec
+
+
+def in_place_operator(M):
+    """It takes only vectors, overwrites them, and returns the same two buffers every time."""
+
+    def product_with(A):
+        out = np.empty(len(A))
+
+        def product(v):
+            np.dot(A, v, out=out)
+            v[:] = np.nan
+            return out
+
+        return product
+
+    return LinearOperator(M.shape, product_with(M), product_with(M.T), dtype=float)
+
+
+@pytest.mark.parametrize("shape", [(12, 8), (4, 8), (300, 200)])
+def test_an_operator_that_works_in_place_gives_the_answers_of_its_matrix(shape):
+    rng = np.random.default_rng(0)
+    M, y, x = rng.normal(size=shape), rng.normal(size=shape[0]), rng.normal(size=shape[1])
+    shortest = gtrs.solve(norm(), norm(in_place_operator(M), M @ x))
+    assert shortest.success
+    assert_allclose(shortest.x, la.pinv(M) @ M @ x, atol=1e-9)
+
+    given = {"ub": 0.1, "A_eq": x, "b_eq": [0.1]}
+    fit = gtrs.solve(norm(in_place_operator(M), y), norm(), **given)
+    assert fit.success
+    assert fit.fun == pytest.approx(gtrs.solve(norm(M, y), norm(), **given).fun, rel=2e-9)

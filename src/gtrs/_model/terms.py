@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from gtrs._validation.matrices import as_matrix, as_square, embedded, exported, prepare
 from gtrs._validation.numbers import Array, holds_complex, is_sparse, require_finite
-from gtrs._validation.operators import Adapted, coarseness_of, real_product
+from gtrs._validation.operators import Adapted, coarseness_of, guarded_operator, real_product
 from gtrs._validation.vectors import interleaved
 from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_diagonal
@@ -152,7 +152,7 @@ def squares_term(M: Any, y: Array | None, weight: Any, is_complex: bool) -> Squa
     forward = real_product(M, "M", is_complex)
     backward = real_product(M, "M.rmatvec", is_complex, adjoint=True)
     rows, columns = (size * (1 + is_complex) for size in M.shape)
-    real = LinearOperator((rows, columns), matvec=forward, rmatvec=backward, dtype=float)
+    real = guarded_operator((rows, columns), forward, backward)
     try:
         gram = Gram(FunctionMap(real, forward, backward), target, W, coarseness_of(M))
     except NotImplementedError:

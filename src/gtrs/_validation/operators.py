@@ -93,3 +93,18 @@ def real_product(A: Any, name: str, is_complex: bool, adjoint: bool = False) -> 
     takes_complex = A.dtype is not None and A.dtype.kind == "c"
     product = checked_product(matvec, name, A.shape[adjoint], takes_complex)
     return (lambda v: product(v.ravel().view(complex)).view(float)) if is_complex else product
+
+
+def guarded_operator(
+    shape: tuple[int, int], forward: Callable[[Array], Array], backward: Callable[[Array], Array]
+) -> LinearOperator:
+    """A caller's real products, for NumPy code that holds several results at once.
+
+    Such a function may take only 1-D vectors, overwrite its argument, or return the same buffer
+    every time. So it gets a vector of its own, and its result is copied.
+    """
+
+    def guarded(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda v: product(v.flatten()).copy()
+
+    return LinearOperator(shape, matvec=guarded(forward), rmatvec=guarded(backward), dtype=float)
