@@ -8,6 +8,7 @@ from gtrs_ext._matrix.form import Form
 _Array = NDArray[np.float64]
 
 MINIMISER: str
+BY_ALLOWANCE: str
 
 class Inverse:
     def times(self, v: _Array) -> _Array: ...

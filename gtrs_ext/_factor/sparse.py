@@ -28,15 +28,15 @@ LEAST_FILL = 3  # entries of L for each of the matrix, in a mesh that is too wid
 # From a band of width w, as breadth-first search finds it, a mesh needs about this times w^3.
 SEPARATOR_FLOPS = 1.0
 
+WEAK_COUPLING = 1e-9  # of a row, beside a diagonal of 1: an incomplete factorisation drops it all
+
 _SYMMETRIC: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 def likely_cost(A0: Explicit, A1: Explicit, width: int) -> float:
     """A low guess at the ordering and one factorisation, to decide whether to order at all."""
-    entries = max(A0.work, A1.work)
-    return (
-        ORDERING_WORK + LEAST_FILL * ENTRY_WORK
-    ) * entries + FLOP_WORK * SEPARATOR_FLOPS * width**3
+    entry_work = ORDERING_WORK + LEAST_FILL * ENTRY_WORK
+    return entry_work * max(A0.work, A1.work) + FLOP_WORK * SEPARATOR_FLOPS * width**3
 
 
 def likely_size(A0: Explicit, A1: Explicit) -> float:
@@ -55,7 +55,9 @@ def minimum_degree(pattern: Any) -> Any:
     is all but diagonal costs little more than the ordering.
     """
     n = pattern.shape[0]
-    weak = sp.csc_array((np.full(pattern.nnz, 1e-9 / n), pattern.indices, pattern.indptr), (n, n))
+    weak = sp.csc_array(
+        (np.full(pattern.nnz, WEAK_COUPLING / n), pattern.indices, pattern.indptr), (n, n)
+    )
     nearly_diagonal: Any = weak + sp.eye_array(n, format="csc")
     found = spilu(nearly_diagonal, 0.5, 1, None, "MMD_AT_PLUS_A", relax=1, **_SYMMETRIC)
     return np.argsort(found.perm_c)

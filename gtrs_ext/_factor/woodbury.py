@@ -55,7 +55,7 @@ def sparse_parts(A0: Matrix, A1: Matrix) -> list[list[Matrix]] | None:
 
 
 class Woodbury:
-    """The back end for matrices that `fits`."""
+    """The back end for a pair of matrices that passes `fits`."""
 
     def __init__(self, A0: Matrix, A1: Matrix) -> None:
         self.n = A0.n

@@ -11,9 +11,7 @@ import numpy as np
 
 from gtrs._model.options import new_control
 from gtrs._model.result import STATUSES, BatchResult, Result
-from gtrs._validation.numbers import (
-    triangle_error,
-)
+from gtrs._validation.numbers import triangle_error
 from gtrs._validation.stacks import as_stacks
 from gtrs_ext._dense.batch import Batch
 

@@ -8,28 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._minimax.engine import run_minimax
-from gtrs._model.options import Observer, Settings, new_control
+from gtrs._model.options import Observer, Settings, check_make_preconditioner, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._model.result import Result, result_of
 from gtrs._stages.equalities.rounds import PlaneRequest
 from gtrs._stages.equalities.stage import OnPlane, with_zero_residuals, zero_side
-from gtrs._stages.exact.stage import Exact
+from gtrs._stages.runner import MakePreconditioner, Runner
 from gtrs._validation.equalities import Equalities, as_equalities
 from gtrs._validation.matrices import as_square, prepare
-from gtrs._validation.memory import dense_workspace, require_memory
-from gtrs._validation.numbers import Array, as_bounds, as_real, holds_complex
+from gtrs._validation.numbers import as_bounds, as_real, holds_complex
 from gtrs._validation.vectors import as_point
-from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
-from gtrs_ext._dense.run import LARGEST_DENSE_SIZE
-from gtrs_ext._dispatch import Engines
+from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.matrix import Matrix
 
 METHODS = ("auto", "dense", "subspace", "minimax")
-BYTES_PER_VARIABLE = 450  # the vectors of the minimax engine, which has the most
-UNGUARDED_SIZE = 100  # no engine needs more than a few MiB for this many variables
 
 
 def solve(
@@ -130,48 +124,6 @@ def solve(
     )  # fmt: skip
 
 
-class Runner:
-    """The engines for two forms. The dense one takes over a run that stalls, if `hands_over`."""
-
-    __slots__ = ("engines", "form0", "form1")
-
-    def __init__(self, form0: Form, form1: Form, hands_over: bool = True) -> None:
-        self.form0, self.form1 = form0, form1
-        self.engines = Engines(form0, form1, Exact, hands_over)
-
-    def engine(self, method: str) -> str:
-        """The one that a valid `method` stands for, if the problem is not too large for it."""
-        A0, A1, chosen = self.form0.A, self.form1.A, self.engines.choose()
-        if chosen != "dense" and method == "dense" and A0.n > LARGEST_DENSE_SIZE:
-            raise ValueError(
-                f"method='dense' takes at most {LARGEST_DENSE_SIZE} real variables unless both "
-                f"matrices are diagonal, and this problem has {A0.n}. Use method='auto'."
-            )
-        method = chosen if method == "auto" else method
-        if A0.n > UNGUARDED_SIZE:
-            size: float = BYTES_PER_VARIABLE * A0.n
-            if method == "dense" and not self.engines.takes_row_space():
-                size = dense_workspace(A0.n, A0.is_diagonal and A1.is_diagonal)
-            require_memory(size, f"a problem in {A0.n} variables, for the {method} engine,")
-        return method
-
-    def run(
-        self,
-        method: str,
-        lb: float,
-        ub: float,
-        control: Control,
-        x0: Array | None,
-        preconditioner: Matrix | None,
-        make_preconditioner: Callable[[float], Matrix] | None,
-    ) -> str:
-        """Conclude `control`, and return the name of the engine that did."""
-        if method == "minimax":
-            run_minimax(self.form0, self.form1, lb, ub, control, x0)
-            return method
-        return self.engines.solve(method, lb, ub, control, x0, preconditioner, make_preconditioner)
-
-
 class Pair:
     """An objective and a constraint, with all that a solve under one bound leaves to the next."""
 
@@ -192,9 +144,8 @@ class Pair:
             if with_squares:
                 rows = with_zero_residuals(form1, rows)
                 form1 = Form(from_diagonal(np.zeros(form1.A.n)), None, 0.0)
-            has_rows = rows is not None and len(rows.b) > 0
             self.planes[with_squares] = (
-                OnPlane(self.form0, form1, rows, Runner) if rows and has_rows else None
+                None if rows is None or not len(rows.b) else OnPlane(self.form0, form1, rows)
             )
         return self.planes[with_squares]
 
@@ -220,11 +171,7 @@ class Pair:
             raise ValueError(f"{name} is complex, but the problem is real")
         return prepare(P, name, self.is_complex)
 
-    def _maker(self, make: Any, has_preconditioner: bool) -> Callable[[float], Matrix]:
-        if not callable(make):
-            raise TypeError(f"make_preconditioner must be callable, not {type(make).__name__}")
-        if has_preconditioner:
-            raise ValueError("pass either preconditioner or make_preconditioner, not both")
+    def _maker(self, make: Any) -> MakePreconditioner:
         return lambda gamma: self._preconditioner(make(gamma), "the result of make_preconditioner")
 
     def solve(
@@ -268,7 +215,8 @@ class Pair:
         if x0 is not None:
             x0 = as_point(x0, "x0", self.form0.A.n, self.is_complex)
         if make_preconditioner is not None:
-            make_preconditioner = self._maker(make_preconditioner, preconditioner is not None)
+            check_make_preconditioner(make_preconditioner, preconditioner)
+            make_preconditioner = self._maker(make_preconditioner)
         if preconditioner is not None:
             preconditioner = self._preconditioner(preconditioner, "preconditioner")
 

@@ -15,6 +15,7 @@ from gtrs._validation.numbers import as_real
 
 _OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "lb", "ub"}
 _BALL = Quadratic.squared_norm()  # keeps its prepared form for the latest size
+_LARGEST_SQUARE = 1e305  # of the radius or its inverse, which leaves room under the largest double
 _SHARED_BALL_SIZE = 100_000  # beyond this, holding that memory is worse than preparing it again
 
 
@@ -76,7 +77,9 @@ def solve_trs(
         raise TypeError(f"solve_trs() got an unexpected keyword argument {unknown!r}")
     radius = as_real(radius, "radius")
     ub = radius * radius
-    if not (radius > 0 and 1e-305 < ub < 1e305) and (boundary or radius != math.inf):
+    if not (radius > 0 and 1 / _LARGEST_SQUARE < ub < _LARGEST_SQUARE) and (
+        boundary or radius != math.inf
+    ):
         raise ValueError(f"radius must be positive, between 1e-152 and 1e152, not {radius}")
     model = named_quadratic(H, g, ("H", "g"))  # twice the objective
     if model.n is None:

@@ -94,6 +94,11 @@ def form_of(matrices: Sequence[Matrix], grams: Sequence[Gram], b: Array | None, 
     return Form(A, b, as_finite(c, "|y|^2"), least, tuple(squares), rest)
 
 
+def plain_part(form: Form) -> Form | None:
+    """What is not in its squares; None if there is nothing else."""
+    return form.rest if form.squares else form
+
+
 def assemble(definition: Definition, n: int) -> Form:
     """For a problem in n variables, which are complex if the definition is."""
     size = n * (1 + definition.is_complex)

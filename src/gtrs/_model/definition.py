@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._model.terms import Entries, Identity, Term, term_of_state, times
+from gtrs._model.terms import Entries, Identity, Term, scaled_term, term_of_state
 from gtrs._validation.numbers import Array, as_finite, holds_complex, require_finite
 from gtrs_ext._matrix.forming import written_out
 
@@ -26,7 +26,7 @@ class Definition(NamedTuple):
     def scaled(self, factor: float) -> Definition:
         with np.errstate(over="ignore"):
             b = None if self.b is None else factor * self.b
-        terms = tuple(times(term, factor) for term in self.terms)
+        terms = tuple(scaled_term(term, factor) for term in self.terms)
         return _checked(self._replace(terms=terms, b=b, c=factor * self.c))
 
     def plus(self, other: Definition) -> Definition:

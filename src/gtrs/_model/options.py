@@ -20,6 +20,9 @@ from gtrs_ext._core.control import (
     Control,
 )
 
+MOST_WORKERS = 2**16  # more than any machine has, and within a C int
+ROW_SPACING = 1.2  # the least ratio of the iterations in two rows of the printed table
+
 
 def as_count(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -33,7 +36,7 @@ def as_workers(workers: Any) -> int:
     """The kernels' code for a number of threads, in which 0 stands for all that OpenMP offers."""
     if workers is None or (isinstance(workers, numbers.Integral) and workers == -1):
         return 0
-    return min(as_count(workers, "workers"), 2**16)
+    return min(as_count(workers, "workers"), MOST_WORKERS)
 
 
 def as_nonnegative(value: Any, name: str) -> float:
@@ -71,6 +74,14 @@ def check_callback(callback: Any) -> None:
         raise TypeError(f"callback must be callable or None, not {type(callback).__name__}")
 
 
+def check_make_preconditioner(make: Any, preconditioner: Any) -> None:
+    """For a `make` that is not None."""
+    if not callable(make):
+        raise TypeError(f"make_preconditioner must be callable, not {type(make).__name__}")
+    if preconditioner is not None:
+        raise ValueError("pass either preconditioner or make_preconditioner, not both")
+
+
 class Observer:
     """Shows a run's progress to the caller's callback, and prints it if `verbose`."""
 
@@ -91,7 +102,7 @@ class Observer:
         return self.callback is not None or self._is_due(nit)
 
     def _is_due(self, nit: int) -> bool:
-        return self.verbose and nit > 1.2 * self.printed
+        return self.verbose and nit > ROW_SPACING * self.printed
 
     def show(self, result: Result) -> None:
         if self._is_due(result.nit):

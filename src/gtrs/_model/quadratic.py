@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from gtrs._model.assembly import assemble
+from gtrs._model.assembly import assemble, plain_part
 from gtrs._model.definition import Definition, definition_of_state
 from gtrs._model.stored import PublicClass, read_state, write_state
 from gtrs._model.terms import (
@@ -227,7 +227,7 @@ class Quadratic(metaclass=PublicClass):
         is_complex = self._definition.is_complex or holds_complex(point)
         form, point = self._form_for(len(point), is_complex), interleaved(point, is_complex)
         value, slope = 0.0, np.zeros(len(point))
-        if (rest := form.rest if form.squares else form) is not None:
+        if (rest := plain_part(form)) is not None:
             slope = rest.A.times(point) + rest.b
             value = float(point @ (slope + rest.b) + rest.c)
         for gram in form.squares:

@@ -27,9 +27,13 @@ from gtrs_ext._matrix.matrix import Explicit, Matrix
 TESTED_WEIGHT_ORDER = 2000
 
 
-def _scaled(matrix: Matrix, factor: float) -> Any:
-    if not abs(factor) * matrix.norm < LARGEST_ENTRY:
+def _require_range(norm: float, factor: float) -> None:
+    if not abs(factor * norm) < LARGEST_ENTRY:
         raise ValueError(f"the factor {factor:g} takes the matrix over {LARGEST_ENTRY:g}")
+
+
+def _scaled(matrix: Matrix, factor: float) -> Any:
+    _require_range(matrix.norm, factor)
     return matrix.scaled(factor)
 
 
@@ -39,8 +43,7 @@ class Identity(NamedTuple):
     weight: float
 
     def scaled(self, factor: float) -> Identity:
-        if not abs(factor * self.weight) < LARGEST_ENTRY:
-            raise ValueError(f"the factor {factor:g} takes the matrix over {LARGEST_ENTRY:g}")
+        _require_range(self.weight, factor)
         return Identity(factor * self.weight)
 
     def as_complex(self) -> Identity:
@@ -83,7 +86,7 @@ class Operator(NamedTuple):
         return self._replace(factor=factor * self.factor, matrix=_scaled(self.matrix, factor))
 
     def as_complex(self) -> Term:
-        return self if self.is_complex else times(matrix_term(self.A, "A", True), self.factor)
+        return self if self.is_complex else scaled_term(matrix_term(self.A, "A", True), self.factor)
 
     def state(self) -> dict[str, Any]:
         return {"kind": "matrix", "A": packed(self.A), "factor": self.factor}
@@ -104,7 +107,7 @@ class Squares(NamedTuple):
     def as_complex(self) -> Term:
         if self.is_complex:
             return self
-        return times(squares_term(self.M, self.y, self.weight, True), self.matrix.factor)
+        return scaled_term(squares_term(self.M, self.y, self.weight, True), self.matrix.factor)
 
     def state(self) -> dict[str, Any]:
         M, weight, factor = packed(self.M), packed(self.weight), self.matrix.factor
@@ -114,7 +117,7 @@ class Squares(NamedTuple):
 Term: TypeAlias = Identity | Entries | Operator | Squares
 
 
-def times(term: Term, factor: float) -> Term:
+def scaled_term(term: Term, factor: float) -> Term:
     return term if factor == 1 else term.scaled(factor)
 
 
@@ -176,10 +179,10 @@ def term_of_state(state: dict[str, Any], is_complex: bool) -> Term:
         return Identity(state["weight"])
     if state["kind"] == "matrix":
         A = as_square(unpacked(state["A"]), "A")
-        return times(matrix_term(A, "A", is_complex or holds_complex(A)), state["factor"])
+        return scaled_term(matrix_term(A, "A", is_complex or holds_complex(A)), state["factor"])
     M, y, weight = as_matrix(unpacked(state["M"]), "M"), state["y"], unpacked(state["weight"])
     is_complex = is_complex or any(map(holds_complex, (M, y, weight)))
-    return times(squares_term(M, y, weight, is_complex), state["factor"])
+    return scaled_term(squares_term(M, y, weight, is_complex), state["factor"])
 
 
 def packed(A: Any) -> Any:

@@ -96,11 +96,11 @@ def as_weight(weight: Any, rows: int | None, is_complex: bool) -> Any:
 
 def embedded(A: Any) -> Any:
     """The real matrix that acts on interleaved vectors as the explicit A does on complex ones."""
-    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    times_i = np.array([[0.0, -1.0], [1.0, 0.0]])
     if is_sparse(A):
-        real = sp.kron(A.real, np.eye(2), "csr") + sp.kron(A.imag, turn, "csr")
+        real = sp.kron(A.real, np.eye(2), "csr") + sp.kron(A.imag, times_i, "csr")
         return as_csr(real, "the real form of the matrix")
-    return np.kron(A.real, np.eye(2)) + np.kron(A.imag, turn)
+    return np.kron(A.real, np.eye(2)) + np.kron(A.imag, times_i)
 
 
 def _refuse_triangle(A: Any, name: str) -> None:

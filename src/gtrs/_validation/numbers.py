@@ -17,6 +17,8 @@ from gtrs_ext._matrix.intake import LARGEST_ENTRY, largest_entry
 
 Array = NDArray[Any]  # contiguous float64, or complex128 where a function says so
 
+IMAGINARY_NOISE = 1e-12  # of the real part: what rounding may leave in a number such as y^H y
+
 # Declared a plain predicate: SciPy's stubs narrow its argument to a class without attributes.
 is_sparse: Callable[[object], bool] = sp.issparse
 
@@ -78,7 +80,7 @@ def as_real(value: Any, name: str) -> float:
         if array.size != 1:
             raise ValueError(f"{name} must be a single number, but has shape {array.shape}")
         value = array.item()
-        if abs(value.imag) > 1e-12 * abs(value.real):  # y^H y may carry an imaginary rounding error
+        if abs(value.imag) > IMAGINARY_NOISE * abs(value.real):
             raise ValueError(f"{name} must be real, not {value}")
     if value != value:
         raise ValueError(f"{name} must be a number, not NaN")

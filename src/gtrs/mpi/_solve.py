@@ -6,7 +6,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gtrs._model.options import Observer, as_count, as_seed, check_callback, new_control
+from gtrs._model.options import (
+    Observer,
+    as_count,
+    as_seed,
+    check_callback,
+    check_make_preconditioner,
+    new_control,
+)
 from gtrs._model.result import Result, result_of
 from gtrs._validation.numbers import Array, as_bounds, as_finite, as_real, holds_complex
 from gtrs._validation.operators import coarseness_of, real_product
@@ -157,19 +164,15 @@ def _solve_slice(
 
 
 def _as_options(keywords: dict[str, Any]) -> Options:
-    for name in sorted(keywords.keys() - set(Options._fields)):
-        known = ", ".join(Options._fields)
+    if unknown := keywords.keys() - set(Options._fields):
+        name, known = min(unknown), ", ".join(Options._fields)
         raise TypeError(f"gtrs.mpi.solve has no option {name!r}. Its options are {known}.")
     options = Options(**keywords)
     if options.method not in ("auto", METHOD):
         raise ValueError(f"method must be 'auto' or {METHOD!r} on MPI, not {options.method!r}")
     check_callback(options.callback)
     if options.make_preconditioner is not None:
-        if not callable(options.make_preconditioner):
-            kind = type(options.make_preconditioner).__name__
-            raise TypeError(f"make_preconditioner must be callable, not {kind}")
-        if options.preconditioner is not None:
-            raise ValueError("pass either preconditioner or make_preconditioner, not both")
+        check_make_preconditioner(options.make_preconditioner, options.preconditioner)
     return options
 
 

@@ -11,18 +11,12 @@ import math
 import numpy as np
 import scipy.linalg as la
 
+from gtrs._stages.claims import EPS
 from gtrs._stages.equalities.plane import MOST_REFINEMENTS, Plane
 from gtrs._stages.equalities.posed import Curvature, square_like, sum_of_terms
 from gtrs._stages.equalities.rows import DenseRows
 from gtrs._stages.equalities.selection import principal, selected
-from gtrs._stages.equalities.twofold import (
-    DATA_ROUNDING,
-    EPS,
-    TWOFOLD_ROUNDING,
-    Twofold,
-    exact,
-    product,
-)
+from gtrs._stages.equalities.twofold import DATA_ROUNDING, TWOFOLD_ROUNDING, Twofold, exact, product
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array, is_sparse
 from gtrs_ext._matrix.forming import as_explicit
@@ -36,11 +30,11 @@ DENSE_COPIES = 12  # of a matrix that is being reduced, at the peak
 
 def _solve_for_basic(rows: DenseRows, basic: Array, right: Twofold) -> Twofold:
     """X with E[kept, basic] X = right, by iterative refinement."""
-    units, block = rows.units[basic, None], rows.E[np.ix_(rows.kept, basic)]
-    factor = la.lu_factor(rows.Q[:, basic], check_finite=False)
+    units, block = rows.units[basic, None], rows.E[rows.kept[:, None], basic]
+    factor, pivots, _ = la.lapack.dgetrf(rows.Q[:, basic])  # the pivoted QR made it regular
     X, residual, before = exact(np.zeros(right.high.shape)), right.high, math.inf
     for _ in range(MOST_REFINEMENTS):
-        step = la.lu_solve(factor, rows.T @ residual, check_finite=False)
+        step = la.lapack.dgetrs(factor, pivots, rows.T @ residual)[0]
         X = X.plus(exact(units * step))
         largest = abs(X.high / units).max(axis=0)
         size = float((abs(step).max(axis=0) / np.where(largest > 0, largest, 1)).max())
@@ -65,7 +59,7 @@ class Elimination:
         self.dependence = exact(np.zeros((0, len(self.left))))  # Z's rows for the basic variables
         if rank:
             constant = plane.residual(self.origin).at(plane.others[rows.kept])
-            columns = exact(rows.E[np.ix_(rows.kept, self.left)])
+            columns = exact(rows.E[rows.kept[:, None], self.left])
             right = Twofold(
                 *(-np.column_stack(pair) for pair in zip(columns, constant, strict=True))
             )

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from gtrs._stages.claims import EPS, ROUNDING
 from gtrs._stages.equalities.rows import DenseRows, SparseRows, dense_rows
-from gtrs._stages.equalities.twofold import EPS, ROUNDING, Twofold, exact, product
+from gtrs._stages.equalities.twofold import Twofold, exact, product
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.maps import ExplicitMap

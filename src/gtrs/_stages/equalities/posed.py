@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._model.assembly import form_of
-from gtrs._stages.equalities.twofold import ROUNDING, Twofold, dot, exact, product
+from gtrs._model.assembly import form_of, plain_part
+from gtrs._stages.claims import ROUNDING
+from gtrs._stages.equalities.twofold import Twofold, dot, exact, product
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.gram import Gram
@@ -45,10 +46,6 @@ class FineValue(NamedTuple):
     def over(self, bound: float) -> float:
         """The value less a bound."""
         return self.value - bound + float(self.whole.value.low[0])
-
-
-def plain_part(form: Form) -> Form | None:
-    return form.rest if form.squares else form
 
 
 def is_explicit(form: Form) -> bool:

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gtrs._stages.claims import EPS
 from gtrs._stages.equalities.plane import Plane
 from gtrs._stages.equalities.posed import Curvature, square_like, sum_of_terms
 from gtrs._stages.equalities.rows import DenseRows
 from gtrs._stages.equalities.selection import composed, principal, selected
-from gtrs._stages.equalities.twofold import DATA_ROUNDING, EPS, Twofold, exact, product
+from gtrs._stages.equalities.twofold import DATA_ROUNDING, Twofold, exact, product
 from gtrs._validation.numbers import Array, is_sparse
 from gtrs_ext._matrix.forming import as_explicit
 from gtrs_ext._matrix.gram import Gram
@@ -32,6 +33,7 @@ from gtrs_ext._matrix.projected import Projected
 LOW_RANK_ROWS = 64
 MARGIN = 1 / 4  # of the typical size of A0's eigenvalues, by which its shift is higher
 VANISHING = 16 * EPS  # a term that is this much smaller in the plane than off it is zero there
+NO_DIRECTION = math.sqrt(EPS)  # a plane that holds less than this of a random vector is a point
 SAME_METRIC = 16 * EPS  # the spread of a diagonal, in the metric, that is only rounding
 
 
@@ -59,7 +61,7 @@ class PlaneProjection:
         along = random - across
         along -= self.rows.normal(along)
         self.sparse_normal = plane.sparse_normal()
-        self.is_point = abs(along).max() <= math.sqrt(EPS)
+        self.is_point = abs(along).max() <= NO_DIRECTION
         self.along, self.across = (self.units * v / (abs(v).max() or 1) for v in (along, across))
         first, second = self._without_zeros(first), self._without_zeros(second)
         (shift0, size0), (shift1, _) = self._typical(first.A), self._typical(second.A)

@@ -3,44 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
+from gtrs._stages.claims import ROUNDING
 from gtrs._stages.equalities.elimination import Elimination
 from gtrs._stages.equalities.posed import Curvature, FineValue, evaluate, square_like
 from gtrs._stages.equalities.projection import PlaneProjection
-from gtrs._stages.equalities.twofold import DATA_ROUNDING, ROUNDING, TWOFOLD_ROUNDING, Twofold
+from gtrs._stages.equalities.twofold import DATA_ROUNDING, TWOFOLD_ROUNDING, Twofold
+from gtrs._stages.runner import Runner
 from gtrs._validation.numbers import Array
-from gtrs_ext._core.control import Control
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import LARGEST_ENTRY
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 Coordinates = Elimination | PlaneProjection
-MakePreconditioner = Callable[[float], Matrix]
-
-
-class RunnerLike(Protocol):
-    """The engines for one pair of forms."""
-
-    def engine(self, method: str) -> str: ...
-
-    def run(
-        self,
-        method: str,
-        lb: float,
-        ub: float,
-        control: Control,
-        x0: Array | None,
-        preconditioner: Matrix | None,
-        make_preconditioner: MakePreconditioner | None,
-    ) -> str: ...
-
-
-# From two forms, and whether the dense engine may take over a run that stalls.
-MakeRunner = Callable[[Form, Form, bool], RunnerLike]
 
 
 def _flat_variables(A: Matrix) -> Array | bool:
@@ -62,7 +39,6 @@ class Reduced:
         coordinates: Coordinates,
         posed: tuple[Form, Form],
         origin: Twofold,
-        make_runner: MakeRunner,
         is_refinement: bool,
     ) -> None:
         self.coordinates, self.is_refinement = coordinates, is_refinement
@@ -77,7 +53,7 @@ class Reduced:
         least = self.level(posed[1].least)
         form1 = self._form(second, self.at1, least, not self.is_shifted)
         self.forms, is_eliminated = (form0, form1), isinstance(coordinates, Elimination)
-        self.runner = make_runner(form0, form1, is_eliminated)
+        self.runner = Runner(form0, form1, hands_over=is_eliminated)
         self.is_projected = isinstance(coordinates, PlaneProjection) and coordinates.has_rows
 
     def rests_on_rounding(self, z: Array, gamma: float) -> bool:

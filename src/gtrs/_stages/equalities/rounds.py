@@ -17,9 +17,10 @@ import numpy as np
 
 from gtrs._model.options import Observer, Settings, new_control
 from gtrs._model.result import Result, Status, result_of
+from gtrs._stages.claims import EPS, closed_by_allowance, is_attained
 from gtrs._stages.equalities.judge import Judge, PlanePoint
-from gtrs._stages.equalities.reduced import MakePreconditioner, MakeRunner, Reduced
-from gtrs._stages.equalities.twofold import EPS
+from gtrs._stages.equalities.reduced import Reduced
+from gtrs._stages.runner import MakePreconditioner
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._matrix.matrix import Matrix
@@ -63,8 +64,8 @@ class PlaneRequest(NamedTuple):
 class Rounds:
     """Its Results have the engines' values of q0, until `finished` applies the caller's unit."""
 
-    def __init__(self, request: PlaneRequest, make_runner: MakeRunner, rows: int) -> None:
-        self.request, self.make_runner, self.rows = request, make_runner, rows
+    def __init__(self, request: PlaneRequest, rows: int) -> None:
+        self.request, self.rows = request, rows
         self.unit, self.method = request.settings.unit, request.method.replace("auto", "dense")
         self.runs = self.nit = self.nmatvec = 0
         self.history = result_of(request.control, self.method, False).history[:0]
@@ -210,7 +211,7 @@ class Rounds:
             return result
         if found.status == Status.UNBOUNDED:
             return self._unbounded(reduced, judge, result, point, found.direction)
-        if "not attained" in found.message and result.x is not None:
+        if not is_attained(found.message) and result.x is not None:
             return result
         return self._refined(reduced, judge, method, result, point)
 
@@ -241,7 +242,7 @@ class Rounds:
             may_use_allowance = count or is_noisy or math.isinf(best.multiplier)
             if gap <= tolerance or (gap <= rounding and may_use_allowance):
                 break
-            reduced = Reduced(reduced.coordinates, posed, point.x, self.make_runner, True)
+            reduced = Reduced(reduced.coordinates, posed, point.x, True)
             atol = max(GAP_SHARE * tolerance, ROUNDING_SHARE * rounding * (tolerance == 0))
             bounds = reduced.level(judge.lb), reduced.level(judge.ub)
             found = self._run(reduced, judge, method, atol, *bounds)
@@ -260,10 +261,7 @@ class Rounds:
         if gap <= tolerance:
             message = best.message if is_claimed and "rounding" not in best.message else CLOSED
         elif gap <= rounding:
-            message = (
-                "The gap is closed only by the rounding allowance, which is "
-                f"{self.unit * rounding:.1e}."
-            )
+            message = closed_by_allowance(self.unit * rounding)
         else:
             return replace(
                 best, status=Status.STALLED, message=HIDDEN if is_claimed else best.message
@@ -280,11 +278,8 @@ class Rounds:
             last = history[-1:]
             last["lower_bound"] = bound
             if result.x is not None:
-                last["fun"], last["multiplier"], last["violation"] = (
-                    result.fun,
-                    result.multiplier,
-                    0,
-                )
+                last["fun"], last["multiplier"] = result.fun, result.multiplier
+                last["violation"] = 0
         for name in ("fun", "lower_bound", "violation"):
             history[name] *= self.unit
         result = replace(

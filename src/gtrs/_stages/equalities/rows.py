@@ -13,7 +13,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from gtrs._stages.equalities.twofold import EPS, ROUNDING, exact, product
+from gtrs._stages.claims import EPS, ROUNDING
+from gtrs._stages.equalities.twofold import exact, product
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array
 
@@ -23,6 +24,7 @@ REDUNDANT = 16
 WELL_SEPARATED = 1 / 16
 BARELY_SEPARATED = 2.0**-44  # and under this one, refinement would converge slowly
 LARGEST_EXPONENT = 100  # of a unit
+LEAST_DIVISOR = 1e-300  # whose reciprocal is safely finite
 DENSE_COPIES = 5  # of E, at the peak of its factorisation
 
 # Added to the diagonal of EE', to pass redundant rows. It is over the rounding of a pivot.
@@ -40,7 +42,7 @@ def _inverse_transposed(R: Array) -> Array:
 
 
 def _reciprocal(sizes: Array) -> Array:
-    return 1 / np.where(sizes > 1e-300, sizes, 1.0)
+    return 1 / np.where(sizes > LEAST_DIVISOR, sizes, 1.0)
 
 
 class DenseRows:

@@ -12,7 +12,7 @@ from gtrs._stages.equalities.posed import Curvature, square_like, sum_of_terms
 from gtrs._stages.equalities.rows import LARGEST_EXPONENT
 from gtrs._validation.numbers import Array, is_sparse
 from gtrs_ext._matrix.forming import as_explicit
-from gtrs_ext._matrix.intake import from_diagonal
+from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_diagonal
 from gtrs_ext._matrix.maps import ExplicitMap, FunctionMap, LinearMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.operators import PythonOperator
@@ -107,5 +107,5 @@ def units_for(A0: Matrix, A1: Matrix, free: Array) -> Array:
     sizes[sizes == 0] = 1
     if sizes.max(initial=1) < UNEVEN * sizes.min(initial=1):
         return np.ones(len(free))
-    exponents = np.frexp(np.minimum(sizes, 1e300))[1] // 2
+    exponents = np.frexp(np.minimum(sizes, LARGEST_ENTRY))[1] // 2
     return np.asarray(np.ldexp(1.0, -exponents.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT)))

@@ -13,7 +13,7 @@ from gtrs._stages.equalities.judge import Judge
 from gtrs._stages.equalities.plane import CHEAP_FACTORISATION, FEW_ROWS, Plane
 from gtrs._stages.equalities.posed import curvature_of
 from gtrs._stages.equalities.projection import PlaneProjection
-from gtrs._stages.equalities.reduced import MakeRunner, Reduced
+from gtrs._stages.equalities.reduced import Reduced
 from gtrs._stages.equalities.rounds import PlaneRequest, Rounds
 from gtrs._stages.equalities.rows import DenseRows, has_long_columns
 from gtrs._stages.equalities.selection import units_for
@@ -33,10 +33,8 @@ WRITTEN_OUT_ENTRIES = 2**20  # of an operator M in |Mx - y|^2 <= 0
 class OnPlane:
     """min q0(x) subject to lb <= q1(x) <= ub and some equalities, all on real variables."""
 
-    def __init__(
-        self, form0: Form, form1: Form, equalities: Equalities, make_runner: MakeRunner
-    ) -> None:
-        self.forms, self.equalities, self.make_runner = (form0, form1), equalities, make_runner
+    def __init__(self, form0: Form, form1: Form, equalities: Equalities) -> None:
+        self.forms, self.equalities = (form0, form1), equalities
         self.planes: dict[bool, Plane] = {}  # by whether it has to be dense
         self.reduced: dict[bool, Reduced] = {}  # by whether it is eliminated
 
@@ -67,7 +65,7 @@ class OnPlane:
                 if is_eliminated
                 else PlaneProjection(plane, first, second, self._centre())
             )
-            reduced = Reduced(coordinates, self.forms, coordinates.origin, self.make_runner, False)
+            reduced = Reduced(coordinates, self.forms, coordinates.origin, False)
             self.reduced[is_eliminated] = reduced
         return self.reduced[is_eliminated]
 
@@ -88,7 +86,7 @@ class OnPlane:
 
     def solve(self, lb: float, ub: float, request: PlaneRequest) -> Result:
         """A stall of a projected problem that is small enough is taken up by elimination."""
-        rounds = Rounds(request, self.make_runner, len(self.equalities.b))
+        rounds = Rounds(request, len(self.equalities.b))
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 is_eliminated = self._is_eliminated(request.method)

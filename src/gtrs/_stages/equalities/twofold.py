@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gtrs._stages.claims import EPS
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.twofold import twofold_product, twofold_sum
 
-EPS = sys.float_info.epsilon
-# All three are relative to the terms of a sum.
-ROUNDING = 64 * EPS  # what a claim allows for
+# Both are relative to the terms of a sum.
 DATA_ROUNDING = 4 * EPS  # what the last bits of the caller's data could make of a zero
 TWOFOLD_ROUNDING = 2.0**-90  # what the arithmetic here could make of one
 
@@ -41,8 +39,8 @@ class Twofold(NamedTuple):
         return Twofold(self.high * kept, self.low * kept, self.terms)
 
 
-def exact(array: Any) -> Twofold:
-    return Twofold(array, np.zeros(np.shape(array)), abs(array))
+def exact(array: Array) -> Twofold:
+    return Twofold(array, np.zeros(array.shape), abs(array))
 
 
 def product(M: Any, X: Twofold, plus: Twofold | None = None) -> Twofold:

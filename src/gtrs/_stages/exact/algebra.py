@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
+from gtrs._stages.claims import EPS
 from gtrs._validation.numbers import Array
 
-EPS = sys.float_info.epsilon
 # A vector t is null if |Mt| is under this share of the length of its terms, M_j t_j. That covers
 # the rounding of M's entries and of Householder's QR, and is a quarter of what is promised.
 NULL_LEVEL = 16 * EPS

@@ -14,6 +14,8 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dtbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from gtrs._model.assembly import plain_part
+from gtrs._stages.claims import EPS
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._dense.posed import Posed
@@ -22,21 +24,22 @@ from gtrs_ext._factor.givens import band_triangle
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.maps import ExplicitMap
 
-EPS = float(np.finfo(float).eps)
 LARGEST_BAND = 2**25  # entries of R
 LARGEST_WORK = 2**32  # entries that one factorisation rotates
 LARGEST_DOUBT = 2.0**-6  # the relative error of R's least singular value, beyond which it is null
+ROTATION_ERROR = 8 * EPS  # of a column's length, for each rotation that reaches it
 INVERSE_ITERATIONS = 4
 CORRECTIONS = 3  # of x, for one gamma
 MAX_FACTORISATIONS = 80
 LONGEST_STEP = math.log(1e3)  # of log(gamma)
 # gamma is close enough for the factor to be kept once it would change by under this share.
 CLOSE = 1e-6
+NARROWEST_BRACKET = CLOSE / 16  # a step that is not CLOSE inside it is rounding noise
 
 
 def is_convex_and_sparse(form: Form) -> bool:
     """Whether it is sums of squares of sparse rows and diagonal terms, none of them negative."""
-    rest = form.rest if form.squares else form
+    rest = plain_part(form)
     matrices = [gram.W for gram in form.squares] + [None if rest is None else rest.A]
     return all(
         A is None or (A.is_diagonal and A.lowest >= 0 and A.coarseness <= 1) for A in matrices
@@ -73,7 +76,7 @@ class Triangle(Inverse):
         for _ in range(INVERSE_ITERATIONS):
             v = lengths * self.times(lengths * v / np.linalg.norm(v))
             least = float(np.linalg.norm(v) ** -0.5)
-        self.doubt = 8 * (band.shape[1] + 1) * EPS / least if least > 0 else math.inf
+        self.doubt = ROTATION_ERROR * (band.shape[1] + 1) / least if least > 0 else math.inf
 
     def times(self, v: Array) -> Array:
         u, singular = dtbtrs(self.band.T, v[self.order], "L", "N", overwrite_b=True)
@@ -159,6 +162,6 @@ class Banded:
                     return x, gamma, factor
             low, high = (t, high) if step > 0 else (low, t)
             t = t + step if low < t + step < high else (low + high) / 2
-            if not (math.isfinite(t) and high - low > CLOSE / 16):
+            if not (math.isfinite(t) and high - low > NARROWEST_BRACKET):
                 break
         return None

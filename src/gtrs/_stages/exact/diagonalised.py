@@ -15,9 +15,8 @@ from gtrs_ext._dense.seminormal import Inverse, correct_and_claim, solve_aside
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 
-LEAST_SHIFT = (
-    2.0**-10
-)  # of the balanced weight: how far from a multiplier the definite one is taken
+# Of the balanced weight: how far from a multiplier the definite one is taken.
+LEAST_SHIFT = 2.0**-10
 CLEARANCE = 4.0  # the least that an entry of V'A(gamma)V may be, in multiples of its error
 POLISHED_SIZE = 40  # up to here a single solve polishes x, and so these do
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._model.assembly import form_of
+from gtrs._model.assembly import form_of, plain_part
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.gram import Gram
@@ -43,7 +43,7 @@ class LowRank(NamedTuple):
     @staticmethod
     def of(form: Form) -> LowRank | None:
         """None if the function has some other term."""
-        rest = form.rest if form.squares else form
+        rest = plain_part(form)
         low_rank = LowRank(0.0, [], [], None, 0.0)
         if rest is not None:
             if not (rest.A.is_diagonal and rest.A.lowest == rest.A.highest):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable
 
 import numpy as np
 
-from gtrs._model.assembly import form_of
+from gtrs._model.assembly import form_of, plain_part
+from gtrs._stages.claims import EPS
 from gtrs._stages.exact.algebra import NULL_LEVEL
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array
@@ -39,7 +39,7 @@ def _images(
 
 
 def _relative_noise(A: Matrix) -> float:
-    return (A.coarseness - 1) * sys.float_info.epsilon
+    return (A.coarseness - 1) * EPS
 
 
 def _written_matrix(A: Matrix, control: Control) -> tuple[Explicit, Array]:
@@ -69,7 +69,7 @@ def posed(form: Form, control: Control) -> Posed:
     """The same function, with every M and the expanded matrix written out."""
     if isinstance(form.A, Explicit):
         return Posed(form)
-    rest = form.rest if form.squares else form
+    rest = plain_part(form)
     matrix_noise, column_noise = np.zeros(form.A.n), np.zeros(form.A.n)
     matrices, grams = [], []
     for A in [] if rest is None else rest.A.parts():

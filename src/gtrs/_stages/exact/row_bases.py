@@ -7,8 +7,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 import scipy.linalg as la
 
+from gtrs._stages.claims import EPS
 from gtrs._stages.exact.algebra import (
-    EPS,
     NULL_LEVEL,
     column_lengths,
     inverse_triangle,
@@ -20,6 +20,7 @@ from gtrs._validation.numbers import Array
 from gtrs_ext._linalg.long_rows import combination, lower_gram
 
 FEW_ROWS = 16  # for which BLAS spends more on packing them than on their products
+GRAM_ERROR = 16 * EPS  # of UU' and its factor, for short rows of length 1
 LARGEST_SKEW = 2.0**-30  # of a basis from UU'; with more, it could not close the usual gap
 SAFE_LENGTHS = 2.0**-480, 2.0**480  # of rows whose products neither underflow nor overflow
 # Rows count as dependent only if that holds in each column, to this multiple of NULL_LEVEL.
@@ -57,7 +58,7 @@ class GramBasis:
         if failure:
             return
         inverse = inverse_triangle(R)
-        skew = 16 * EPS * _summation_growth(blocks[0].shape[1]) * (inverse * inverse).sum()
+        skew = GRAM_ERROR * _summation_growth(blocks[0].shape[1]) * (inverse * inverse).sum()
         self.skew = skew if skew <= LARGEST_SKEW else np.inf
         self.rows = np.ascontiguousarray((R * lengths).T)  # those of U, in this basis
         self.inverse = inverse / lengths[:, None]

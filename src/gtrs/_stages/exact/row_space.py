@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gtrs._model.result import STATUSES, Status
-from gtrs._stages.exact.algebra import EPS, is_definite
+from gtrs._stages.claims import EPS, without_allowance
+from gtrs._stages.exact.algebra import is_definite
 from gtrs._stages.exact.low_rank import LowRank
 from gtrs._stages.exact.row_bases import GramBasis, HouseholderBasis
-from gtrs._stages.exact.verdict import without_allowance
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._dense.posed import Posed

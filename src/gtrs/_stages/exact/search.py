@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gtrs._model.result import STATUSES, Status
-from gtrs._stages.exact.algebra import EPS
+from gtrs._stages.claims import EPS, ROUNDING, is_attained, without_allowance
 from gtrs._stages.exact.function import Stacked
 from gtrs._stages.exact.spaces import Chart, Span
 from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise
@@ -23,10 +23,8 @@ from gtrs._stages.exact.verdict import (
     UNDECIDED,
     Verdict,
     infeasible,
-    is_attained,
     optimal,
     unbounded,
-    without_allowance,
 )
 from gtrs._stages.exact.whitening import WEIGHT_RATIO, Subspace
 from gtrs._validation.numbers import Array
@@ -40,7 +38,6 @@ QUICK_ORDER = 40  # beyond this, a round at a poor weight costs more than a sear
 CLOSE_GUESS = 2.0**12  # the ratio of the ends of a bracket on the multiplier that is good enough
 MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
 EXPANSION_ERROR = 8 * EPS  # of the terms of a step
-ROUNDING = 64 * EPS  # of the terms, as in the promise
 LOSS_ERROR = 2.0**-16  # of a loss, from the errors of an ill-conditioned chart
 LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
 

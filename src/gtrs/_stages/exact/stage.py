@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gtrs._model.result import STATUSES, Status
+from gtrs._stages.claims import is_attained
 from gtrs._stages.exact.axes import Axes
 from gtrs._stages.exact.banded import Banded, is_convex_and_sparse
 from gtrs._stages.exact.diagonalised import Diagonalised
@@ -17,7 +18,7 @@ from gtrs._stages.exact.operators import posed
 from gtrs._stages.exact.row_space import RowSpace
 from gtrs._stages.exact.search import Constraint, Search
 from gtrs._stages.exact.shared_null import SharedNull
-from gtrs._stages.exact.verdict import UNDECIDED, Verdict, is_attained
+from gtrs._stages.exact.verdict import UNDECIDED, Verdict
 from gtrs_ext._core.control import Control
 from gtrs_ext._dense.posed import Posed
 from gtrs_ext._dense.seminormal import claim_minimiser, solve_expanded

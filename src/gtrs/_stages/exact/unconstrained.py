@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gtrs._stages.exact.algebra import EPS, column_lengths
+from gtrs._stages.claims import EPS
+from gtrs._stages.exact.algebra import column_lengths
 from gtrs._stages.exact.function import Combination, Stacked
 from gtrs._stages.exact.spaces import Span
 from gtrs._validation.numbers import Array

@@ -42,13 +42,3 @@ def unbounded(x: Array | None, direction: Array | None) -> Verdict:
 def infeasible(side: int) -> Verdict:
     where = "exceeds ub" if side > 0 else "is under lb"
     return Verdict(Status.INFEASIBLE, f"No point satisfies the constraint: q1 {where} everywhere.")
-
-
-def is_attained(message: str) -> bool:
-    """For the message of the dense engine's `optimal`."""
-    return "not attained" not in message
-
-
-def without_allowance(message: str) -> str:
-    """The message of an inner solve, whose gap is not the caller's."""
-    return message.partition(" The gap")[0]

@@ -8,8 +8,8 @@ from functools import reduce
 import numpy as np
 import scipy.linalg as la
 
+from gtrs._stages.claims import EPS
 from gtrs._stages.exact.algebra import (
-    EPS,
     NULL_LEVEL,
     column_lengths,
     inverse_triangle,
@@ -32,6 +32,7 @@ RESOLVED_IF_CONVEX = 2.0**-26
 WEIGHT_RATIO = 2.0**24  # between charts that together miss no multiplier
 LARGEST_WEIGHT = 2.0**900
 CURVATURE_LEVEL = 8 * EPS  # times the order, as in the dense engine: an eigenvalue that is rounding
+CANCELLED = 4 * EPS  # of its terms: an entry of T'AT that is rounding
 LARGEST_GROWTH = 2.0**10  # in the rounding of a point, that shortening it may cause
 
 
@@ -61,7 +62,7 @@ class Whitened:
         self.curvatures, self.terms = zip(q0.curvature(T), q1.curvature(T), strict=True)
         for H, G in zip(self.curvatures, self.terms, strict=True):
             roots = np.sqrt(G.diagonal())  # the engine would scale a cancelled entry up
-            H[abs(H) <= 4 * EPS * np.outer(roots, roots)] = 0
+            H[abs(H) <= CANCELLED * np.outer(roots, roots)] = 0
         self.matrices = [from_dense(H) for H in self.curvatures]
 
     def slopes(self, at: PosedValue) -> Array:
