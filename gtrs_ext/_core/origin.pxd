@@ -17,6 +17,11 @@ cdef inline bint is_material(double gap, double fun, double c0) noexcept nogil:
     return gap > 2.0 ** -30 * min(fabs(fun), fabs(fun - c0))
 
 
+cdef inline bint is_gross(double violation, double terms_at_centre) noexcept nogil:
+    """Whether a violation shows in the first six digits of the constraint near the centre."""
+    return violation > 2.0 ** -20 * terms_at_centre
+
+
 cdef inline bint is_unearned(double level, double terms_at_centre) noexcept nogil:
     """Whether a rounding level is owed to the length of x, and not to the problem's data."""
     return level > 2.0 ** 10 * rounding_level(terms_at_centre)

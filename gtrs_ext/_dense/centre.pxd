@@ -7,6 +7,7 @@ cdef struct Extent:  # lengths that describe a problem as it is seen from its ce
     double spread  # to the stationary points of q0 and q1
     double size  # the larger of that and the distance to the bound
     double terms0  # about the most that q0 has within that size of the centre
+    double terms1  # and that q1 has, before any move along a shared null vector
 
 
 # Writes a centre z. Along a shared null vector it is on the bound of gamma, which may be NaN.

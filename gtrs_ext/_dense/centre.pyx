@@ -95,12 +95,17 @@ cdef double curved_part(const ScaledProblem* p, const double* g, Arena spare) no
     return part
 
 
+cdef double terms_within(const ScaledProblem* p, const Coefficients* q,
+                         double reach) noexcept nogil:
+    return p.n * reach * (size_of(p, q.A) * reach + 2 * max_abs(p.n, q.b)) + fabs(q.c)
+
+
 cdef Extent find_centre(const ScaledProblem* p, double gamma, double* z,
                         Arena spare) noexcept nogil:
     cdef Py_ssize_t i, n = p.n
     cdef double* gradient = take(&spare, n)
     cdef double* slope = take(&spare, n)  # of q1, on the null space that A0 and A1 share
-    cdef double size, level = 0, target, room, reach
+    cdef double size, level = 0, target, room
     cdef int k, e
     fill(n, 0, z)
     fill(n, 0, slope)
@@ -108,7 +113,7 @@ cdef Extent find_centre(const ScaledProblem* p, double gamma, double* z,
         centre_diagonal(p, z, slope)
     else:
         centre_dense(p, z, slope, spare)
-    cdef Extent extent = Extent(max_abs(n, z), 0, 0, 0)
+    cdef Extent extent = Extent(max_abs(n, z), 0, 0, 0, 0)
     for k in range(2):
         level = evaluate_gradient(p, function(p, k).A, function(p, k).b, z, gradient, spare).value
         size = size_of(p, function(p, k).A)
@@ -123,8 +128,8 @@ cdef Extent find_centre(const ScaledProblem* p, double gamma, double* z,
         room = (fabs(level - bound_of(gamma, p.lb, p.ub)) if fabs(gamma) > 0 else
                 min(fabs(level - p.lb), fabs(level - p.ub)))
         extent.size = max(extent.size, sqrt(room / size))
-    reach = max_abs(n, z) + extent.size
-    extent.terms0 = n * reach * (size_of(p, p.q0.A) * reach + 2 * max_abs(n, p.q0.b)) + fabs(p.q0.c)
+    extent.terms0 = terms_within(p, &p.q0, max_abs(n, z) + extent.size)
+    extent.terms1 = terms_within(p, &p.q1, extent.distance + extent.size)
     for i in range(n if is_distant_centre(extent.distance, extent.size) else 0):
         e = exponent_of(z[i] if p.diagonal else extent.distance) - KEPT_BITS
         z[i] = shifted(round(shifted(z[i], -e)), e)

@@ -7,7 +7,7 @@ from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport (
     INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, rounding_level,
 )
-from gtrs_ext._core.origin cimport is_distant_centre, is_material, is_unearned
+from gtrs_ext._core.origin cimport is_distant_centre, is_gross, is_material, is_unearned
 from gtrs_ext._core.sums cimport Sum, accumulate
 from gtrs_ext._dense.centre cimport Extent, find_centre
 from gtrs_ext._dense.certificate cimport Assessment, judge_by_bound, judge_precisely
@@ -72,6 +72,7 @@ cdef bint claim_if_closed(const ScaledProblem* p, Assessment assessment, const c
     if assessment.closed:
         record(p, assessment, solve)
         solve.answer.status, solve.answer.message = OPTIMAL, message
+        solve.answer.has_direction = False
     return assessment.closed
 
 
@@ -93,6 +94,7 @@ cdef inline bint is_attained(const DenseAnswer* answer) noexcept nogil:
 
 cdef inline void withdraw(DenseAnswer* answer, const char* cause) noexcept nogil:
     answer.status, answer.message, answer.lower_bound = STALLED, cause, -INFINITY
+    answer.has_direction = False
 
 
 cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Extent extent,
@@ -101,6 +103,10 @@ cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Exten
     cdef double* x = solve.found.x
     cdef DenseAnswer step
     cdef Sum bound = solve_step(p, centre, True, solve, &step, spare)
+    if solve.answer.status == UNBOUNDED:
+        if step.status == UNBOUNDED:
+            return
+        withdraw(solve.answer, too_degenerate())
     if step.status == INFEASIBLE or step.status == UNBOUNDED:  # perhaps by the data's rounding
         if LEAST_SPREAD * extent.distance < extent.spread < BLURRED_SPREAD * extent.distance:
             withdraw(solve.answer, "The origin is so far away that the rounding of the data "
@@ -126,11 +132,21 @@ cdef bint is_interior_minimiser(const ScaledProblem* p, const Solve* solve,
     return min(p.ub - p.q1.c - q1.value, q1.value + p.q1.c - p.lb) > rounding_level(q1.terms)
 
 
+cdef bint has_run_away(const ScaledProblem* p, Extent extent, const Solve* solve,
+                       Arena spare) noexcept nogil:
+    """Whether only the length of x lets an allowance close the gap, or cover a violation."""
+    cdef Sum level = evaluate_precisely(p, p.q1.A, p.q1.b, solve.best, take(&spare, p.n), NULL)
+    cdef double above = excess(level, p.q1.c, p.ub), below = -excess(level, p.q1.c, p.lb)
+    return (is_gross(max(above, below), extent.terms1 + fabs(p.ub if above > below else p.lb))
+            or (is_unearned(solve.kept.allowance, extent.terms0)
+                and is_material(solve.kept.forgiven, solve.answer.fun + p.q0.c, p.q0.c)))
+
+
 cdef void review_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
     """Undo the effect of a distant origin, and withdraw a claim that rests on the length of x."""
     cdef DenseAnswer* answer = solve.answer
     cdef double* centre = take(&spare, p.n)
-    if answer.status == INFEASIBLE or answer.status == UNBOUNDED or p.lopsided:
+    if answer.status == INFEASIBLE or answer.has_direction or p.lopsided:
         return
     cdef bint is_interior = is_interior_minimiser(p, solve, spare)
     if is_interior and not solve.kept.allowance:  # then a short point is the best one
@@ -139,9 +155,7 @@ cdef void review_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) 
     if (is_distant_centre(extent.distance, extent.size) and isfinite(dot(p.n, centre, centre))
             and not is_interior):
         solve_about_centre(p, centre, extent, solve, spare)
-    if (answer.status == OPTIMAL and is_attained(answer)
-            and is_unearned(solve.kept.allowance, extent.terms0)
-            and is_material(solve.kept.forgiven, answer.fun + p.q0.c, p.q0.c)):
+    if answer.status == OPTIMAL and is_attained(answer) and has_run_away(p, extent, solve, spare):
         withdraw(answer, too_degenerate())
 
 

@@ -12,6 +12,8 @@ from gtrs_ext._core.simd cimport cloned
 
 cdef double DISC_ERROR = 4 * DBL_EPSILON  # of |centre| + radius: the rounding of a disc's end
 cdef double OVAL_ERROR = 2.0 ** -30  # of the same: far more than that of a long row's sum
+# Of two radii: in this range neither they nor the squares beside them underflow or overflow.
+cdef double LEAST_PRODUCT = 2.0 ** -900, LARGEST_NORM = 2.0 ** 400
 cdef double OUTLYING = 16  # times the mean radius, that of a row for which the ovals are tried
 
 cdef enum:
@@ -57,6 +59,8 @@ cdef double lowest_oval(const double* centre, const double* radius, Py_ssize_t n
         bound = min(bound, end if j != k else hub)
     for j in range(n):
         product = (1 + OVAL_ERROR) * radius[k] * radius[j]
+        if radius[j] > 0 and product < LEAST_PRODUCT:
+            return -INFINITY
         if j != k and (hub - bound) * (centre[j] - bound) < product:  # the oval reaches lower
             mean = (hub + centre[j]) / 2
             end = mean - sqrt((hub - mean) * (hub - mean) + product)
@@ -71,7 +75,7 @@ cdef Interval enclose(const double* centre, const double* radius, Py_ssize_t n,
     survey_discs(centre, radius, 1, n, &discs)
     norm[0] = discs.norm
     cdef double outlying = OUTLYING * discs.total_radius / n
-    if discs.norm > outlying and 2.0 ** -400 < discs.norm < 2.0 ** 400:  # products stay in range
+    if outlying < discs.norm < LARGEST_NORM:
         for k in range(n):
             if radius[k] > outlying and centre[k] - radius[k] <= discs.ends.lowest + (
                     4 * DISC_ERROR * discs.norm):

@@ -4,7 +4,7 @@ from gtrs_ext._matrix.form cimport Form
 
 
 # For a run that has ended optimal, while its Control is in the engine's units.
-cdef bint needs_review(Problem problem) noexcept
+cdef bint needs_review(Problem problem) except -1
 # Keeps that claim, improves on it, or stalls. The Control must be in the forms' units.
 # `solve(q0, q1, lb, ub, control)` runs the engine on other forms.
 cdef int review_from_centre(Form q0, Form q1, double lb, double ub, Control control,

@@ -1,4 +1,4 @@
-"""Reviews a claim that leaves a wide gap to the rounding allowance.
+"""Reviews a claim that leaves a wide gap, or a wide violation, to the rounding allowance.
 
 A problem's centre is a point at which the gradients of both functions are least. If the minimisers
 form an unbounded set and the origin is far from the centre, the iteration ends at one that is far
@@ -10,12 +10,12 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from libc.math cimport fabs, isfinite, sqrt
 
-from gtrs_ext._core.claims cimport OPTIMAL, STALLED, allowed_gap
-from gtrs_ext._core.origin cimport is_distant_centre, is_material, is_unearned
+from gtrs_ext._core.claims cimport OPTIMAL, STALLED, allowed_gap, rounding_level
+from gtrs_ext._core.origin cimport is_distant_centre, is_gross, is_material, is_unearned
 from gtrs_ext._core.randomness cimport next_seed
 from gtrs_ext._dense.posed cimport Posed, PosedValue
 from gtrs_ext._linalg.products cimport OPAQUE
-from gtrs_ext._linalg.vectors cimport max_norm
+from gtrs_ext._linalg.vectors cimport Space, dot, entries, max_norm
 
 from gtrs_ext._dense.seminormal import MINIMISER, claim_minimiser
 
@@ -26,15 +26,54 @@ FAR_FROM_CENTRE = ("No certificate was found: x is far from where both gradients
                    "rounding there hides the answer. Moving the origin to the problem may help.")
 
 
-cdef bint needs_review(Problem problem) noexcept:
+cdef inline bint has_entries(Form q) noexcept:
+    return q.A.layout.kind != OPAQUE and not q.squares
+
+
+cdef double terms_within(Form q, double reach) except -1:
+    """A bound on those of q at a point no longer than this."""
+    return reach * (q.A.norm * reach + 2 * np.linalg.norm(q.b)) + fabs(q.c)
+
+
+cdef bint has_wide_gap(Problem problem) noexcept:
     cdef double fun = problem.control.best.fun, gap = fabs(fun - problem.control.best.lower_bound)
+    cdef double coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
+    return (gap > allowed_gap(problem.control.tolerance(), fun, problem.q0.c, 0)
+            and is_material(gap / coarseness, fun, problem.q0.c)
+            and not isfinite(problem.q0.least))
+
+
+cdef double violation_of(x, Form q1, double lb, double ub) except? -1:
+    """In twice the precision; or 0 if q1 cannot be evaluated so."""
+    if not has_entries(q1):
+        return 0
+    cdef PosedValue at = Posed(q1).at(x)
+    return max(at.excess(ub), -at.excess(lb), 0.0)
+
+
+cdef bint has_wide_violation(Problem problem) except -1:
+    """Whether x misses its bound by more than a point as long as the data suggests could."""
+    cdef Space space = problem.space
+    cdef const double* x = entries(problem.control.best.x)
+    cdef double norm0 = problem.pencil.A0.norm, norm1 = problem.pencil.A1.norm
+    cdef double square = max(dot(space, problem.b0, problem.b0) / norm0 / norm0 if norm0 else 0.0,
+                             dot(space, problem.b1, problem.b1) / norm1 / norm1 if norm1 else 0.0)
+    cdef double terms = (norm1 * square + fabs(problem.q1.c)
+                         + min(fabs(problem.lb), fabs(problem.ub)))
+    if not is_unearned(rounding_level(norm1 * dot(space, x, x)), terms):
+        return False
+    cdef double violation = violation_of(problem.control.best.x, problem.q1, problem.lb, problem.ub)
+    if max_norm(space, problem.b1) == 0:  # the origin is not distant, but x may have run away
+        return is_gross(violation, terms)
+    return violation > rounding_level(terms)
+
+
+cdef bint needs_review(Problem problem) except -1:
     cdef bint is_compact = ((problem.pencil.A1.lowest > 0 and isfinite(problem.ub))
                             or (problem.pencil.A1.highest < 0 and isfinite(problem.lb)))
-    if is_compact or isfinite(problem.q0.least) or problem.space.ranks != NULL:
+    if is_compact or problem.space.ranks != NULL:
         return False
-    return (gap > allowed_gap(problem.control.tolerance(), fun, problem.q0.c, 0)
-            and is_material(gap / max(problem.q0.A.coarseness, problem.q1.A.coarseness), fun,
-                            problem.q0.c)
+    return ((has_wide_gap(problem) or has_wide_violation(problem))
             and max_norm(problem.space, problem.b0) + max_norm(problem.space, problem.b1) > 0)
 
 
@@ -62,10 +101,6 @@ cdef double own_size(list curved, Form q1, double lb, double ub, z) except -1:
         for other in curved:  # this drops the part on the shared null space, which no move changes
             size = max(size, abs(other.A.times(gradient)).max() / other.A.norm / q.A.norm)
     return max(size, sqrt(room / q1.A.norm) if q1.A.norm and isfinite(room) else 0.0)
-
-
-cdef inline bint has_entries(Form q) noexcept:
-    return q.A.layout.kind != OPAQUE and not q.squares
 
 
 cdef bint solve_about(z, Posed q0, Posed q1, double lb, double ub, Control control,
@@ -100,13 +135,17 @@ cdef int review_from_centre(Form q0, Form q1, double lb, double ub, Control cont
     with np.errstate(all="ignore"):
         z = find_centre(curved, control)
         distance, size = abs(z).max(), own_size(curved, q1, lb, ub, z)
-    if is_distant_centre(distance, size) and has_entries(q0) and has_entries(q1):
-        if solve_about(z, Posed(q0), Posed(q1), lb, ub, control, solve):
-            return 0
-        return control.conclude(STALLED, FAR_FROM_CENTRE)
     reach = sqrt(q0.A.n) * (distance + size)
-    if is_unearned(fabs(control.best.fun - bound), max(q0.A.coarseness, q1.A.coarseness) * (
-            reach * (q0.A.norm * reach + 2 * np.linalg.norm(q0.b)) + fabs(q0.c))):
+    cdef double violation = violation_of(control.best.x, q1, lb, ub)
+    cdef double gap = fabs(control.best.fun - bound) / max(q0.A.coarseness, q1.A.coarseness)
+    cdef bint can_move = has_entries(q0) and has_entries(q1)
+    cdef bint must_move = can_move and is_distant_centre(distance, size)
+    if (must_move or (can_move and violation > rounding_level(terms_within(q1, reach)))) and (
+            solve_about(z, Posed(q0), Posed(q1), lb, ub, control, solve)):
+        return 0
+    cdef bint is_gap_unearned = is_unearned(gap, terms_within(q0, reach)) and gap > allowed_gap(
+        control.tolerance(), control.best.fun, q0.c, 0)
+    if must_move or is_gap_unearned or is_gross(violation, terms_within(q1, reach)):
         return control.conclude(STALLED, FAR_FROM_CENTRE)
     control.best.raise_bound(bound)
     return control.conclude(OPTIMAL, message)

@@ -13,6 +13,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 from support.integer_problems import random_problem, substituted
 from support.judge import DEEP, Problem, bilinear, exact
 from support.routes import subspace_alone
@@ -99,3 +100,17 @@ def test_a_large_problem_is_solved_again_about_its_centre():
     result = gtrs.solve(q0, q1, lb=1, ub=math.inf)
     assert result.success and result.fun == pytest.approx(3, abs=1e-7)
     assert result.lower_bound == pytest.approx(3, abs=1e-7)
+
+
+@pytest.mark.parametrize("distance", [0, 0.001, 0.1, 1])
+def test_a_single_multiplier_far_away_is_not_taken_for_none(distance):
+    """q0 + q1 is semidefinite, with curvatures that spread widely, and its minimum is -9024."""
+    block = [[1023, -2, -1, 0], [-2, 4092, 8190, -4096], [-1, 8190, 16383, -8192]]
+    A1 = block_diag([*block, [0, -4096, -8192, 4096]], np.full((2, 2), 32.0))
+    row = np.array([0, 1, 2, -1])
+    A0 = block_diag(2048 * np.outer(row, row), [[128, 64], [64, 64]]) - A1
+    b0, b1 = np.array([-2, -4102, -8197, 4097, 324, 130]), np.array([2, 6, 5, -1, -4, -2])
+    shift = np.floor(distance * np.array([-323532, -160475, 107047, -224136, 170183, -67708]))
+    q0, q1 = (substituted((A, b, 0.0), np.eye(6), -shift) for A, b in ((A0, b0), (A1, b1)))
+    result = gtrs.solve(gtrs.Quadratic(*q0), gtrs.Quadratic(*q1), lb=20638, ub=20638)
+    assert result.success and result.fun == pytest.approx(-9024 - 20638, rel=1e-8)

@@ -38,6 +38,13 @@ def test_the_bound_is_sharp_for_an_even_arrowhead(hub):
     assert least - 1e-5 <= from_dense(A).lowest <= least
 
 
+@pytest.mark.parametrize("scale", [1e-100, 1e-170, 1e-300])
+def test_a_tiny_arrowhead_beside_a_large_entry_is_not_taken_for_definite(scale):
+    """The products of its radii underflow."""
+    A = sp.block_diag([scale * arrowhead(1.0, np.full(98, 0.5), np.ones(98)), [[1.0]]]).toarray()
+    assert from_dense(A).lowest <= scale * (1 - 98**0.5 / 2)
+
+
 @pytest.mark.parametrize("unused", [0, 1])
 def test_an_arrowhead_is_certified_without_a_lanczos_test(unused):
     """It has two distinct eigenvalues that g reaches. An unused variable makes it singular."""

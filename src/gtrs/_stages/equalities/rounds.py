@@ -145,7 +145,7 @@ class Rounds:
         if math.isfinite(gamma):
             w = plane.multipliers(judge.slope(point, gamma))
             error = found.fun - judge.lagrangian(point, gamma, w)
-            if found.status == Status.OPTIMAL and error > 0:
+            if found.status in (Status.OPTIMAL, Status.STALLED) and error > 0:
                 result.lower_bound -= error
         loss = GAP_SHARE * self._tolerance(judge, point)
         unsettled, point = point, judge.settled(point, gamma, loss)
