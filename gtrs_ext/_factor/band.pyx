@@ -5,15 +5,17 @@
 """
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemv, dsyrk, dtbsv, dtrsv
 from scipy.linalg.cython_lapack cimport dpbtrf, dpotrf
 
+from gtrs_ext._core.simd cimport inlined
 from gtrs_ext._core.threads cimport release_threads
 from gtrs_ext._factor.factor cimport Factor
+from gtrs_ext._factor.narrow cimport factorise_narrow, solve_narrow
 from gtrs_ext._factor.ordering cimport Ordering, bordered_band
-from gtrs_ext._linalg.products cimport DENSE, Layout, column_of, row_start
+from gtrs_ext._linalg.products cimport CSR32, DENSE, DIAGONAL, Kind, Layout, column_of, row_start
 from gtrs_ext._linalg.vectors cimport entries, new_array, vector_entries
 from gtrs_ext._matrix.matrix cimport Explicit
 from gtrs_ext._matrix.pencil cimport Pencil
@@ -35,43 +37,49 @@ def widest_band(double n, double cost, double size):
     return int(min(sqrt(cost * BAND_FLOPS / n), size / 8 / n, n / 3))
 
 
-cdef bint factorise_narrow(double* band, Py_ssize_t m, Py_ssize_t width) noexcept nogil:
-    """As dpbtrf, but it leaves the reciprocals on the diagonal."""
+cdef struct Blocks:  # B, C and E, each by columns
+    const Py_ssize_t* place  # of each variable
+    Py_ssize_t m  # the order of B
+    Py_ssize_t d  # and of E
+    Py_ssize_t width
+    double* band
+    double* coupling
+    double* corner
+
+
+cdef inline inlined scatter_as(Kind kind, Layout A, double weight, Blocks to) noexcept nogil:
+    """Called with a constant kind, so that the compiler writes a loop for that kind alone."""
+    cdef Py_ssize_t row, k, i, j, m = to.m
     cdef double* column
-    cdef double* later
-    cdef Py_ssize_t j, i, k, length
-    for j in range(m):
-        column, length = band + j * (width + 1), min(width, m - 1 - j)
-        if not column[0] > 0:
-            return False
-        column[0] = 1 / sqrt(column[0])
-        for i in range(1, length + 1):
-            column[i] *= column[0]
-        for k in range(1, length + 1):
-            later = column + k * width
-            for i in range(k, length + 1):
-                later[i] -= column[i] * column[k]
-    return True
+    A.kind = kind
+    for row in range(A.rows):
+        j = to.place[row]
+        # column[i] is entry (i, j)
+        column = to.band + j * to.width if j < m else to.corner + (j - m) * to.d - m
+        if kind == DIAGONAL:
+            column[j] += weight * A.data[row]
+        elif kind == DENSE:  # then all is border, in the natural order
+            for i in range(row, A.rows):
+                column[i] += weight * A.data[row * A.rows + i]
+        else:
+            for k in range(row_start(&A, row), row_start(&A, row + 1)):
+                i = to.place[column_of(&A, row, k)]
+                if i < j:
+                    continue
+                if j < m <= i:
+                    to.coupling[(i - m) * m + j] += weight * A.data[k]
+                else:
+                    column[i] += weight * A.data[k]
 
 
-cdef void solve_narrow(const double* band, Py_ssize_t m, Py_ssize_t width, bint transposed,
-                       double* y) noexcept nogil:
-    """The newest entry, for which each step must wait, is kept in a register and used last."""
-    cdef double newest = 0, value
-    cdef const double* row
-    cdef Py_ssize_t j, i
-    if transposed:
-        for j in range(m - 1, -1, -1):
-            row, value = band + j * (width + 1), y[j]
-            for i in range(min(width, m - 1 - j), 1, -1):
-                value -= row[i] * y[j + i]
-            y[j] = newest = value * row[0] - (row[1] * row[0] if width else 0.0) * newest
+cdef void scatter(const Layout* A, double weight, Blocks to) noexcept nogil:
+    """Add a multiple of A's lower triangle."""
+    if A.kind == CSR32:
+        scatter_as(CSR32, A[0], weight, to)
+    elif A.kind == DIAGONAL:
+        scatter_as(DIAGONAL, A[0], weight, to)
     else:
-        for j in range(m):
-            row, value = band + j * (width + 1), y[j]
-            for i in range(min(width, j), 1, -1):
-                value -= row[-i * width] * y[j - i]
-            y[j] = newest = value * row[0] - (row[-width] * row[0] if width and j else 0.0) * newest
+        scatter_as(A.kind, A[0], weight, to)
 
 
 @cython.final
@@ -113,33 +121,13 @@ cdef class Band(Factor):
         return 0
 
     cdef void assemble(self, double weight0, double weight1, const double* shifts) noexcept nogil:
-        """Scatter the lower triangle into B, C and E, each by columns."""
-        cdef const Py_ssize_t* place = self.ordering.place
-        cdef Py_ssize_t m = self.ordering.banded, d = self.n - m, width = self.ordering.width
-        cdef Py_ssize_t row, k, i, j
-        cdef Layout A
-        cdef double* column
-        cdef double weight
-        cdef int which
+        cdef Blocks blocks = Blocks(self.ordering.place, self.ordering.banded,
+                                    self.n - self.ordering.banded, self.ordering.width, self.band,
+                                    self.coupling, self.corner)
         memset(self.band, 0, (self.ordered - self.band) * sizeof(double))
-        for which in range(2):
-            A, weight = self.A1.layout if which else self.A0.layout, weight1 if which else weight0
-            for row in range(self.n):
-                j = place[row]
-                # column[i] is entry (i, j)
-                column = self.band + j * width if j < m else self.corner + (j - m) * d - m
-                if which == 0:
-                    column[j] = shifts[row]
-                if A.kind == DENSE:  # then all is border, in the natural order
-                    for i in range(row, self.n):
-                        column[i] += weight * A.data[row * self.n + i]
-                    continue
-                for k in range(row_start(&A, row), row_start(&A, row + 1)):
-                    i = place[column_of(&A, row, k)]
-                    if j < m <= i:
-                        self.coupling[(i - m) * m + j] += weight * A.data[k]
-                    elif i >= j:
-                        column[i] += weight * A.data[k]
+        scatter_as(DIAGONAL, Layout(DIAGONAL, self.n, self.n, shifts, NULL, NULL, NULL), 1, blocks)
+        scatter(&self.A0.layout, weight0, blocks)
+        scatter(&self.A1.layout, weight1, blocks)
 
     cdef void solve_band(self, bint transposed, double* y) noexcept nogil:
         cdef int m = self.ordering.banded, width = self.ordering.width, height = width + 1, one = 1
@@ -168,7 +156,7 @@ cdef class Band(Factor):
             dpotrf("L", &d, self.corner, &d, &info)
         cdef bint definite = info == 0
         for j in range(m if definite else 0):  # not every LAPACK takes a NaN for a failure
-            definite &= self.band[j * height] > 0
+            definite &= 0 < self.band[j * height] < INFINITY
         for j in range(d if definite else 0):
             definite &= self.corner[j * d + j] > 0
         return definite

@@ -1,10 +1,13 @@
 """Products with explicit matrices: A v, A(gamma) v, and A0 v with A1 v."""
 
+from libc.string cimport memset
+
 from gtrs_ext._core.simd cimport cloned, gather, inlined, lanes, load, prefetch, splat, store, total
 from gtrs_ext._core.threads cimport share, thread_count
 from gtrs_ext._linalg.dense_products cimport (
     DenseProduct, dense_product, dense_rows, dense_transposed_product,
 )
+from gtrs_ext._linalg.stencil cimport STENCIL_ROWS, STENCIL_VECTORS, Block, multiply_if_stencil
 
 
 cdef extern from * nogil:
@@ -42,6 +45,11 @@ cdef inline inlined put(const Share* job, Py_ssize_t row, double value) noexcept
     job.out[row] = job.weight * value + (job.out[row] if job.add else 0.0)
 
 
+cdef inline inlined put_lanes(const Share* job, Py_ssize_t row, lanes values) noexcept nogil:
+    cdef lanes before = load(job.out + row) if job.add else splat(0.0)
+    store(job.out + row, splat(job.weight) * values + before)
+
+
 cdef inline inlined csr_row(const index_t* columns, const double* values, Py_ssize_t length,
                             const double* v, double* result) noexcept nogil:
     cdef lanes even, odd
@@ -72,6 +80,28 @@ cdef cloned csr_rows(const index_t* indptr, const index_t* indices, const double
         start = indptr[row]
         csr_row(indices + start, data + start, indptr[row + 1] - start, job.v, &value)
         put(&job, row, value)
+
+
+cdef cloned csr_blocks(const int32_t* indptr, const int32_t* indices, const double* data,
+                       Share job) noexcept nogil:
+    """`csr_rows`, but blocks of short rows that repeat one pattern are multiplied side by side."""
+    cdef double sums[STENCIL_ROWS]
+    cdef Py_ssize_t row = job.first, last = job.last, i
+    cdef bint is_stencil
+    memset(sums, 0, sizeof(sums))
+    while row + STENCIL_ROWS <= last:
+        multiply_if_stencil(Block(indptr + row, indices, data, job.v, &sums[0]), VECTORISED_ROW - 1,
+                            &is_stencil)
+        if is_stencil:
+            if job.first < row:
+                job.last = row
+                csr_rows(indptr, indices, data, job)
+            for i in range(STENCIL_VECTORS):
+                put_lanes(&job, row + i * LANES, load(&sums[i * LANES]))
+            job.first = row + STENCIL_ROWS
+        row += STENCIL_ROWS
+    job.last = last
+    csr_rows(indptr, indices, data, job)
 
 
 cdef inline inlined scatter(lanes low, lanes high, const uint8_t* order,
@@ -167,11 +197,8 @@ cdef void add_long_rows(const Slices* S, const Layout* A, Share job) noexcept no
 
 cdef cloned diagonal_rows(const double* diagonal, Share job) noexcept nogil:
     cdef Py_ssize_t row = job.first
-    cdef lanes before
     while row + LANES <= job.last:
-        before = load(job.out + row) if job.add else splat(0.0)
-        store(job.out + row,
-              splat(job.weight) * (load(diagonal + row) * load(job.v + row)) + before)
+        put_lanes(&job, row, load(diagonal + row) * load(job.v + row))
         row += LANES
     for row in range(row, job.last):
         put(&job, row, diagonal[row] * job.v[row])
@@ -190,7 +217,7 @@ cdef void multiply_rows(const Layout* A, Share job) noexcept nogil:
         sliced_rows(A.slices, job, NULL)
         add_long_rows(A.slices, A, job)
     else:
-        csr_rows(<const int32_t*>A.indptr, <const int32_t*>A.indices, A.data, job)
+        csr_blocks(<const int32_t*>A.indptr, <const int32_t*>A.indices, A.data, job)
 
 
 cdef struct Product:  # one or two matrices times one vector

@@ -191,10 +191,18 @@ cdef double abs_dot(Space space, const double* x, const double* y) noexcept nogi
 
 cdef double weighted_square(Space space, const double* weights, const double* v) noexcept nogil:
     """v' diag(weights) v."""
+    cdef double sums[8]
     cdef double result = 0
-    cdef Py_ssize_t i
-    for i in range(space.n):
-        result += weights[i] * v[i] * v[i]
+    cdef Py_ssize_t i = 0, j
+    memset(sums, 0, sizeof(sums))
+    while i + 8 <= space.n:
+        for j in range(8):
+            sums[j] += weights[i + j] * v[i + j] * v[i + j]
+        i += 8
+    for j in range(i, space.n):
+        result += weights[j] * v[j] * v[j]
+    for j in range(8):
+        result += sums[j]
     sum_over_ranks(space, &result, 1)
     return result
 

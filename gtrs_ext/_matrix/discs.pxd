@@ -1,11 +1,9 @@
-cdef struct Interval:
+cdef struct Enclosure:  # of the eigenvalues
     double lowest
     double highest
+    double norm  # the largest row sum of sizes, or a little more; not finite if some entry is not
 
 
-# An interval that holds the eigenvalues of a symmetric matrix with these Gershgorin discs. Its ends
-# allow for the rounding of the discs. `norm` gets the largest |centre| + radius.
-cdef Interval enclose(const double* centre, const double* radius, Py_ssize_t n,
-                      double* norm) noexcept nogil
-# The least and the largest entry. A NaN is passed over.
-cdef Interval extremes(const double* entries, Py_ssize_t n) noexcept nogil
+# For a symmetric matrix with these Gershgorin discs, whose rounding it allows for. Without radii,
+# the matrix is diagonal.
+cdef Enclosure enclose(const double* centre, const double* radius, Py_ssize_t n) noexcept nogil

@@ -6,7 +6,7 @@ also lies in one of the ovals |z - a_ii| |z - a_jj| <= r_i r_j, for i != j (A. B
 """
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 
 from gtrs_ext._core.simd cimport cloned
 
@@ -20,32 +20,28 @@ cdef enum:
     CHAINS = 8  # of independent comparisons
 
 
-cdef struct Survey:
-    Interval ends
-    double norm
-    double total_radius
-
-
-cdef cloned survey_discs(const double* centre, const double* radius, double weight, Py_ssize_t n,
-                         Survey* out) noexcept nogil:
+cdef cloned survey(const double* centre, const double* radius, double weight, Py_ssize_t n,
+                   Enclosure* out, double* mean_radius) noexcept nogil:
     """The discs have `weight` times these radii, and are widened by their rounding if that is 1."""
-    cdef double[CHAINS] low, high, top, total
-    cdef double size, reach, error = weight * DISC_ERROR
+    cdef double[CHAINS] low, high, total
+    cdef double reach, error = weight * DISC_ERROR
     cdef Py_ssize_t i = 0, j
     for j in range(CHAINS):
-        low[j], high[j], top[j], total[j] = INFINITY, -INFINITY, 0, 0
+        low[j], high[j], total[j] = INFINITY, -INFINITY, 0
     while i < n:
         for j in range(min(<Py_ssize_t>CHAINS, n - i)):
             reach = weight * radius[i + j]
-            size = fabs(centre[i + j]) + reach
-            low[j] = min(low[j], centre[i + j] - (reach + error * size))
-            high[j] = max(high[j], centre[i + j] + (reach + error * size))
-            top[j], total[j] = max(top[j], size), total[j] + reach
+            reach += error * (fabs(centre[i + j]) + reach)  # a NaN in either reaches the total
+            low[j] = min(low[j], centre[i + j] - reach)
+            high[j] = max(high[j], centre[i + j] + reach)
+            total[j] += reach
         i += CHAINS
-    out[0] = Survey(Interval(INFINITY, -INFINITY), 0, 0)
+    out[0], mean_radius[0] = Enclosure(INFINITY, -INFINITY, NAN), 0
     for j in range(CHAINS):
-        out.ends = Interval(min(out.ends.lowest, low[j]), max(out.ends.highest, high[j]))
-        out.norm, out.total_radius = max(out.norm, top[j]), out.total_radius + total[j]
+        out.lowest, out.highest = min(out.lowest, low[j]), max(out.highest, high[j])
+        mean_radius[0] += total[j] / n
+    if not isnan(mean_radius[0]):
+        out.norm = max(-out.lowest, out.highest)
 
 
 cdef double lowest_oval(const double* centre, const double* radius, Py_ssize_t n,
@@ -68,23 +64,15 @@ cdef double lowest_oval(const double* centre, const double* radius, Py_ssize_t n
     return bound
 
 
-cdef Interval enclose(const double* centre, const double* radius, Py_ssize_t n,
-                      double* norm) noexcept nogil:
-    cdef Survey discs
+cdef Enclosure enclose(const double* centre, const double* radius, Py_ssize_t n) noexcept nogil:
+    cdef Enclosure discs
+    cdef double mean_radius
     cdef Py_ssize_t k
-    survey_discs(centre, radius, 1, n, &discs)
-    norm[0] = discs.norm
-    cdef double outlying = OUTLYING * discs.total_radius / n
-    if outlying < discs.norm < LARGEST_NORM:
+    survey(centre, radius if radius else centre, radius != NULL, n, &discs, &mean_radius)
+    if radius and OUTLYING * mean_radius < discs.norm < LARGEST_NORM:
         for k in range(n):
-            if radius[k] > outlying and centre[k] - radius[k] <= discs.ends.lowest + (
+            if radius[k] > OUTLYING * mean_radius and centre[k] - radius[k] <= discs.lowest + (
                     4 * DISC_ERROR * discs.norm):
-                discs.ends.lowest = max(discs.ends.lowest, lowest_oval(centre, radius, n, k))
+                discs.lowest = max(discs.lowest, lowest_oval(centre, radius, n, k))
                 break
-    return discs.ends
-
-
-cdef Interval extremes(const double* entries, Py_ssize_t n) noexcept nogil:
-    cdef Survey points
-    survey_discs(entries, entries, 0, n, &points)
-    return points.ends
+    return discs

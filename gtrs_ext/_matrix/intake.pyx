@@ -42,12 +42,14 @@ cdef bint copy_symmetric_part(const double* source, Explicit matrix) noexcept no
 
 
 cdef Explicit finished(Explicit matrix):
+    cdef Py_ssize_t row
     matrix.summarise()
     if not matrix.norm < HUGE_ENTRY:
         return None
-    if largest(matrix.radius, matrix.n) == 0:
-        return diagonal_matrix(array_of(matrix.diagonal, matrix.n))
-    return matrix
+    for row in range(matrix.n):
+        if matrix.radius[row]:
+            return matrix
+    return diagonal_matrix(array_of(matrix.diagonal, matrix.n))
 
 
 cpdef Explicit from_dense(A):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport INT32_MAX
 from libc.string cimport memcpy, memset
 
@@ -18,10 +18,10 @@ from gtrs_ext._linalg.products cimport (
 )
 from gtrs_ext._linalg.slices cimport sliced, worth_merging
 from gtrs_ext._linalg.vectors cimport (
-    Vectors, array_of, combine, entries, hash_mantissas, largest, least_entry, new_array, serial,
+    Vectors, array_of, combine, entries, hash_mantissas, least_entry, new_array, serial,
     vector_entries,
 )
-from gtrs_ext._matrix.discs cimport Interval, enclose, extremes
+from gtrs_ext._matrix.discs cimport Enclosure, enclose
 
 cnp.import_array()
 
@@ -210,16 +210,8 @@ cdef class Explicit(Matrix):
 
     cdef void summarise(self) noexcept nogil:
         """Bound the eigenvalues and the norm, which is not finite if some entry is not."""
-        cdef bint has_discs = self.radius != NULL
-        cdef double entry = largest(self.diagonal, 2 * self.n if has_discs else self.n)
-        cdef Interval ends
-        self.norm = entry
-        if has_discs:
-            ends = enclose(self.diagonal, self.radius, self.n, &self.norm)
-        else:
-            ends = extremes(self.diagonal, self.n)
-        self.lowest, self.highest = ends.lowest, ends.highest
-        self.norm = self.norm if isfinite(entry) else entry
+        cdef Enclosure found = enclose(self.diagonal, self.radius, self.n)
+        self.lowest, self.highest, self.norm = found.lowest, found.highest, found.norm
 
     def narrow(self, double lowest, double highest):
         """Add proved bounds on the eigenvalues, before anybody else holds the matrix."""

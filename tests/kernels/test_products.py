@@ -176,3 +176,20 @@ def test_the_slightest_asymmetry_is_not_taken_for_symmetry(n, change):
     else:
         A[[0, 1, 2], [1, 2, 0]] += 1
     assert_array_equal(prepared(sp.csr_array(A)).toarray(), (A + A.T) / 2)
+
+
+@pytest.mark.parametrize("length", range(1, 18))
+@pytest.mark.parametrize("flaw", [None, "column", "length", "stride"])
+def test_rows_that_repeat_a_pattern_match_scipy(length, flaw):
+    """The first column stays and the others move on, but for a flaw in one row or in all."""
+    rng, m = np.random.default_rng(length), 150
+    offsets = np.sort(rng.choice(np.arange(1, 100), length, replace=False)) * 3
+    columns = offsets + (2 if flaw == "stride" else 1) * np.arange(m)[:, None]
+    columns[:, 0] = 0
+    columns[70, -1] += flaw == "column"
+    indptr = length * np.arange(m + 1, dtype=np.int32)
+    indptr[71] += flaw == "length"
+    M = sp.csr_array((rng.standard_normal(columns.size), columns.ravel(), indptr), shape=(m, 600))
+    M.indices, M.indptr = M.indices.astype(np.int32), M.indptr.astype(np.int32)
+    v = rng.standard_normal(600)
+    assert_allclose(Gram(ExplicitMap(M), None).residual(v), M @ v, atol=1e-13)
