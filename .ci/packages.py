@@ -2,8 +2,8 @@
 
 A wheel built from the sdist gets the oldest NumPy and SciPy that pyproject.toml allows, and then,
 with the oldest version of each extra in turn, runs that extra's tests. EXTRAS names the ones to
-try; the default is all, of which PyTorch may take gigabytes. PYTHONS lists the interpreters for the
-sdist; the first also installs HEAD from a git URL, and builds with a compiler that lacks OpenMP.
+try; the default is all, of which PyTorch may take gigabytes. HEAD is then installed from a git URL,
+with a compiler that lacks OpenMP, and the sdist on each further interpreter in PYTHONS.
 """
 
 import os
@@ -14,7 +14,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-PYTHONS = os.environ.get("PYTHONS", "python3.11 python3.12 python3.13").split()
+PYTHONS = os.environ.get("PYTHONS", "python3.12 python3.13").split()
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 OPTIONAL = PROJECT["optional-dependencies"]
 FOR_DEVELOPERS = {"test", "dev", "peers"}  # these follow the latest versions
@@ -52,7 +52,8 @@ def tests_of(extra):
     files = sorted(file for pattern in patterns for file in (ROOT / "tests").rglob(pattern))
     if not files:
         sys.exit(f"the extra {extra} has no tests")
-    return ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", extra, *files]
+    options = ["-q", "--disable-warnings", "-p", "no:cacheprovider"]
+    return ["-m", "pytest", *options, "-k", extra, *files]
 
 
 def check(label, python, requirements, folder, arguments=("-c", CHECK), **variables):
@@ -77,10 +78,9 @@ with tempfile.TemporaryDirectory() as name:
         pins = oldest(OPTIONAL[extra])
         wanted = [*base, *pins, *TEST_TOOLS, *LIBRARIES.get(extra, ())]
         check(", ".join(pins), sys.executable, wanted, folder, tests_of(extra), GTRS_TEST_ALL="1")
-    for python in PYTHONS:
-        check(f"sdist, {Path(python).name}", python, [sdist], folder)
-    check("git URL", PYTHONS[0], [f"git+{ROOT.as_uri()}"], folder)
     compiler = folder / "cc-without-openmp"
     compiler.write_text(NO_OPENMP)
     compiler.chmod(0o755)
-    check("no OpenMP", PYTHONS[0], [sdist], folder, CC=str(compiler))
+    check("git URL, no OpenMP", sys.executable, [f"git+{ROOT.as_uri()}"], folder, CC=str(compiler))
+    for python in PYTHONS:
+        check(f"sdist, {Path(python).name}", python, [sdist], folder)

@@ -114,3 +114,21 @@ def test_a_single_multiplier_far_away_is_not_taken_for_none(distance):
     q0, q1 = (substituted((A, b, 0.0), np.eye(6), -shift) for A, b in ((A0, b0), (A1, b1)))
     result = gtrs.solve(gtrs.Quadratic(*q0), gtrs.Quadratic(*q1), lb=20638, ub=20638)
     assert result.success and result.fun == pytest.approx(-9024 - 20638, rel=1e-8)
+
+
+def test_a_minimiser_is_not_so_long_that_it_misses_the_bound():
+    """q0 is least on a plane, on which q1 is indefinite and so takes any value."""
+    stalls, n = 0, 100
+    for seed in range(70):
+        rng = np.random.default_rng(seed)
+        T = np.eye(n) + np.diag(rng.integers(-1, 2, n - 1), 1)
+        d0, d1 = np.r_[0, 0, rng.integers(1, 3, n - 2)], np.r_[1, -1, rng.integers(-2, 3, n - 2)]
+        separable = (np.diag(d0), d0 * rng.integers(-3, 4, n), 0.0), (np.diag(d1), 0 * d1, 0.0)
+        problem = Problem(*(substituted(q, T, np.zeros(n)) for q in separable), 3.0, 3.0)
+        distant, _ = shifted(problem, seed, 16)
+        q0, q1 = gtrs.Quadratic(*distant.q0), gtrs.Quadratic(*distant.q1)
+        if (result := subspace_alone(q0, q1, lb=3, ub=3)).success:
+            point = np.r_[result.x, 1]
+            assert abs(bilinear(distant.H1, point, point)[0] - 3) <= 0.1, seed
+        stalls += not result.success
+    assert stalls <= 14

@@ -12,7 +12,6 @@ from gtrs._stages.claims import is_attained
 from gtrs._stages.exact.axes import Axes
 from gtrs._stages.exact.banded import Banded, is_convex_and_sparse
 from gtrs._stages.exact.diagonalised import Diagonalised
-from gtrs._stages.exact.exact_fit import try_exact_fit
 from gtrs._stages.exact.function import Stacked
 from gtrs._stages.exact.operators import posed
 from gtrs._stages.exact.row_space import RowSpace
@@ -20,6 +19,7 @@ from gtrs._stages.exact.search import Constraint, Search
 from gtrs._stages.exact.shared_null import SharedNull
 from gtrs._stages.exact.verdict import UNDECIDED, Verdict
 from gtrs_ext._core.control import Control
+from gtrs_ext._dense.exact_fit import try_exact_fit
 from gtrs_ext._dense.posed import Posed
 from gtrs_ext._dense.seminormal import claim_minimiser, solve_expanded
 from gtrs_ext._dispatch import Engines
@@ -95,9 +95,11 @@ class Exact:
     def solve(self, lb: float, ub: float, control: Control) -> None:
         """By the expanded forms if they are good enough, and else by recentring and whitening."""
         pair = self._written_out(control)
+        if try_exact_fit(*pair, lb, ub, control):
+            return
         # An iteration that has stalled has shown that they are not, and has a guess of its own.
         guess = control.best.multiplier if control.nit else solve_expanded(*pair, lb, ub, control)
-        if not control.running or try_exact_fit(*pair, lb, ub, control):
+        if not control.running:
             return
         q0, q1 = (
             Stacked(q, form.A.coarseness > 1, control.poll)
