@@ -11,7 +11,7 @@ from gtrs_ext._linalg.rows cimport scatter_rows
 from gtrs_ext._linalg.slices cimport sliced
 from gtrs_ext._linalg.vectors cimport hash_mantissas, serial
 from gtrs_ext._matrix.matrix cimport point_layout
-from gtrs_ext._matrix.operators cimport assumed_work, call_product
+from gtrs_ext._matrix.operators cimport assumed_work, call_in_range
 
 
 cdef class LinearMap:
@@ -94,8 +94,8 @@ cdef class FunctionMap(LinearMap):
 
     cdef int forward(self, const double* v, double* out, int threads) except -1 nogil:
         with gil:
-            return call_product(self.matvec, "M", v, self.columns, out, self.rows)
+            return call_in_range(self.matvec, "M", v, self.columns, out, self.rows)
 
     cdef int backward(self, const double* u, double* out, int threads) except -1 nogil:
         with gil:
-            return call_product(self.rmatvec, "M.rmatvec", u, self.rows, out, self.columns)
+            return call_in_range(self.rmatvec, "M.rmatvec", u, self.rows, out, self.columns)

@@ -15,6 +15,8 @@ cdef class Probed(Matrix):
 cdef Matrix c_operator(Py_ssize_t n, ProductFunction product, void* context, str name)
 cdef int call_product(function, str name, const double* v, Py_ssize_t columns, double* out,
                       Py_ssize_t rows) except -1
+cdef int call_in_range(function, str name, const double* v, Py_ssize_t columns, double* out,
+                       Py_ssize_t rows) except -1
 cdef uint64_t probe(Matrix A, str name) except? 0
 cdef int estimate_norm(Matrix A) except -1
 

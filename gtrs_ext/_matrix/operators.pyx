@@ -3,11 +3,13 @@
 cimport cython
 from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_EPSILON
 from libc.math cimport fabs, isfinite, sqrt
+from libc.stdlib cimport abs
 from libc.string cimport memcpy
 
+from gtrs_ext._linalg.small cimport exponent_of, rescale, shifted
 from gtrs_ext._linalg.vectors cimport (
     Space, Vectors, array_of, combine, combine_dot, dimension, dot, entries, fill_random,
-    hash_mantissas, largest, max_norm, on_any_rank,
+    hash_mantissas, largest, max_norm, new_array, on_any_rank,
 )
 from gtrs_ext._matrix.matrix cimport space_of
 
@@ -19,6 +21,10 @@ cdef double TOLERATED_ASYMMETRY = 1e-6
 cdef double NOISE_SPREAD = 16
 # With more relative noise than this, an operator is taken not to be linear.
 cdef double LOUDEST_NOISE = 2e-3
+
+cdef enum:
+    SINGLE_EXPONENT = 40  # a third of the range of single precision, which leaves room for A
+    NORMAL_EXPONENT = 1000  # 2 to this power, and its inverse, are normal doubles
 
 
 class ProductError(ValueError):
@@ -34,6 +40,19 @@ cdef int call_product(function, str name, const double* v, Py_ssize_t columns, d
     memcpy(out, entries(result), rows * sizeof(double))
     if not isfinite(largest(out, rows)):
         raise ValueError(f"{name} returned a product that is not finite (NaN or inf)")
+    return 0
+
+
+cdef int call_in_range(function, str name, const double* v, Py_ssize_t columns, double* out,
+                       Py_ssize_t rows) except -1:
+    """`call_product`, with v scaled by a power of two if single precision might not hold it."""
+    cdef int exponent = exponent_of(largest(v, columns))
+    if not SINGLE_EXPONENT < abs(exponent) < NORMAL_EXPONENT:
+        return call_product(function, name, v, columns, out, rows)
+    scaled = new_array(columns)
+    rescale(columns, shifted(1, -exponent), v, entries(scaled))
+    call_product(function, name, entries(scaled), columns, out, rows)
+    rescale(rows, shifted(1, exponent), out, out)
     return 0
 
 
@@ -68,7 +87,7 @@ cdef class PythonOperator(Probed):
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         with gil:
-            return call_product(self.product, self.name, v, self.n, out, self.n)
+            return call_in_range(self.product, self.name, v, self.n, out, self.n)
 
 
 @cython.final

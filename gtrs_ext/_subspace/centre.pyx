@@ -6,6 +6,7 @@ from it too, where rounding hides large errors. The dense engine has a `centre` 
 """
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from libc.math cimport fabs, isfinite, sqrt
@@ -20,6 +21,7 @@ from gtrs_ext._linalg.vectors cimport Space, dot, entries, max_norm
 from gtrs_ext._dense.seminormal import MINIMISER, claim_minimiser
 
 cdef double CENTRE_TOLERANCE = 1e-12  # LSQR's. A nearer centre would be lost in the data's rounding
+cdef double LONGEST = 2.0 ** 500  # of a length whose square stays in range
 cdef Py_ssize_t FEWEST_STEPS = 100  # of LSQR, which may also take as many as the solve did
 
 FAR_FROM_CENTRE = ("No certificate was found: x is far from where both gradients are small, and "
@@ -32,7 +34,7 @@ cdef inline bint has_entries(Form q) noexcept:
 
 cdef double terms_within(Form q, double reach) except -1:
     """A bound on those of q at a point no longer than this."""
-    return reach * (q.A.norm * reach + 2 * np.linalg.norm(q.b)) + fabs(q.c)
+    return reach * (q.A.norm * reach + 2 * dnrm2(q.b)) + fabs(q.c)
 
 
 cdef bint has_wide_gap(Problem problem) noexcept:
@@ -88,8 +90,12 @@ def find_centre(list curved, Control control):
     count, n = len(curved), curved[0].A.n
     stack = LinearOperator((count * n, n), lambda v: np.concatenate(products([v] * count)),
                            lambda u: sum(products(np.split(u, count))), dtype=float)
-    return lsqr(stack, np.concatenate([-q.b / q.A.norm for q in curved]), atol=CENTRE_TOLERANCE,
-                btol=CENTRE_TOLERANCE, iter_lim=FEWEST_STEPS + control.nmatvec)[0]
+    target = np.concatenate([-q.b / q.A.norm for q in curved])
+    length = abs(target).max()
+    if not 0 < length < LONGEST:
+        return np.zeros(n)
+    return length * lsqr(stack, target / length, atol=CENTRE_TOLERANCE, btol=CENTRE_TOLERANCE,
+                         iter_lim=FEWEST_STEPS + control.nmatvec)[0]
 
 
 cdef double own_size(list curved, Form q1, double lb, double ub, z) except -1:
@@ -97,9 +103,13 @@ cdef double own_size(list curved, Form q1, double lb, double ub, z) except -1:
     cdef double size = 0, level = z @ (q1.A.times(z) + 2 * q1.b) + q1.c
     cdef double room = min(fabs(level - lb), fabs(level - ub))
     for q in curved:
-        gradient = q.A.times(z) + q.b
+        step = (q.A.times(z) + q.b) / q.A.norm
+        length = abs(step).max()
+        if not 0 < length < LONGEST:
+            size = max(size, length)
+            continue
         for other in curved:  # this drops the part on the shared null space, which no move changes
-            size = max(size, abs(other.A.times(gradient)).max() / other.A.norm / q.A.norm)
+            size = max(size, abs(other.A.times(step / length)).max() / other.A.norm * length)
     return max(size, sqrt(room / q1.A.norm) if q1.A.norm and isfinite(room) else 0.0)
 
 

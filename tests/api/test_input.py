@@ -241,3 +241,10 @@ def test_a_problem_too_large_to_make_dense_is_refused():
     q = gtrs.Quadratic(ring_laplacian(20000))
     with pytest.raises(ValueError, match="auto"):
         gtrs.solve(q, q, method="dense")
+
+
+@pytest.mark.parametrize("length", [1e-60, 1.0, 1e60])
+def test_a_single_precision_operator_takes_a_vector_of_any_length(length):
+    A = np.array([[2, 1], [1, 3]], np.float32)
+    q = gtrs.Quadratic(LinearOperator((2, 2), lambda v: A @ v.astype(np.float32), dtype=A.dtype))
+    assert q(length * np.array([1.0, 2.0])) == pytest.approx(18 * length**2, rel=1e-6, abs=0)

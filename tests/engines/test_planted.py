@@ -30,10 +30,10 @@ FIRST = int(os.environ.get("GTRS_PLANTED_FIRST", "0"))
 # Rows that cancel altogether, a polished point whose allowance is estimated lower than before, one
 # that runs away, a complex operator whose residual must be 0, a variable that appears nowhere,
 # ill-conditioned operators with uneven columns, a point that is no better than the origin, a
-# coarse constraint that is inactive, a coarse operator with uneven rows, and points that drift
-# along a shared null vector.
+# coarse constraint that is inactive, a coarse operator with uneven rows, points that drift
+# along a shared null vector, and a vector that single precision cannot hold.
 DELICATE = (6634, 8890, 1074, 8433, 7661, 12630, 21232, 25708, 44818, 40282, 26488, 98296)
-DELICATE += (81494, 56470)
+DELICATE += (81494, 56470, 42872)
 ROUTES = {"default": gtrs.solve, "subspace alone": subspace_alone}
 # The share of each family on which a route may stall. Without the dense engine, what M'M cannot
 # resolve stays open, and so do slopes and margins under the root of the precision.
@@ -55,7 +55,11 @@ def survey() -> tuple[Counter, dict[str, list[str]]]:
         case = random_case(seed)
         q0, q1, options = case.arguments()
         for route, solve in ROUTES.items():
-            result = case.converted(solve(q0, q1, **options))
+            try:
+                result = case.converted(solve(q0, q1, **options))
+            except Exception as error:
+                found[route].append(f"seed {seed}, {case.family}: raised {error!r}")
+                continue
             counts[route, case.family, result.status in CLAIMS] += 1
             found[route] += [
                 f"seed {seed}, {case.family}: {f}" for f in faults(case.problem, result)
