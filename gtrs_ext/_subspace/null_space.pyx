@@ -260,7 +260,7 @@ cdef class NullSpace:
         return STATIONARY if known or self.is_semidefinite(weights, metric) else UNCONVERGED
 
     cdef int project(self, Weights weights, Matrix other, double* v, Py_ssize_t limit) except -1:
-        """Turn a slope v into a null vector that it rises along. False if none is found."""
+        """Turn a slope v into a null vector that it has a part along. False if none is found."""
         cdef Problem problem = self.problem
         cdef Space space = problem.space
         cdef Py_ssize_t n = space.n, step = 0

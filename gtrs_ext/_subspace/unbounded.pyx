@@ -146,6 +146,8 @@ cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamm
             and combine_dot(space, -1, problem.b0, -gamma, problem.b1, d, d) > 0
             and null_space.project(weights, preconditioner, d, limit)):
         return NO_SLOPE
+    if dot(space, d, problem.b0) + gamma * dot(space, d, problem.b1) > 0:
+        direction *= -1  # the projection is oblique, and a small slope does not keep its sign
     normalise(problem.space, direction)
     if not find_base(problem, iterate, d, &x):
         return UNPROVED_SLOPE

@@ -148,3 +148,18 @@ def test_deflating_by_an_answer_does_not_hide_the_next_eigenvector(form):
 def test_a_negligible_hessian_leaves_the_steepest_descent_step(size, radius):
     result = gtrs.solve_trs(size * (L - EYE), np.ones(N), radius)
     assert result.success and result.x / radius == pytest.approx(np.full(N, -(N**-0.5)))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_slope_that_is_small_beside_b_is_followed_downhill(seed):
+    """Two graphs on one set of nodes share the constant null vector. A(4) is a Laplacian."""
+    rng, n = np.random.default_rng(seed), 6000
+    eye = sp.eye_array(n, format="csr")
+    edges = [eye[rng.integers(n, size=3 * n)] - eye[rng.integers(n, size=3 * n)] for _ in range(2)]
+    S, other = (G.T @ G for G in edges)
+    A1, x = other - 2 * S, rng.integers(-3, 4, n) * 1.0
+    b1 = other @ rng.integers(-3, 4, n)
+    q0 = Quadratic(S - 4 * A1, -S @ x - 4 * b1 + 2.0**-10)
+    result = gtrs.solve(q0, Quadratic(A1, b1), ub=x @ (A1 @ x + 2 * b1))
+    assert result.status == "unbounded"
+    assert result.direction is None or result.direction.sum() < 0
