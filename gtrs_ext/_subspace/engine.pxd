@@ -21,7 +21,7 @@ cdef class Engine:
     cdef bint has_point
     cdef double gamma
     cdef int finding  # of the latest certificate
-    cdef bint saw_null_slope
+    cdef object null_slope  # the null vector along which q0 last seemed to fall; or None
     cdef tuple closed  # the arguments of `conclude_optimal`, once a point has closed the gap
 
     cdef int run(self, x0, Lanczos krylov) except -1
@@ -30,6 +30,7 @@ cdef class Engine:
     cdef int open_iteration(self, list directions, bint from_point) except -1
     cdef int search(self) except -1
     cdef int look_along_null_space(self) except -1
+    cdef int drop_null_part(self) except -1
     cdef int certify(self, bint to_allowance) except -1
     cdef int close_gap(self, double gamma, double theta, bint to_allowance) except -1
     cdef int keep_if_closed(self) except -1

@@ -13,7 +13,7 @@ from gtrs_ext._core.claims cimport INFEASIBLE, STALLED, Tolerance, bound_of, rou
 from gtrs_ext._factor.schedule cimport DEFINITE, Schedule
 from gtrs_ext._iterative.problem cimport point_in
 from gtrs_ext._linalg.vectors cimport (
-    Space, array_of, combine_dot, copy, dot, entries, max_norm, vector_entries,
+    Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries,
 )
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._subspace.basis cimport Basis
@@ -188,18 +188,35 @@ cdef class Engine:
                 self.look_along_null_space()):
             return 0
         self.salvage()
+        if self.null_slope is not None and self.control.best.x is not None:
+            self.drop_null_part()
         return self.control.conclude(STALLED, cause_of_stall(
             self.problem, projection, iteration.is_out_of_steps(),
-            self.saw_null_slope or self.finding == NULL_SLOPE,
+            self.null_slope is not None or self.finding == NULL_SLOPE,
             self.certifier.is_strict(projection.weights)))
 
     cdef int look_along_null_space(self) except -1:
         """True if that proves the problem unbounded."""
+        direction = new_array(self.problem.space.n)
         cdef int ray = claim_null_ray(self.certifier.null_space, self.point.x, self.gamma,
                                       self.preconditioning.current,
-                                      SHORTEST_SEARCH + 8 * self.control.nmatvec)
-        self.saw_null_slope = ray == UNPROVED_SLOPE
+                                      SHORTEST_SEARCH + 8 * self.control.nmatvec, direction)
+        self.null_slope = direction if ray == UNPROVED_SLOPE else None
         return ray == CLAIMED
+
+    cdef int drop_null_part(self) except -1:
+        """Of the best point. What it gained along a slope that proves nothing cost it digits."""
+        cdef Space space = self.problem.space
+        cdef const double* x = entries(self.control.best.x)
+        cdef const double* d = entries(self.null_slope)
+        cdef double part = dot(space, x, d) / dot(space, d, d)
+        if not isfinite(part):
+            return 0
+        combine(space, 1, x, -part, d, self.point.x)
+        if self.problem.move_to_bound(&self.point, 0):
+            self.control.best.replace(array_of(self.point.x, space.n), self.point.q0.value,
+                                      self.control.best.multiplier)
+        return 0
 
     cdef int certify(self, bint to_allowance) except -1:
         """Try to close the gap, or to prove infeasibility. If that fails, prepare to go on."""

@@ -15,4 +15,4 @@ cdef double projection_error(Problem problem, Weights weights) noexcept nogil
 cdef bint may_be_unbounded(Problem problem) noexcept nogil
 cdef int claim_unbounded(Basis basis) except -1
 cdef int claim_null_ray(NullSpace null_space, const double* x, double gamma, Matrix preconditioner,
-                        Py_ssize_t limit) except -1
+                        Py_ssize_t limit, direction) except -1

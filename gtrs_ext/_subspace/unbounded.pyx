@@ -129,10 +129,11 @@ cdef int find_base(Problem problem, const double* iterate, const double* d, Poin
 
 
 cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamma,
-                        Matrix preconditioner, Py_ssize_t limit) except -1:
+                        Matrix preconditioner, Py_ssize_t limit, direction) except -1:
     """Conclude if q0 falls linearly along a null vector of A(gamma) that stays feasible.
 
-    Returns a NullRay.
+    Returns a NullRay. Unless that is NO_SLOPE, the array `direction` holds a null vector,
+    which may have come out as 0 or NaN.
     """
     cdef Problem problem = null_space.problem
     cdef Space space = problem.space
@@ -140,7 +141,6 @@ cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamm
     cdef Vectors vectors = Vectors(space.n, 4)
     cdef Point x = point_in(vectors, 0)
     cdef double* rising = vectors.at(3)
-    direction = new_array(space.n)
     cdef double* d = entries(direction)
     if not (may_be_unbounded(problem)
             and combine_dot(space, -1, problem.b0, -gamma, problem.b1, d, d) > 0
