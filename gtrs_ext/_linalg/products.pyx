@@ -53,7 +53,7 @@ cdef inline inlined put_lanes(const Share* job, Py_ssize_t row, lanes values) no
 cdef inline inlined csr_row(const index_t* columns, const double* values, Py_ssize_t length,
                             const double* v, double* result) noexcept nogil:
     cdef lanes even, odd
-    cdef Py_ssize_t k = 0, j
+    cdef Py_ssize_t k = 0
     cdef double value = 0
     if length >= VECTORISED_ROW:
         even = odd = splat(0.0)
@@ -65,10 +65,9 @@ cdef inline inlined csr_row(const index_t* columns, const double* values, Py_ssi
             k += 2 * LANES
         even += odd
         value = total(even)
-    for j in range(VECTORISED_ROW - 1):  # a constant count, so that it is unrolled, not vectorised
-        if k + j >= length:
-            break
-        value += values[k + j] * v[columns[k + j]]
+    while k < length:
+        value += values[k] * v[columns[k]]
+        k += 1
     result[0] = value
 
 

@@ -38,7 +38,6 @@ cdef inline inlined check_pattern(Py_ssize_t length, Block block, bint* repeats)
 
 
 cdef inline inlined multiply_as(Py_ssize_t length, Block block, bint* is_stencil) noexcept nogil:
-    """Each row's terms are added in their order, as they are for a row on its own."""
     cdef const int32_t* columns = block.indices + block.indptr[0]
     cdef const double* values = block.data + block.indptr[0]
     cdef const double* first
