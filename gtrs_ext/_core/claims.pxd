@@ -28,6 +28,11 @@ cdef inline double default_failure_probability() noexcept nogil:
     return 1e-6
 
 
+cdef inline double loose_gap_share() noexcept nogil:
+    """Of q0's largest coefficient: the gap that is allowed to an infimum that is not attained."""
+    return 1e-8
+
+
 cdef inline double rounding_level(double terms) noexcept nogil:
     """The error allowed in a value of q whose terms, |x|'|A||x| + 2|b|'|x| + |c|, add up so.
 

@@ -2,7 +2,8 @@
 #
 # A problem's centre is a point at which the gradients of both functions are least.
 
-from libc.math cimport INFINITY, fabs
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, sqrt
 
 from gtrs_ext._core.claims cimport rounding_level
 
@@ -25,3 +26,14 @@ cdef inline bint is_gross(double violation, double terms_at_centre) noexcept nog
 cdef inline bint is_unearned(double level, double terms_at_centre) noexcept nogil:
     """Whether a rounding level is owed to the length of x, and not to the problem's data."""
     return level > 2.0 ** 10 * rounding_level(terms_at_centre)
+
+
+cdef inline double faintest_curvature(double coarseness) noexcept nogil:
+    """Of its terms: what a proof of infeasibility takes for the curvature along a null vector.
+
+    A slope s there then lets q1 fall by s^2 over that. It is far under rounding, because such a
+    slope also betrays lost digits: expanding about a distant t leaves s = eps |A||t|, and an error
+    of eps |A||t|^2 = s^2 / (eps |A|) in c; and s may by chance be small.
+    """
+    cdef double precision = DBL_EPSILON * coarseness
+    return precision * sqrt(precision)

@@ -84,8 +84,8 @@ cdef void solve_member(const BatchJob* job, Lane* lane, Py_ssize_t member) noexc
         solve_dense(lane.workspace, &problem, &job.options, job.x + member * n,
                     job.direction + member * n, answer)
     else:
-        answer[0] = DenseAnswer(INVALID, "The data is not finite.", False, False, NAN, NAN, NAN,
-                                0, 0)
+        answer[0] = DenseAnswer(INVALID, "The data is not finite.", False, False, True, NAN, NAN,
+                                NAN, 0, 0)
     if not answer.has_point:
         fill(n, NAN, job.x + member * n)
 

@@ -9,14 +9,15 @@ from libc.math cimport INFINITY, fabs, isfinite
 
 from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport bound_of, rounding_level
+from gtrs_ext._core.origin cimport faintest_curvature
 from gtrs_ext._dense.primal_dual cimport (
     BOTH, NEITHER, PrimalDual, dual_gap, evaluate_pair, factorise, factorise_nearby, is_on_bound,
-    loss, new_pair, polish, polish_precisely, requested_gap, sensitivity, step_to_bound,
-    tolerated_gap, violation,
+    is_stationary, loss, new_pair, polish, polish_precisely, requested_gap, sensitivity,
+    step_to_bound, tolerated_gap, violation,
 )
 from gtrs_ext._dense.problem cimport (
     ELIMINATED, MINIMISER, NOT_ATTAINED, doubt, drop_negligible, evaluate_precisely, excess,
-    interrupted, vanishing,
+    interrupted, noise, vanishing,
 )
 from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._linalg.small cimport copy, dot, fill, max_abs
@@ -265,9 +266,10 @@ cdef bint is_infeasible(const ScaledProblem* p, double side, double* z, Arena sp
     cdef double* zeros = take(&spare, entries)
     fill(entries, 0, zeros)
     alone.q0, alone.q0_underflowed = Coefficients(zeros, zeros, 0), False
-    cdef PrimalDual at = new_pair(&alone, z, side, NEITHER, &spare)
-    at.level = evaluate_precisely(p, p.q1.A, p.q1.b, z, at.g1, NULL)
+    cdef PrimalDual at = new_pair(&alone, z, side, BOTH, &spare)
     cdef double margin = side * violation(p, &at, side)
-    # Twice the loss, as the factor's shifted diagonal can make it too small.
-    return (factorise(&alone, &at, 1) and margin > 2 * loss(&alone, &at, spare)
-            and outweighs_underflow(p, &at, margin))
+    if not (factorise(&alone, &at, 1) and outweighs_underflow(p, &at, margin)):
+        return False
+    # The factor gives a null vector the curvature `noise`, and so too small a loss.
+    return margin > loss(&alone, &at, spare) * (
+        2 if is_stationary(&alone, &at, spare) else noise(p) / faintest_curvature(1))

@@ -23,7 +23,6 @@ cdef struct Solve:
 
 
 cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil
-cdef const char* message_of(Outcome outcome) noexcept nogil
 cdef void record(const ScaledProblem* p, Assessment assessment, Solve* solve) noexcept nogil
 cdef void solve_scaled(const ScaledProblem* p, Stage stage, Solve* solve,
                        Arena spare) noexcept nogil

@@ -6,6 +6,8 @@ checked on the scaled data, which differs from the caller's by powers of two.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
 from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport INFEASIBLE, OPTIMAL, UNBOUNDED, bound_of, rounding_level
@@ -14,6 +16,9 @@ from gtrs_ext._dense.certificate cimport is_infeasible, judge, make_feasible
 from gtrs_ext._dense.definite cimport solve_regular
 from gtrs_ext._dense.degenerate cimport solve_degenerate
 from gtrs_ext._dense.diagonal cimport solve_diagonal
+from gtrs_ext._dense.message cimport (
+    above_ub, doubtful_infeasibility, eliminated, falling, minimiser, not_attained, under_lb,
+)
 from gtrs_ext._dense.multiplier cimport find_short_minimiser
 from gtrs_ext._dense.problem cimport (
     AT_EXTREME, ELIMINATED, FALLING, MINIMISER, NOT_ATTAINED, SINGLE, UNDECIDED, doubt,
@@ -23,12 +28,14 @@ from gtrs_ext._dense.rays cimport find_feasible, find_ray
 from gtrs_ext._dense.spectrum cimport find_frame, refine_stationary
 from gtrs_ext._linalg.small cimport add_multiple, copy, dot, fill, max_abs
 
-# Of the terms of q1: a bound further past its extreme is not there by the rounding of the data.
-cdef double OUT_OF_REACH = 4 * DBL_EPSILON
+cdef double ROUNDED_DATA = 4 * DBL_EPSILON  # of the terms of q1: how far they may move its extreme
+# A number that ends in this many zero bits is taken not to have been rounded. The constants are
+# squares of the others in size, and so have fewer to spare.
+cdef int SPARE_BITS = 20, SPARE_BITS_OF_CONSTANT = 3
 
 
 cdef DenseAnswer without_claim(Status status, const char* message) noexcept nogil:
-    return DenseAnswer(status, message, False, False, INFINITY, -INFINITY, NAN, 0, 0)
+    return DenseAnswer(status, message, False, False, True, INFINITY, -INFINITY, NAN, 0, 0)
 
 
 cdef void record(const ScaledProblem* p, Assessment assessment, Solve* solve) noexcept nogil:
@@ -74,12 +81,12 @@ cdef bint prefer_short_point(const ScaledProblem* p, Evidence* found, Assessment
 
 cdef const char* message_of(Outcome outcome) noexcept nogil:
     if outcome == FALLING:
-        return "q0 is unbounded below on the feasible set."
+        return falling()
     if outcome == NOT_ATTAINED:
-        return "The infimum is not attained; x is a feasible point close to it."
+        return not_attained()
     if outcome == ELIMINATED:
-        return "x is a global minimiser, found by eliminating the constraint."
-    return "x is a global minimiser."
+        return eliminated()
+    return minimiser()
 
 
 cdef bint try_claim(const ScaledProblem* p, const ScaledProblem* posed, const double* centre,
@@ -120,7 +127,7 @@ cdef bint try_claim(const ScaledProblem* p, const ScaledProblem* posed, const do
         return False
     answer.status = UNBOUNDED if outcome == FALLING else OPTIMAL
     answer.has_direction = has_ray and solve.direction != NULL
-    answer.message = message_of(outcome)
+    answer.message, answer.is_attained = message_of(outcome), outcome != NOT_ATTAINED
     return True
 
 
@@ -130,6 +137,31 @@ cdef Outcome decide(const ScaledProblem* p, Solve* solve, Arena spare) noexcept 
     return solve_degenerate(p, &solve.frame, &solve.found, spare)
 
 
+cdef bint ends_in_zeros(Py_ssize_t n, const double* v, int bits) noexcept nogil:
+    cdef uint64_t used = 0, word = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        memcpy(&word, v + i, sizeof(word))
+        used |= word
+    return used & ((1 << bits) - 1) == 0
+
+
+cdef double blur_of_extreme(const ScaledProblem* p, const double* centre, double bound,
+                            double terms) noexcept nogil:
+    """How far the rounding of the data may have put the bound past the extreme of q1."""
+    cdef double constants = fabs(bound)
+    cdef Py_ssize_t i, n = p.n
+    if not (ends_in_zeros(n if p.diagonal else n * n, p.q1.A, SPARE_BITS)
+            and ends_in_zeros(n, p.q1.b, SPARE_BITS)):
+        return ROUNDED_DATA * terms
+    if (ends_in_zeros(1, &p.q1.c, SPARE_BITS_OF_CONSTANT)
+            and ends_in_zeros(1, &bound, SPARE_BITS_OF_CONSTANT)):
+        return 0
+    for i in range(n):  # the terms of c, if it was summed from b and the centre
+        constants += fabs(p.q1.b[i] * centre[i])
+    return DBL_EPSILON * constants
+
+
 cdef void solve_from_extreme(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
     """The bound is near or past the extreme of q1: measure both from the point that attains it."""
     cdef Py_ssize_t n = p.n
@@ -137,7 +169,7 @@ cdef void solve_from_extreme(const ScaledProblem* p, Solve* solve, Arena spare) 
     cdef double* b0 = take(&spare, n)
     cdef double* zeros = take(&spare, n)
     cdef double* sizes = take(&spare, n)
-    cdef double side = solve.found.gamma, terms, room
+    cdef double side = solve.found.gamma, bound = bound_of(side, p.lb, p.ub), terms, room
     cdef ScaledProblem centred = p[0]
     cdef double* near = &centred.ub if side > 0 else &centred.lb
     cdef double* far = &centred.lb if side > 0 else &centred.ub
@@ -148,16 +180,17 @@ cdef void solve_from_extreme(const ScaledProblem* p, Solve* solve, Arena spare) 
         drop_negligible(n, centre, doubt() * max_abs(n, centre))
     terms = evaluate(p, p.q1.A, p.q1.b, centre, b0, sizes).terms + fabs(p.q1.c)
     level = evaluate_precisely(p, p.q1.A, p.q1.b, centre, b0, NULL)
-    room = -side * excess(level, p.q1.c, bound_of(side, p.lb, p.ub))
-    if room < -OUT_OF_REACH * terms:
+    room = -side * excess(level, p.q1.c, bound)
+    cdef double unresolved = noise(p) * DBL_EPSILON * terms  # by the precise evaluation
+    if -room > blur_of_extreme(p, centre, bound, terms) + unresolved:
         if not p.diagonal:
             drop_negligible(n, centre, max_abs(n, centre))
         if is_infeasible(p, side, centre, spare):
             solve.answer.status, solve.answer.lower_bound = INFEASIBLE, INFINITY
-            solve.answer.message = (
-                "No point satisfies the constraint: q1 exceeds ub everywhere." if side > 0 else
-                "No point satisfies the constraint: q1 is under lb everywhere.")
-        if solve.answer.status == INFEASIBLE or room < -rounding_level(terms):
+            solve.answer.message = above_ub() if side > 0 else under_lb()
+            return
+        if -room > rounding_level(terms):
+            solve.answer.message = doubtful_infeasibility()
             return
 
     evaluate(p, p.q0.A, p.q0.b, centre, b0, sizes)
@@ -166,7 +199,6 @@ cdef void solve_from_extreme(const ScaledProblem* p, Solve* solve, Arena spare) 
     centred.centred, centred.b0_terms, centred.b1_terms = True, p.b0_terms + max_abs(n, sizes), 0
     centred.q0.b, centred.q1.b, centred.q1.c, solve.frame.b1 = b0, zeros, 0, zeros
     far[0] = -excess(level, p.q1.c, bound_of(-side, p.lb, p.ub))
-    cdef double unresolved = noise(p) * DBL_EPSILON * terms  # by the precise evaluation
     if room > unresolved:
         near[0] = side * room
         if (try_claim(p, &centred, centre, decide(&centred, solve, spare), solve, spare)

@@ -12,7 +12,7 @@ from gtrs_ext._linalg.vectors cimport entries, new_array
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._matrix.gram cimport Gram
 
-from gtrs_ext._dense.seminormal import MINIMISER, claim_minimiser
+from gtrs_ext._dense.conclusion import MINIMISER, claim_minimiser
 
 # Of the terms of x = M'w, over its length. With more, the rows are too near to dependent for MM'.
 cdef double MOST_CANCELLATION = 2.0 ** 9

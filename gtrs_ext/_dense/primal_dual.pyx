@@ -169,6 +169,10 @@ cdef bint residual(const ScaledProblem* p, const PrimalDual* at, double fraction
     return significant
 
 
+cdef bint is_stationary(const ScaledProblem* p, const PrimalDual* at, Arena spare) noexcept nogil:
+    return not residual(p, at, SETTLED, take(&spare, p.n))
+
+
 cdef double loss(const ScaledProblem* p, const PrimalDual* at, Arena spare) noexcept nogil:
     cdef double* r = take(&spare, p.n)
     cdef double* u = take(&spare, p.n)

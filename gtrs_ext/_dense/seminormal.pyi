@@ -7,23 +7,9 @@ from gtrs_ext._matrix.form import Form
 
 _Array = NDArray[np.float64]
 
-MINIMISER: str
-BY_ALLOWANCE: str
-
 class Inverse:
     def times(self, v: _Array) -> _Array: ...
 
-def tolerated_gap(control: Control, q0: Form, fun: float) -> float: ...
-def claim_minimiser(
-    control: Control,
-    q0: Form,
-    x: _Array,
-    fun: float,
-    gamma: float,
-    gap: float,
-    allowance: float,
-    message: str,
-) -> bool: ...
 def correct_and_claim(
     q0: Posed,
     q1: Posed,

@@ -11,18 +11,17 @@ cimport cython
 from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from gtrs_ext._core.claims cimport OPTIMAL, bound_of
+from gtrs_ext._core.claims cimport bound_of
 from gtrs_ext._core.control cimport Control
+from gtrs_ext._dense.conclusion cimport claim_minimiser, tolerated_gap
 from gtrs_ext._dense.posed cimport PosedValue, Posed
 from gtrs_ext._linalg.products cimport DIAGONAL
 from gtrs_ext._linalg.small cimport add_multiple, cholesky, cholesky_solve, dot
 from gtrs_ext._linalg.vectors cimport array_of, entries, new_array, vector_entries
 from gtrs_ext._matrix.form cimport Form
 
+from gtrs_ext._dense.conclusion import MINIMISER
 from gtrs_ext._dense.run import run_dense
-
-MINIMISER = "x is a global minimiser."
-BY_ALLOWANCE = " The gap is closed only by the rounding allowance, which is %.1e."
 
 cdef int MAX_STEPS = 8  # each gains many digits unless A(gamma) is nearly singular
 cdef double PRECISE_WORK = 4096  # entries, up to which twice the precision costs next to nothing
@@ -31,27 +30,6 @@ cdef double PLAIN_ERROR = 1.0 / 16  # of the allowance: the error of a value in 
 cdef double IDLE_STEP = 16 * DBL_EPSILON
 cdef double NOISY_STEP = 2.0 ** -30
 cdef double LEAST_PIVOT = DBL_MIN / DBL_EPSILON  # under it, squares have lost digits to underflow
-
-
-cpdef double tolerated_gap(Control control, Form q0, double fun) noexcept:
-    """The gap that `rtol` and `atol` allow."""
-    return control.tolerance().atol + control.tolerance().rtol * min(fabs(fun), fabs(fun - q0.c))
-
-
-cpdef bint claim_minimiser(Control control, Form q0, x, double fun, double gamma, double gap,
-                           double allowance, str message) except -1:
-    """Conclude that a feasible x is optimal, unless its gap is open."""
-    cdef double rtol = control.tolerance().rtol, height = fun - q0.least
-    cdef bint is_exact_fit = isfinite(height) and height <= rtol * rtol * (q0.c - q0.least)
-    gap = max(gap if gap < height else height, 0.0)
-    if not (is_exact_fit or gap <= tolerated_gap(control, q0, fun)):
-        if not gap <= allowance < INFINITY:
-            return False
-        message += BY_ALLOWANCE % (allowance * control.units.q0)
-    control.best.replace(x, fun, gamma)
-    control.best.raise_bound(max(fun - gap, q0.least))
-    control.conclude_in_one_step(OPTIMAL, message)
-    return True
 
 
 cdef class Inverse:
@@ -125,6 +103,11 @@ cdef double relative_length(Posed q0, Posed q1, double gamma, step, x) except? -
     return sqrt(above / below) if above else 0.0
 
 
+cdef bint is_on_bound(PosedValue at1, double excess) except -1:
+    """To what rounding x can do. A step that is short beside a distant x may do far more."""
+    return fabs(excess) <= IDLE_STEP * (abs(at1.gradient) @ abs(at1.x)) + at1.noise
+
+
 cpdef bint correct_and_claim(Posed q0, Posed q1, double lb, double ub, Control control, x,
                              double gamma, Inverse inverse, bint polishes) except -1:
     """Newton's method on r = 0 and q1 = bound. False if it proves nothing.
@@ -163,7 +146,8 @@ cpdef bint correct_and_claim(Posed q0, Posed q1, double lb, double ub, Control c
             return False
         has_settled = (length <= (IDLE_STEP if is_closed else DBL_EPSILON)
                        or previous / 2 < length <= NOISY_STEP)
-        if has_settled and (is_closed or (precise and at1.is_within(lb, ub))):
+        if has_settled and (is_closed or (precise and at1.is_within(lb, ub)
+                                          and is_on_bound(at1, excess))):
             break
         if error > tolerated / 2:
             precise, length = True, INFINITY

@@ -5,19 +5,20 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport (
-    INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, rounding_level,
+    INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, loose_gap_share, rounding_level,
 )
 from gtrs_ext._core.origin cimport is_distant_centre, is_gross, is_material, is_unearned
 from gtrs_ext._core.sums cimport Sum, accumulate
 from gtrs_ext._dense.centre cimport Extent, find_centre
 from gtrs_ext._dense.certificate cimport Assessment, judge_by_bound, judge_precisely
 from gtrs_ext._dense.claim cimport (
-    FITTED, PLAIN, QUICK, Solve, Stage, message_of, record, solve_scaled, without_claim,
+    FITTED, PLAIN, QUICK, Solve, Stage, record, solve_scaled, without_claim,
 )
 from gtrs_ext._dense.diagonal cimport is_definite_diagonal
+from gtrs_ext._dense.message cimport minimiser, too_degenerate
 from gtrs_ext._dense.problem cimport (
-    MINIMISER, NOT_ATTAINED, Evidence, ScaledProblem, Value, evaluate, evaluate_gradient,
-    evaluate_precisely, excess, interrupted,
+    Evidence, ScaledProblem, Value, evaluate, evaluate_gradient, evaluate_precisely, excess,
+    interrupted,
 )
 from gtrs_ext._dense.scaling cimport (
     MEAN_LENGTH, NEAREST_LENGTH, Exponents, Length, equilibrate, restore_units, scaled_slope,
@@ -30,11 +31,6 @@ cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's r
 # Of the centre's distance. A smaller spread is rounding. Beside a larger one, the rounding of q1
 # moves the edge of the feasible set too little to be seen.
 cdef double LEAST_SPREAD = 2.0 ** -40, BLURRED_SPREAD = 2.0 ** -16
-cdef double LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
-
-
-cdef inline const char* too_degenerate() noexcept nogil:
-    return "Rounding errors hide the answer: the problem is too close to a degenerate one."
 
 
 cdef Sum solve_step(const ScaledProblem* p, const double* base, bint inherits_errors, Solve* solve,
@@ -72,7 +68,7 @@ cdef bint claim_if_closed(const ScaledProblem* p, Assessment assessment, const c
     if assessment.closed:
         record(p, assessment, solve)
         solve.answer.status, solve.answer.message = OPTIMAL, message
-        solve.answer.has_direction = False
+        solve.answer.has_direction, solve.answer.is_attained = False, True
     return assessment.closed
 
 
@@ -85,11 +81,7 @@ cdef bint recentre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept n
             and max_abs(p.n, found.x) <= LONGEST_CORRECTION * max_abs(p.n, solve.best)):
         return False
     add_multiple(p.n, 1, solve.best, found.x)
-    return claim_if_closed(p, judge_precisely(p, found, spare), message_of(MINIMISER), solve)
-
-
-cdef inline bint is_attained(const DenseAnswer* answer) noexcept nogil:
-    return answer.message != message_of(NOT_ATTAINED)
+    return claim_if_closed(p, judge_precisely(p, found, spare), minimiser(), solve)
 
 
 cdef inline void withdraw(DenseAnswer* answer, const char* cause) noexcept nogil:
@@ -117,16 +109,17 @@ cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Exten
     add_multiple(p.n, 1, centre, x)
     if step.status == OPTIMAL:
         accumulate(&bound, step.lower_bound)
-        claim_if_closed(p, judge_by_bound(p, x, bound, is_attained(&step), spare), step.message,
-                        solve)
+        if claim_if_closed(p, judge_by_bound(p, x, bound, step.is_attained, spare), step.message,
+                           solve):
+            solve.answer.is_attained = step.is_attained
     elif isfinite(step.multiplier):  # the allowance here may cover the rounding that stalled it
-        claim_if_closed(p, judge_precisely(p, &solve.found, spare), message_of(MINIMISER), solve)
+        claim_if_closed(p, judge_precisely(p, &solve.found, spare), minimiser(), solve)
 
 
 cdef bint is_interior_minimiser(const ScaledProblem* p, const Solve* solve,
                                 Arena spare) noexcept nogil:
     cdef const DenseAnswer* answer = solve.answer
-    if not (answer.status == OPTIMAL and answer.multiplier == 0 and is_attained(answer)):
+    if not (answer.status == OPTIMAL and answer.multiplier == 0 and answer.is_attained):
         return False
     cdef Value q1 = evaluate_gradient(p, p.q1.A, p.q1.b, solve.best, take(&spare, p.n), spare)
     return min(p.ub - p.q1.c - q1.value, q1.value + p.q1.c - p.lb) > rounding_level(q1.terms)
@@ -155,7 +148,7 @@ cdef void review_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) 
     if (is_distant_centre(extent.distance, extent.size) and isfinite(dot(p.n, centre, centre))
             and not is_interior):
         solve_about_centre(p, centre, extent, solve, spare)
-    if answer.status == OPTIMAL and is_attained(answer) and has_run_away(p, extent, solve, spare):
+    if answer.status == OPTIMAL and answer.is_attained and has_run_away(p, extent, solve, spare):
         withdraw(answer, too_degenerate())
 
 
@@ -203,7 +196,7 @@ cdef bint attempt(const DenseProblem* given, Stage stage, Length length, Request
                             shifted(request.tolerance.atol, -units.objective))
     if stage != QUICK and not given.diagonal:  # in the caller's units or the scaled, the tighter
         coefficient = max(max_abs(n * n, given.q0.A), max_abs(n, given.q0.b), fabs(given.q0.c))
-        p.loose_gap = LOOSE_GAP * min(1.0, shifted(coefficient, -units.objective))
+        p.loose_gap = loose_gap_share() * min(1.0, shifted(coefficient, -units.objective))
     solve.found = Evidence(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
     solve.direction, solve.best, solve.answer, solve.kept.rough = direction, x, answer, False
     solve.may_be_one_of_many = stage != QUICK

@@ -32,6 +32,7 @@ cdef struct DenseAnswer:
     const char* message  # static text
     bint has_point
     bint has_direction
+    bint is_attained  # false for an infimum that x only comes close to
     double fun
     double lower_bound
     double multiplier

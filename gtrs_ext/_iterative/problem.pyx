@@ -13,10 +13,11 @@ residual for a bound must be formed after `lagrangian_offset`.
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, fabs, fmin, isfinite, sqrt
 from libc.string cimport memset
 
 from gtrs_ext._core.claims cimport OPTIMAL, Tolerance, allowed_gap, bound_of, rounding_level
+from gtrs_ext._core.origin cimport is_unearned
 from gtrs_ext._iterative.function cimport PRECISE, ROUGH
 from gtrs_ext._linalg.roots cimport nearest_root
 from gtrs_ext._linalg.vectors cimport array_of, combine, dot, entries, max_norm
@@ -155,13 +156,17 @@ cdef class Problem:
         return max(gap, exact_fit) if fun - self.q0.least <= exact_fit < INFINITY else gap
 
     cdef double allowance(self, Point* point) except -1 nogil:
-        """The rounding level of q0; on a bound, in the precision of the coarser function."""
+        """The rounding level of q0; and on the bound of a coarser q1, what its rounding costs.
+
+        That is at most the level of q0 in q1's precision.
+        """
         self.tighten_terms(point)
-        if min(point.q1.value - self.lb, self.ub - point.q1.value) > rounding_level(
+        cdef double ratio = self.q1.A.coarseness / self.q0.A.coarseness, gamma
+        if ratio <= 1 or min(point.q1.value - self.lb, self.ub - point.q1.value) > rounding_level(
                 point.q1.ceiling):
             return rounding_level(point.q0.terms)
-        return rounding_level(point.q0.terms) * max(self.q1.A.coarseness / self.q0.A.coarseness,
-                                                    1.0)
+        gamma = sqrt(dot(self.space, point.g0, point.g0) / dot(self.space, point.g1, point.g1))
+        return rounding_level(fmin(ratio * point.q0.terms, point.q0.terms + gamma * point.q1.terms))
 
     cdef double allowed_gap(self, Point* point) except -1 nogil:  # no-cython-lint
         """The gap that counts as closed at an evaluated point."""
@@ -187,11 +192,14 @@ cdef class Problem:
 
         Far along a null vector of A1, the rounding level of q1 exceeds any violation. So q1 must be
         inside its bounds by more than that level, at x or at the origin; or move by more along g1.
+        Twice the precision does not lower a level that the length of x has caused: that would
+        follow the rounding errors of A1.
         """
         cdef double margin = min(point.q1.value - self.lb, self.ub - point.q1.value)
         cdef double room = max(margin, min(self.q1.c - self.lb, self.ub - self.q1.c))
         cdef double slope = dot(self.space, point.g1, point.g1), curvature = self.pencil.A1.norm
         cdef double level = rounding_level(point.q1.ceiling)
+        cdef double bound = self.lb if margin == point.q1.value - self.lb else self.ub
         if room > level or slope > RESOLVED * level * curvature:
             return True
         self.tighten_terms(point)
@@ -200,6 +208,8 @@ cdef class Problem:
         elif level == INFINITY:  # weights of both signs leave the squares without a ceiling
             level = rounding_level(point.q1.noise + self.function1.A.coarseness
                                    * self.function1.A.norm * point.square)
+        if is_unearned(rounding_level(point.q1.terms), fabs(self.q1.c) + fabs(bound)):
+            level = max(level, rounding_level(point.q1.terms))
         if room > level or (margin >= 0 and point.q1.terms == fabs(self.q1.c)):
             return True
         self.pencil.apply(Weights(0, 1), point.g1, self.scratch.at(0))

@@ -18,7 +18,7 @@ from gtrs_ext._dense.posed cimport Posed, PosedValue
 from gtrs_ext._linalg.products cimport OPAQUE
 from gtrs_ext._linalg.vectors cimport Space, dot, entries, max_norm
 
-from gtrs_ext._dense.seminormal import MINIMISER, claim_minimiser
+from gtrs_ext._dense.conclusion import MINIMISER, claim_minimiser
 
 cdef double CENTRE_TOLERANCE = 1e-12  # LSQR's. A nearer centre would be lost in the data's rounding
 cdef double LONGEST = 2.0 ** 500  # of a length whose square stays in range

@@ -356,7 +356,8 @@ cdef class Engine:
                 self.gamma = iteration.gamma
                 if not self.problem.move_to_bound(&self.point, self.gamma):
                     break
-            if not self.keep_if_closed():
+            # The bound has used up most of the gap, so the rounding of the new value may open it.
+            if not (self.keep_if_closed() or self.certify(True)):
                 break
             asked = self.problem.asked_gap(self.point.q0.value)
             can_close = (self.point.q0.value - self.control.best.lower_bound > asked

@@ -113,7 +113,7 @@ cdef class Iteration:
 
             if self.schedule.is_due() and self.wants_factor(self.steps - factored_at):
                 with gil:
-                    if not self.factorise_if_convex():
+                    if not (self.factorise_if_convex() or self.fixed_gap):
                         return CONVERGED  # the certificate factorises, and knows the hard case
                 factored_at = self.steps
             if self.schedule.ready:

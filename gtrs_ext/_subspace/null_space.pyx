@@ -14,6 +14,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from gtrs_ext._core.claims cimport least_testable, rounding_level
+from gtrs_ext._core.origin cimport faintest_curvature
 from gtrs_ext._core.randomness cimport spend_probability
 from gtrs_ext._factor.schedule cimport SEMIDEFINITE, SINGULAR
 from gtrs_ext._krylov.conjugate cimport ConjugateResiduals
@@ -73,6 +74,19 @@ cdef double slope_limit(double square, double terms, double misfit, double coars
     cdef double share = min(UNSEEN_SLOPE * max(1.0, coarseness), LARGEST_UNSEEN_SLOPE)
     cdef double limit = share * share * (square + misfit)
     return limit if DBL_EPSILON ** 2 * terms <= 4 * limit else -1
+
+
+cdef double null_curvature(Problem problem, Weights weights, bint has_squares) noexcept:
+    """In the metric: a residual r counts as a loss of r'r over this.
+
+    For a gap, an error within rounding of the data is forgiven. For infeasibility it is not: any
+    singular value over the rounding level might lead to a feasible point.
+    """
+    cdef double posed = problem.q1.A.coarseness, level = rounding_level(1)
+    if weights.of0:
+        return INFINITY if has_squares else level
+    return ((level * posed) ** 2 if has_squares else faintest_curvature(posed)) / (
+        problem.pencil.A1.coarseness)
 
 
 cdef int probe_columns(Pencil pencil, Weights weights, seen) except -1:
@@ -203,7 +217,7 @@ cdef class NullSpace:
             return SLOPED
         cdef Matrix metric = diagonal_matrix(1 / sizes)
 
-        # The goal for r' metric r. Without squares, the residual is also charged as a loss.
+        # The goal for r' metric r.
         cdef double level = rounding_level(1), charge = 0, goal, rho = INFINITY, fall = 0
         # Only the precision of the posed data may loosen it, so that in the metric is taken out.
         cdef double misfit = (
@@ -223,8 +237,9 @@ cdef class NullSpace:
             return SLOPED
         if not known:  # curvature that the test lets through
             charge = least_testable(of_x)
-        if not has_squares:
-            goal = min(goal, level * (budget - charge))
+        cdef double curvature = null_curvature(problem, weights, has_squares)
+        if curvature < INFINITY:
+            goal = min(goal, curvature * (budget - charge))
         if not charge <= budget:
             return UNCONVERGED
 
@@ -252,7 +267,7 @@ cdef class NullSpace:
                 fall = -combine_dot(space, 1, r0, 1, r, r, d) - dot(space, r0, d)
         rho = weighted_square(space, metric.diagonal, r)
         cdef double length = weighted_square(space, size, d)  # A d errs by eps times its root
-        self.drop = fall + charge + 2 * DBL_EPSILON * length + (0 if has_squares else rho / level)
+        self.drop = fall + charge + 2 * DBL_EPSILON * length + rho / curvature
         if fall > budget:
             return FALLS
         if not (sqrt(rho) + DBL_EPSILON * sqrt(length) <= sqrt(goal) and self.drop <= budget):

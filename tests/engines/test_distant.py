@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import block_diag
+from scipy.sparse.linalg import aslinearoperator
 from support.integer_problems import random_problem, substituted
 from support.judge import DEEP, Problem, bilinear, exact
 from support.routes import subspace_alone
@@ -22,8 +23,10 @@ import gtrs
 
 COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "300"))
 # Runs along a shared null vector, a variable that is only linear, infima that are not attained,
-# a problem that is unbounded by a tiny slope, and two whose centre is found only to rounding.
+# a problem that is unbounded by a tiny slope, two whose centre is found only to rounding, and
+# bounds that are out of reach by about one rounding of the terms.
 DELICATE = (45, 119, 273, 505, 606, 1186, 2750, 3405, 9946, 4015, 4341, 5761, 9780, 23146)
+DELICATE += (838, 2126, 5379, 5440, 5892)
 NEAR = 1e-12  # of |x|: how far off a feasible point may be
 CLOSE = 1e-5  # of the value: what rounding x can cost, a million lengths from the origin
 
@@ -40,8 +43,8 @@ def shifted(problem, seed, bits):
 def is_true(problem, distant, shift, result):
     if result.status == "infeasible":
         return not problem.is_feasible()
-    if not problem.is_feasible():  # then the message must say that the bound was out of reach
-        return "if the bound is the extreme of q1" in result.message
+    if not problem.is_feasible():
+        return False
     if result.status == "unbounded":
         return not problem.is_at_least(DEEP)
     point = np.array([*(exact(result.x) - exact(shift)), 1], object)
@@ -132,3 +135,48 @@ def test_a_minimiser_is_not_so_long_that_it_misses_the_bound():
             assert abs(bilinear(distant.H1, point, point)[0] - 3) <= 0.1, seed
         stalls += not result.success
     assert stalls <= 14
+
+
+@pytest.mark.parametrize("digits", [np.float32, np.float64])
+def test_a_single_point_that_rounding_has_removed_is_still_the_answer(digits):
+    """|x - t|^2 <= 0, expanded. Its constant is rounded, upwards about half of the time."""
+    rng, noted = np.random.default_rng(0), 0
+    for n in (2, 3, 10, 30) * 10:
+        t = (rng.normal(size=n) * 10.0 ** rng.integers(-3, 4, n)).astype(digits).astype(float)
+        point = gtrs.Quadratic(np.eye(n), -t, t @ t)
+        result = gtrs.solve(gtrs.Quadratic(None, np.ones(n)), point, ub=0)
+        excess = Fraction(t @ t) - exact(t) @ exact(t)
+        if result.success:
+            assert abs(result.x - t).max() <= 1e-7 * abs(t).max()
+            assert ("if the bound is the extreme of q1" in result.message) == (excess > 0)
+            noted += excess > 0
+        else:  # the constant happens to end in zeros, and is taken at its word
+            assert result.status == "infeasible" and excess > 0 and digits is np.float32
+    assert noted >= 10
+
+
+def clock_offsets(seed, n):
+    """Two sums of (x_i - x_j - t_i + t_j)^2 over graphs, expanded about timestamps t."""
+    rng = np.random.default_rng(seed)
+    t = 1.7e9 + 1e4 * rng.normal(size=n)
+    forms = []
+    for centre in (t + rng.normal(size=n), t):
+        W = np.triu(rng.uniform(0.5, 2, (n, n)) * (rng.random((n, n)) < 3 / n), 1)
+        W[0, 1:] = rng.uniform(0.5, 2, n - 1)
+        L = np.diag((W + W.T).sum(axis=1)) - W - W.T
+        forms.append((L, -L @ centre, centre @ L @ centre))
+    return *forms, t
+
+
+@pytest.mark.parametrize(("form", "method"), [(np.array, "dense"), (aslinearoperator, "subspace")])
+@pytest.mark.parametrize("objective", ["expanded", "squares"])
+def test_digits_lost_to_timestamps_do_not_make_a_problem_infeasible(form, method, objective):
+    """They show only in a slope along the vector of ones, of about 1e-11 of b."""
+    for seed in (*range(15), 139, 197, 234):
+        (A0, b0, c0), (A1, b1, c1), t = clock_offsets(seed, 45)
+        q0 = gtrs.Quadratic(form(A0), b0, c0)
+        if objective == "squares":
+            differences = np.diff(np.eye(45), axis=0)
+            q0 = gtrs.Quadratic.squared_norm(form(differences), differences @ t)
+        result = gtrs.solve(q0, gtrs.Quadratic(form(A1), b1, c1), ub=10, method=method)
+        assert result.status != "infeasible", seed

@@ -31,9 +31,12 @@ FIRST = int(os.environ.get("GTRS_PLANTED_FIRST", "0"))
 # that runs away, a complex operator whose residual must be 0, a variable that appears nowhere,
 # ill-conditioned operators with uneven columns, a point that is no better than the origin, a
 # coarse constraint that is inactive, a coarse operator with uneven rows, points that drift
-# along a shared null vector, and a vector that single precision cannot hold.
+# along a shared null vector, and a vector that single precision cannot hold. Then a feasible set
+# along a singular value of 1e-12, one that exists only by the rounding of M'M, polishing that must
+# go on, a step that is short only beside a distant x, and coarse constraints of little weight.
 DELICATE = (6634, 8890, 1074, 8433, 7661, 12630, 21232, 25708, 44818, 40282, 26488, 98296)
 DELICATE += (81494, 56470, 42872)
+DELICATE += (237888, 305879, 315058, 315714, 316770, 61375, 233672, 238840, 303512)
 ROUTES = {"default": gtrs.solve, "subspace alone": subspace_alone}
 # The share of each family on which a route may stall. Without the dense engine, what M'M cannot
 # resolve stays open, and so do slopes and margins under the root of the precision.

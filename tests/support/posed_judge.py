@@ -98,6 +98,8 @@ class Posed:
             path = inverse @ g1
             tilt = length(path) / np.vdot(g1, path).real
             moved += tilt * (moved * length(g1) + self.roundings[1] / MARGIN)
+        elif self.gamma:  # x is the extreme of q1, from which that changes to second order
+            return math.inf
         return MARGIN * moved
 
 

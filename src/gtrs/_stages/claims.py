@@ -2,7 +2,7 @@
 
 import sys
 
-from gtrs_ext._dense.seminormal import BY_ALLOWANCE
+from gtrs_ext._dense.conclusion import BY_ALLOWANCE, NOT_ATTAINED
 
 EPS = sys.float_info.epsilon
 ROUNDING = 64 * EPS  # of the terms of a sum: what a claim allows for
@@ -10,7 +10,7 @@ ROUNDING = 64 * EPS  # of the terms of a sum: what a claim allows for
 
 def is_attained(message: str) -> bool:
     """For the message of the dense engine's `optimal`."""
-    return "not attained" not in message
+    return not message.startswith(NOT_ATTAINED)
 
 
 def closed_by_allowance(allowance: float) -> str:

@@ -58,9 +58,10 @@ def _dense(M: Any) -> Array:
 class Stacked:
     """`poll` is called between costly steps, and may raise."""
 
-    def __init__(self, posed: Posed, is_coarse: bool, poll: Callable[[], object]) -> None:
+    def __init__(self, posed: Posed, coarseness: float, poll: Callable[[], object]) -> None:
         self.posed, self.at, self.form, self.poll = posed, posed.at, posed.form, poll
-        self.is_coarse = is_coarse  # it has an operator that is less precise than a double
+        self.coarseness = coarseness  # the precision of its operators, as a multiple of a double's
+        self.is_coarse = coarseness > 1
         self.n, rest = posed.form.A.n, posed.rest
         self.b = np.zeros(self.n) if rest is None else rest.b  # apart from the squares
         terms = [(gram.W, gram.factor) for gram in posed.form.squares]
@@ -80,7 +81,7 @@ class Stacked:
     def length(self) -> Stacked:
         """|x|^2 in the same variables."""
         form = form_of([from_diagonal(np.ones(self.n))], [], None, 0.0)
-        return Stacked(Posed(form), False, self.poll)
+        return Stacked(Posed(form), 1.0, self.poll)
 
     def _blocks(self) -> Iterator[Block]:
         for gram, sizes in zip(self.form.squares, self.posed.weights, strict=True):

@@ -19,8 +19,8 @@ from gtrs._stages.exact.low_rank import LowRank
 from gtrs._stages.exact.row_bases import GramBasis, HouseholderBasis
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
+from gtrs_ext._dense.conclusion import MINIMISER, claim_minimiser
 from gtrs_ext._dense.posed import Posed
-from gtrs_ext._dense.seminormal import MINIMISER, claim_minimiser
 from gtrs_ext._dispatch import Engines
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.forming import DENSE_WORK

@@ -16,9 +16,9 @@ from gtrs._model.result import STATUSES, Status
 from gtrs._stages.claims import EPS, ROUNDING, is_attained, without_allowance
 from gtrs._stages.exact.function import Stacked
 from gtrs._stages.exact.spaces import Chart, Span
-from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise
+from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise, possible_fall
 from gtrs._stages.exact.verdict import (
-    ELIMINATED,
+    SLOPING,
     TOO_CLOSE,
     UNDECIDED,
     Verdict,
@@ -29,8 +29,9 @@ from gtrs._stages.exact.verdict import (
 from gtrs._stages.exact.whitening import WEIGHT_RATIO, Subspace
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
+from gtrs_ext._dense.conclusion import ELIMINATED, MINIMISER, tolerated_gap
 from gtrs_ext._dense.posed import PosedValue
-from gtrs_ext._dense.seminormal import MINIMISER, solve_aside, tolerated_gap
+from gtrs_ext._dense.seminormal import solve_aside
 from gtrs_ext._matrix.form import Form
 
 MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
@@ -79,10 +80,10 @@ class Search:
 
     def run(self, guess: float = math.nan) -> Verdict:
         """`guess` is at the multiplier."""
-        if verdict := self._try_extremes() or self._try_interior():
+        if verdict := self.try_extremes() or self._try_interior():
             return verdict
         verdict = self._better(self._try_weights(abs(guess)), self.last_resort)
-        verdict = verdict or self._try_extremes(is_lenient=True)
+        verdict = verdict or self.try_extremes(is_lenient=True)
         return verdict or UNDECIDED._replace(x=None if self.best is None else self.best.x)
 
     def _better(self, found: Verdict | None, interior: Verdict | None) -> Verdict | None:
@@ -132,7 +133,7 @@ class Search:
     def _sides(self) -> list[int]:
         return [side for side in (1, -1) if math.isfinite(self.constraint.bound(side))]
 
-    def _try_extremes(self, is_lenient: bool = False) -> Verdict | None:
+    def try_extremes(self, is_lenient: bool = False) -> Verdict | None:
         """A bound at or past the extreme of q1. If lenient, also one within rounding of it."""
         start = self.q1.at(self.origin)
         for side in self._sides():
@@ -147,7 +148,9 @@ class Search:
             forgiven = min(LIKELY_ERROR * at1.allowance, start.allowance + ROUNDING * abs(bound))
             if -room > forgiven + unresolved:
                 is_exact = not (extreme.flat.dimension or self.q1.is_coarse)
-                return infeasible(side) if is_exact or -room > at1.allowance else TOO_CLOSE
+                if not (is_exact or -room > at1.allowance):
+                    return TOO_CLOSE
+                return infeasible(side) if -room > possible_fall(self.q1, extreme) else SLOPING
             if room <= unresolved or is_lenient:
                 verdict = self._on_extreme(side, extreme)
                 x = extreme.x if verdict.x is None else verdict.x

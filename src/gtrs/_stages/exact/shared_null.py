@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
+from gtrs._model.result import Status
 from gtrs._stages.exact.algebra import column_lengths, nonzero, reveal_rank
 from gtrs._stages.exact.function import Stacked
 from gtrs._stages.exact.search import Constraint, Search
 from gtrs._stages.exact.unconstrained import SLOPE_LEVEL, Descent, is_sure, minimise
-from gtrs._stages.exact.verdict import UNDECIDED, Verdict, optimal, unbounded
+from gtrs._stages.exact.verdict import SLOPING, UNDECIDED, Verdict, optimal, unbounded
 from gtrs._stages.exact.whitening import Subspace, balanced_weight
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
@@ -44,7 +45,15 @@ class SharedNull:
         self.slopes = slopes * (abs(slopes) > self.rounding).any(axis=1, keepdims=True)
 
     def solve(self, lb: float, ub: float, control: Control, guess: float) -> Verdict:
-        verdict = self._solve(Constraint(self.q1, lb, ub), control, guess)
+        constraint = Constraint(self.q1, lb, ub)
+        verdict = self._solve(constraint, control, guess)
+        if verdict.status == Status.INFEASIBLE and self.null.dimension and self.q1.b.any():
+            eye = np.eye(self.q0.n)  # a slope along `null` that was taken for none has a say
+            everywhere = Search(
+                self.q0, constraint, np.zeros(self.q0.n), Subspace(eye, eye), control
+            )
+            if (again := everywhere.try_extremes()) is None or again.status != Status.INFEASIBLE:
+                return SLOPING
         return verdict._replace(rests_on_rank=True) if self.null.dimension else verdict
 
     def _solve(self, constraint: Constraint, control: Control, guess: float) -> Verdict:

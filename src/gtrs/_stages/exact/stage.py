@@ -19,13 +19,13 @@ from gtrs._stages.exact.search import Constraint, Search
 from gtrs._stages.exact.shared_null import SharedNull
 from gtrs._stages.exact.verdict import UNDECIDED, Verdict
 from gtrs_ext._core.control import Control
+from gtrs_ext._dense.conclusion import LOOSE_GAP_SHARE, claim_minimiser
 from gtrs_ext._dense.exact_fit import try_exact_fit
 from gtrs_ext._dense.posed import Posed
-from gtrs_ext._dense.seminormal import claim_minimiser, solve_expanded
+from gtrs_ext._dense.seminormal import solve_expanded
 from gtrs_ext._dispatch import Engines
 from gtrs_ext._matrix.form import Form
 
-LOOSE_GAP = 1e-8  # of q0's largest coefficient, for an infimum that is not attained
 LEAST_SQUARE = 2.0**-960  # under it, the square of an entry has lost digits to underflow
 LARGEST_RESCALED_SIZE = 2000  # of a diagonal problem that is made dense because of that
 UNDERFLOW = Verdict(Status.STALLED, "The squares of some entries of M underflow: rescale x.")
@@ -102,7 +102,7 @@ class Exact:
         if not control.running:
             return
         q0, q1 = (
-            Stacked(q, form.A.coarseness > 1, control.poll)
+            Stacked(q, form.A.coarseness, control.poll)
             for q, form in zip(pair, self.forms, strict=True)
         )
         with np.errstate(all="ignore"):
@@ -135,7 +135,7 @@ def _conclude(verdict: Verdict, q0: Stacked, constraint: Constraint, control: Co
         allowance = at0.allowance + magnified
         if not is_attained(message):
             largest = max(q0.form.A.norm / q0.n, abs(q0.form.b).max(), abs(q0.form.c))
-            allowance = max(allowance, LOOSE_GAP * largest)
+            allowance = max(allowance, LOOSE_GAP_SHARE * largest)
         gap = max(gap, 0.0) + at0.noise + magnified
         gap = max(gap, at0.allowance) if rests_on_rank else gap
         if claim_minimiser(control, q0.form, at0.x, at0.value, gamma, gap, allowance, message):

@@ -8,16 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gtrs._stages.claims import EPS
-from gtrs._stages.exact.algebra import column_lengths
+from gtrs._stages.exact.algebra import column_lengths, nonzero
 from gtrs._stages.exact.function import Combination, Stacked
 from gtrs._stages.exact.spaces import Span
 from gtrs._validation.numbers import Array
+from gtrs_ext._dense.conclusion import fall_along_null
 from gtrs_ext._dense.posed import PosedValue
 
 SLOPE_LEVEL = 64 * EPS  # of its terms: a slope that is rounding
 # A caller's own M'M has an eigenvalue at rounding level where M'y has a slope of sqrt(eps). Under
 # this multiple of the rounding, a slope along such a direction proves nothing.
 DOUBTFUL_SLOPE = 2.0**-24 / SLOPE_LEVEL
+PLAIN_SLOPE = 2 * EPS / SLOPE_LEVEL  # of that rounding: a slope that betrays no lost digits
 MAX_STEPS = 8  # of Newton's method, which has only the rounding of its last step to mend
 LEAST_PROGRESS = 16.0  # the factor by which a step must lower the loss for another to follow
 
@@ -60,6 +62,17 @@ def _slope_rounding(q: Stacked, at: PosedValue, flat: Span, may_cancel: bool) ->
         roots = np.sqrt(q.posed.matrix_noise)
         rounding += flat.lengths(roots) * _length(roots * at.x)
     return rounding
+
+
+def possible_fall(q: Stacked, extreme: Minimum) -> float:
+    """Past an extreme of q, by slopes along its flat directions that count as rounding."""
+    if not (extreme.flat.dimension and q.b.any()):
+        return 0.0
+    lengths = extreme.flat.lengths(np.sqrt(q.posed.sizes))
+    slopes = extreme.flat.slopes(at := q.at(extreme.x))
+    if (abs(slopes) <= PLAIN_SLOPE * _slope_rounding(q, at, extreme.flat, False)).all():
+        return 0.0
+    return fall_along_null(slopes / nonzero(lengths), q.coarseness)
 
 
 def minimise(function: Combination, origin: Array, space: Span) -> Minimum | Descent:

@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 from gtrs._model.result import Status
 from gtrs._validation.numbers import Array
-from gtrs_ext._dense.seminormal import MINIMISER
+from gtrs_ext._dense.conclusion import (
+    ABOVE_UB,
+    DOUBTFUL_INFEASIBILITY,
+    FALLING,
+    MINIMISER,
+    TOO_DEGENERATE,
+    UNDER_LB,
+)
 
 
 class Verdict(NamedTuple):
@@ -20,14 +27,12 @@ class Verdict(NamedTuple):
     rests_on_rank: bool = False  # it takes directions as null that are so only to within rounding
 
 
-UNDECIDED = Verdict(
-    Status.STALLED, "Rounding errors hide the answer: the problem is too close to a degenerate one."
-)
+UNDECIDED = Verdict(Status.STALLED, TOO_DEGENERATE)
+SLOPING = Verdict(Status.STALLED, DOUBTFUL_INFEASIBILITY)
 TOO_CLOSE = Verdict(
     Status.STALLED,
     "No feasible point was found, but the bound is within rounding of the extreme of q1.",
 )
-ELIMINATED = "x is a global minimiser, found by eliminating the constraint."
 
 
 def optimal(x: Array, multiplier: float, gap: float, message: str = MINIMISER) -> Verdict:
@@ -35,10 +40,8 @@ def optimal(x: Array, multiplier: float, gap: float, message: str = MINIMISER) -
 
 
 def unbounded(x: Array | None, direction: Array | None) -> Verdict:
-    message = "q0 is unbounded below on the feasible set."
-    return Verdict(Status.UNBOUNDED, message, x, direction=direction)
+    return Verdict(Status.UNBOUNDED, FALLING, x, direction=direction)
 
 
 def infeasible(side: int) -> Verdict:
-    where = "exceeds ub" if side > 0 else "is under lb"
-    return Verdict(Status.INFEASIBLE, f"No point satisfies the constraint: q1 {where} everywhere.")
+    return Verdict(Status.INFEASIBLE, ABOVE_UB if side > 0 else UNDER_LB)
