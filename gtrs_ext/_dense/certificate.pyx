@@ -196,6 +196,27 @@ cdef bint try_exact_zeros(const ScaledProblem* p, Evidence* found, Assessment* o
     return False
 
 
+cdef bint try_small_multiplier(const ScaledProblem* p, Evidence* found, Assessment* out,
+                               Arena spare) noexcept nogil:
+    """Prove x and its multiplier, which is about 0, by one that uses up half of the gap.
+
+    That lifts the empty rows of A0, along which the least slope would otherwise prove nothing.
+    """
+    cdef PrimalDual at = new_pair(p, found.x, 0, NEITHER, &spare)
+    cdef Assessment trial
+    cdef double gap = tolerated_gap(p, &at)
+    cdef int side
+    for side in range(-1, 2, 2):
+        at.gamma = side * gap / 2 / max(fabs(violation(p, &at, side)), at.q1.terms)
+        if fabs(found.gamma) < fabs(at.gamma) < INFINITY and factorise(p, &at, 1):
+            trial = assess(p, &at, dual_gap(p, &at, spare))
+            if trial.closed:
+                note_allowance(p, &at, trial.gap, &trial)
+                out[0] = trial
+                return True
+    return False
+
+
 cdef Assessment accept_eliminated(const ScaledProblem* p, double* x, Arena spare) noexcept nogil:
     """No multiplier certifies x: the elimination has shown it to be optimal, to rounding."""
     cdef PrimalDual at = new_pair(p, x, 0, NEITHER, &spare)
@@ -233,7 +254,8 @@ cdef Assessment judge(const ScaledProblem* p, Outcome outcome, Evidence* found,
     if not p.progress.options.certify:
         return accept_uncertified(p, found, spare)
     cdef Assessment out = certify(p, outcome, found, not p.diagonal, spare)
-    if not (out.closed or try_exact_zeros(p, found, &out, spare)):
+    if not (out.closed or try_exact_zeros(p, found, &out, spare)
+            or try_small_multiplier(p, found, &out, spare)):
         bound_open_gap(p, found, &out, spare)
     return out
 

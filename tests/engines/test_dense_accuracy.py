@@ -211,3 +211,17 @@ def test_no_claim_is_false_when_each_coefficient_has_a_scale_of_its_own(monkeypa
         assert not false_claim(problem, result), seed
         statuses["overflow" if "overflow" in result.message else result.status] += 1
     assert statuses["stalled"] <= 0.12 * COUNT, statuses
+
+
+def test_a_slope_at_rounding_level_in_an_empty_row_is_no_cause_to_stall():
+    """The Laplacian of two hubs and some isolated nodes, with a multiplier of about 1e-14."""
+    for seed in range(40):
+        rng, n = np.random.default_rng(seed), 30
+        H = np.zeros((n, n))
+        H[:2] = rng.random((2, n)) < 0.6
+        H = np.triu(H, 1) + np.triu(H, 1).T
+        H += np.diag(H.sum(axis=1))
+        x = rng.normal(size=n)
+        g = -(H @ x + 1e-14 * x)
+        result = gtrs.solve_trs(H, g, np.linalg.norm(x))
+        assert result.success and result.fun == pytest.approx(-x @ H @ x / 2, rel=1e-9), seed
