@@ -28,6 +28,14 @@ cdef inline bint is_unearned(double level, double terms_at_centre) noexcept nogi
     return level > 2.0 ** 10 * rounding_level(terms_at_centre)
 
 
+cdef inline double step_error(double terms) noexcept nogil:
+    """Of a lower bound that was proved about another origin, for a step with these terms.
+
+    The slopes and bounds there were rounded, and so is the result.
+    """
+    return 2 * DBL_EPSILON * terms
+
+
 cdef inline double faintest_curvature(double coarseness) noexcept nogil:
     """Of its terms: what a proof of infeasibility takes for the curvature along a null vector.
 

@@ -10,8 +10,9 @@ from libc.math cimport fabs, isfinite, round, sqrt
 from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport bound_of
 from gtrs_ext._core.origin cimport is_distant_centre
-from gtrs_ext._dense.problem cimport clip, evaluate_gradient
+from gtrs_ext._dense.problem cimport Value, clip, curvature, evaluate_gradient, noise, unless_noise
 from gtrs_ext._dense.types cimport Coefficients
+from gtrs_ext._linalg.roots cimport nearest_root
 from gtrs_ext._linalg.small cimport (
     add_multiple, cholesky, cholesky_solve, copy, dot, exponent_of, fill, max_abs, product, rescale,
     shifted,
@@ -105,7 +106,8 @@ cdef Extent find_centre(const ScaledProblem* p, double gamma, double* z,
     cdef Py_ssize_t i, n = p.n
     cdef double* gradient = take(&spare, n)
     cdef double* slope = take(&spare, n)  # of q1, on the null space that A0 and A1 share
-    cdef double size, level = 0, target, room
+    cdef double size, level = 0, target, room, step
+    cdef Value bend
     cdef int k, e
     fill(n, 0, z)
     fill(n, 0, slope)
@@ -123,7 +125,11 @@ cdef Extent find_centre(const ScaledProblem* p, double gamma, double* z,
     extent.size = extent.spread
     if max_abs(n, slope) > 0:
         target = bound_of(gamma, p.lb, p.ub) if fabs(gamma) > 0 else clip(level, p.lb, p.ub)
-        add_multiple(n, (target - level) / (2 * dot(n, slope, gradient)), slope, z)
+        bend = curvature(p, p.q1.A, slope, spare)  # the direction may be only nearly null
+        step = nearest_root(unless_noise(bend.value, noise(p) * bend.terms),
+                            dot(n, slope, gradient), level - target)
+        if isfinite(step):
+            add_multiple(n, step, slope, z)
     elif size and (isfinite(p.lb) or isfinite(p.ub)):
         room = (fabs(level - bound_of(gamma, p.lb, p.ub)) if fabs(gamma) > 0 else
                 min(fabs(level - p.lb), fabs(level - p.ub)))

@@ -277,6 +277,7 @@ cdef Assessment judge_by_bound(const ScaledProblem* p, double* x, Sum bound, bin
     if not is_attained and fabs(gap) <= p.loose_gap:
         out.closed = out.feasible
     else:
+        out.closed &= -gap <= tolerated_gap(p, &at)
         note_allowance(p, &at, fabs(gap), &out)
     return out
 

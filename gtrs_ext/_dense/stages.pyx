@@ -7,7 +7,9 @@ from gtrs_ext._core.arena cimport take
 from gtrs_ext._core.claims cimport (
     INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, loose_gap_share, rounding_level,
 )
-from gtrs_ext._core.origin cimport is_distant_centre, is_gross, is_material, is_unearned
+from gtrs_ext._core.origin cimport (
+    is_distant_centre, is_gross, is_material, is_unearned, step_error,
+)
 from gtrs_ext._core.sums cimport Sum, accumulate
 from gtrs_ext._dense.centre cimport Extent, find_centre
 from gtrs_ext._dense.certificate cimport Assessment, judge_by_bound, judge_precisely
@@ -33,12 +35,21 @@ cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's r
 cdef double LEAST_SPREAD = 2.0 ** -40, BLURRED_SPREAD = 2.0 ** -16
 
 
+cdef double step_terms(const ScaledProblem* p, const DenseProblem* moved, const Evidence* step,
+                       Arena spare) noexcept nogil:
+    """Those of the Lagrangian, whose data was rounded when the origin moved."""
+    cdef double* gradient = take(&spare, p.n)
+    cdef double terms0 = evaluate_gradient(p, p.q0.A, moved.q0.b, step.x, gradient, spare).terms
+    cdef double terms1 = evaluate_gradient(p, p.q1.A, moved.q1.b, step.x, gradient, spare).terms
+    return terms0 + (fabs(step.gamma) * terms1 if isfinite(step.gamma) else 0.0)
+
+
 cdef Sum solve_step(const ScaledProblem* p, const double* base, bint inherits_errors, Solve* solve,
                     DenseAnswer* step, Arena spare) noexcept nogil:
     """Solve for the step from `base` into found.x, with the data there in twice the precision.
 
-    Returns q0 - c0 at the base. If it `inherits_errors`, a slope along a null vector is still
-    judged by the terms that have cancelled in it.
+    If that is optimal, returns a lower bound on q0 - c0. If it `inherits_errors`, a slope along a
+    null vector is still judged by the terms that have cancelled in it.
     """
     cdef Py_ssize_t n = p.n
     cdef double* g0 = take(&spare, n)
@@ -60,6 +71,9 @@ cdef Sum solve_step(const ScaledProblem* p, const double* base, bint inherits_er
     request.may_recentre, request.progress = False, p.progress
     solve_in_stages(&moved, request, solve.found.x, NULL, step, spare)
     solve.found.gamma = solve.found.gamma_hat = step.multiplier
+    if step.status == OPTIMAL:
+        accumulate(&value, step.lower_bound)
+        accumulate(&value, -step_error(step_terms(p, &moved, &solve.found, spare)))
     return value
 
 
@@ -108,7 +122,6 @@ cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Exten
         return
     add_multiple(p.n, 1, centre, x)
     if step.status == OPTIMAL:
-        accumulate(&bound, step.lower_bound)
         if claim_if_closed(p, judge_by_bound(p, x, bound, step.is_attained, spare), step.message,
                            solve):
             solve.answer.is_attained = step.is_attained

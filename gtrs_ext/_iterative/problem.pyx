@@ -37,6 +37,7 @@ cdef double RESOLVED = 2
 cdef double BLURRED = 1e-10
 # How many times its allowance at the origin a gap must be, to be owed to the length of x.
 cdef double UNEARNED = 16
+cdef double WIDEST_GAP = 2.0 ** -13  # of the gain over the origin, in double precision
 
 CLOSED = "The gap between a feasible point and a proved lower bound is closed."
 BY_ALLOWANCE = ("x is feasible, and the lower bound is proved. The gap is closed only by the "
@@ -52,14 +53,16 @@ cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept:
 
 
 cdef bint has_run_away(Problem problem, const Point* point) noexcept nogil:
-    """Whether the gap is so wide that a feasible origin, with its far smaller allowance, is in it.
+    """Whether the gap is a fair share of the gain over a feasible origin, whose allowance is less.
 
     Then only the rounding that the point's length has earned would close the gap.
     """
     cdef double fun = point.q0.value, gap = fun - problem.control.best.lower_bound
-    cdef double at_origin = rounding_level(fabs(problem.q0.c)) * max(problem.q0.A.coarseness,
-                                                                     problem.q1.A.coarseness)
-    return (gap > max(problem.asked_gap(fun), UNEARNED * at_origin) and problem.q0.c - fun <= gap
+    cdef double coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
+    cdef double at_origin = rounding_level(fabs(problem.q0.c)) * coarseness
+    cdef double share = min(WIDEST_GAP * sqrt(coarseness), 1.0)
+    return (gap > max(problem.asked_gap(fun), UNEARNED * at_origin)
+            and share * (problem.q0.c - fun) <= gap
             and problem.violation(problem.q1.c) == 0 and max_norm(problem.space, problem.b0) > 0)
 
 

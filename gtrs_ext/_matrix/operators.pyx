@@ -2,11 +2,11 @@
 
 cimport cython
 from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_EPSILON
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport NAN, fabs, isfinite, sqrt
 from libc.stdlib cimport abs
 from libc.string cimport memcpy
 
-from gtrs_ext._linalg.small cimport exponent_of, rescale, shifted
+from gtrs_ext._linalg.small cimport exponent_of, fill, rescale, shifted
 from gtrs_ext._linalg.vectors cimport (
     Space, Vectors, array_of, combine, combine_dot, dimension, dot, entries, fill_random,
     hash_mantissas, largest, max_norm, new_array, on_any_rank,
@@ -46,7 +46,11 @@ cdef int call_product(function, str name, const double* v, Py_ssize_t columns, d
 cdef int call_in_range(function, str name, const double* v, Py_ssize_t columns, double* out,
                        Py_ssize_t rows) except -1:
     """`call_product`, with v scaled by a power of two if single precision might not hold it."""
-    cdef int exponent = exponent_of(largest(v, columns))
+    cdef double size = largest(v, columns)
+    cdef int exponent = exponent_of(size)
+    if not isfinite(size):  # an iteration has overflowed, and must see that as with any matrix
+        fill(rows, NAN, out)
+        return 0
     if not SINGLE_EXPONENT < abs(exponent) < NORMAL_EXPONENT:
         return call_product(function, name, v, columns, out, rows)
     scaled = new_array(columns)

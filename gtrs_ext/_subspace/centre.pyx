@@ -12,7 +12,9 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from libc.math cimport fabs, isfinite, sqrt
 
 from gtrs_ext._core.claims cimport OPTIMAL, STALLED, allowed_gap, rounding_level
-from gtrs_ext._core.origin cimport is_distant_centre, is_gross, is_material, is_unearned
+from gtrs_ext._core.origin cimport (
+    is_distant_centre, is_gross, is_material, is_unearned, step_error,
+)
 from gtrs_ext._core.randomness cimport next_seed
 from gtrs_ext._dense.posed cimport Posed, PosedValue
 from gtrs_ext._linalg.products cimport OPAQUE
@@ -128,9 +130,11 @@ cdef bint solve_about(z, Posed q0, Posed q1, double lb, double ub, Control contr
     control.poll()
     if run.status != OPTIMAL or not q1.at(z + step).is_within(lb, ub):
         return False
+    cdef double error = step_error(2 * (abs(at0.gradient) + fabs(gamma) * abs(at1.gradient))
+                                   @ abs(step) + fabs(at0.excess(0)))
     at0 = q0.at(z + step)
-    return claim_minimiser(control, q0.form, at0.x, at0.excess(0), gamma, fabs(at0.excess(bound)),
-                           at0.allowance, MINIMISER)
+    return claim_minimiser(control, q0.form, at0.x, at0.excess(0), gamma,
+                           fabs(at0.excess(bound)) + error, at0.allowance, MINIMISER)
 
 
 cdef int review_from_centre(Form q0, Form q1, double lb, double ub, Control control,

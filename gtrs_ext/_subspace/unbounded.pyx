@@ -10,6 +10,7 @@ from gtrs_ext._iterative.problem cimport Point, point_in
 from gtrs_ext._linalg.vectors cimport (
     Space, Vectors, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array,
 )
+from gtrs_ext._matrix.pencil cimport Pencil
 from gtrs_ext._subspace.projection cimport Projection
 
 WITH_RAY = "q0 falls without bound along x + t * direction, which is feasible for large t."
@@ -42,9 +43,12 @@ cdef int sign_beyond(double value, double doubt) noexcept:
     return (value > doubt) - (value < -doubt)
 
 
-cdef RaySigns along(Function function, double noise, const Point* x, const double* g,
+cdef RaySigns along(Function function, double noise, double blur, const Point* x, const double* g,
                     const double* d) except *:
-    """`noise` is that of the function's matrix, and g half of its gradient at x."""
+    """`noise` is that of the function's matrix, and g half of its gradient at x.
+
+    A sign counts only beyond a precision that is `blur` times coarser than the function's own.
+    """
     cdef Space space = function.pencil.space
     work = new_array(3 * space.n)
     cdef double* image = entries(work)
@@ -54,8 +58,9 @@ cdef RaySigns along(Function function, double noise, const Point* x, const doubl
     cdef double slope = dot(space, d, g)
     cdef double terms = sqrt(square) * (sqrt(dot(space, g, g)) + noise * sqrt(x.square))
     cdef RaySigns signs
-    signs.curvature = sign_beyond(curvature, max(error, rounding_level(noise * square)))
-    signs.slope = sign_beyond(slope, DOUBT * sqrt(DBL_EPSILON * function.form.A.coarseness) * terms)
+    signs.curvature = sign_beyond(curvature, blur * max(error, rounding_level(noise * square)))
+    signs.slope = sign_beyond(
+        slope, DOUBT * sqrt(blur * DBL_EPSILON * function.form.A.coarseness) * terms)
     signs.is_flat = (fabs(curvature) <= error
                      and dot(space, image, image) <= rounding_level(4 * noise) ** 2 * square)
     signs.is_level = fabs(slope) <= rounding_level(terms)
@@ -64,9 +69,12 @@ cdef RaySigns along(Function function, double noise, const Point* x, const doubl
 
 cdef int is_ray(Problem problem, const Point* x, const double* d) except -1:
     """Along d, q0 must clearly fall, and q1 move clearly away from each bound or not at all."""
-    cdef RaySigns q0 = along(problem.function0, problem.pencil.noise(Weights(1, 0)), x, x.g0, d)
-    cdef RaySigns q1 = along(problem.function1, problem.pencil.noise(Weights(0, 1)), x, x.g1, d)
+    cdef Pencil pencil = problem.pencil
+    cdef RaySigns q1 = along(problem.function1, pencil.noise(Weights(0, 1)), 1, x, x.g1, d)
     cdef int way = q1.curvature or (q1.slope if q1.is_flat else 0)
+    # A change in q1 that its coarser precision hides could pay for as much in q0.
+    cdef double blur = 1 if q1.curvature else max(pencil.A1.coarseness / pencil.A0.coarseness, 1.0)
+    cdef RaySigns q0 = along(problem.function0, pencil.noise(Weights(1, 0)), blur, x, x.g0, d)
     if not (q0.curvature < 0 or (q0.is_flat and q0.slope < 0)):
         return False
     if way == 0:

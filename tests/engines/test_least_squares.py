@@ -246,3 +246,10 @@ def test_a_single_precision_fit_of_low_rank_is_short():
     assert result.success
     assert result.x == pytest.approx(x, abs=1e-5)
     assert Fraction(result.lower_bound) <= Posed(9, [(M, y, np.eye(20))]).value(x)
+
+
+def test_a_complex_fit_may_be_unbounded():
+    gained, held = np.array([[1, 2j]]), np.array([[1.0, 1]])
+    result = gtrs.solve(-norm(gained), norm(held), ub=1)
+    assert result.status == "unbounded"
+    assert abs(held @ result.direction) < 1e-14 * abs(gained @ result.direction)

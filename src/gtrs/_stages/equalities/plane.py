@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from gtrs._stages.claims import EPS, ROUNDING
-from gtrs._stages.equalities.rows import DenseRows, SparseRows, dense_rows
-from gtrs._stages.equalities.twofold import Twofold, exact, product
+from gtrs._stages.equalities.rows import LARGEST_EXPONENT, DenseRows, SparseRows, dense_rows
+from gtrs._stages.equalities.twofold import TWOFOLD_ROUNDING, Twofold, exact, product
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.maps import ExplicitMap
@@ -20,6 +21,7 @@ from gtrs_ext._matrix.maps import ExplicitMap
 FEW_ROWS = 16  # up to this many, sparse rows are factorised as dense ones
 CHEAP_FACTORISATION = 2**26  # and so they are up to this value of rows^2 * columns
 SMALL_GROUP = 8  # variables that rows may tie together, for a projected matrix to stay sparse
+UNEVEN_COLUMNS = 2.0**10  # the spread of their sizes from which other units are worth a try
 MOST_REFINEMENTS = 40  # each gains at least a bit, and usually fifty
 # A residual under this share of its row's size may come from rounding in b_eq = A_eq @ x.
 DOUBTFUL_RESIDUAL = 2.0**-26
@@ -82,14 +84,14 @@ class Plane:
         x[self.free] = on_free
         return x
 
-    def residual(self, x: Twofold) -> Twofold:
-        return product(self.E, x, exact(-self.e))
+    def residual(self, x: Twofold, homogeneous: bool = False) -> Twofold:
+        return product(self.E, x, exact(-self.e * (not homogeneous)))
 
-    def nearest(self, x: Twofold) -> Twofold:
-        """The nearest point of the plane, by iterative refinement."""
+    def nearest(self, x: Twofold, homogeneous: bool = False) -> Twofold:
+        """The nearest point of the plane, by iterative refinement; or direction, if homogeneous."""
         before = math.inf
         for _ in range(MOST_REFINEMENTS):
-            residual = self.residual(x)
+            residual = self.residual(x, homogeneous)
             if (abs(residual.high) <= EPS * EPS * residual.terms).all():
                 break
             fixed = residual.high[self.fixing] / self.pivots
@@ -101,6 +103,38 @@ class Plane:
                 break
             before = size
         return x._replace(terms=abs(x.high))
+
+    @cached_property
+    def _column_sizes(self) -> Array:
+        """Of E on the free variables, in `units` and with even rows; 1 for an empty one."""
+        if 0 in self.on_free.shape:
+            return np.ones(len(self.free))
+        E = _with_even_rows(sp.csr_array(self.on_free) @ sp.diags_array(self.units))[0]
+        sizes = abs(E).max(axis=0).toarray().ravel()
+        return np.where(sizes > 0, sizes, 1.0)
+
+    @property
+    def resolution(self) -> float:
+        """Of a vector in the plane, in twice the precision: an entry that is taken for noise.
+
+        Beside a small column, the other variables of its rows are small in truth.
+        """
+        error = TWOFOLD_ROUNDING * self.rows.coarseness / self.rows.separation
+        return error * float(self._column_sizes.min(initial=1))
+
+    def direction(self, step: Array) -> Twofold:
+        """The part of a step that lies in the plane, with its smallest entries right too."""
+        d = self.nearest(exact(step), homogeneous=True)
+        size = abs(step[self.free] / self.units).max()
+        d = d._replace(terms=self.spread(self.units * size)).flushed(self.resolution)
+        return d._replace(terms=abs(d.high))
+
+    def even_units(self) -> Array | None:
+        """Those in which the columns of E are of one size, if they are far from that in `units`."""
+        if self._column_sizes.min(initial=1) * UNEVEN_COLUMNS > 1:
+            return None
+        exponents = np.frexp(self._column_sizes)[1].clip(-LARGEST_EXPONENT, 0)
+        return np.asarray(np.ldexp(self.units, -exponents))
 
     def tangent(self, slope: Array) -> Array:
         """The direction of steepest ascent within the plane."""

@@ -85,7 +85,7 @@ def _operator_product(multiply: Any, coarseness: float, x: Array) -> Twofold:
     return exact(image)._replace(terms=coarseness * np.maximum(abs(image), abs(shaken)))
 
 
-def _times(A: Matrix, x: Twofold) -> Twofold:
+def times_finely(A: Matrix, x: Twofold) -> Twofold:
     total = exact(np.zeros(A.n))
     for part in A.parts() if x.high.any() else ():
         if isinstance(part, Explicit):
@@ -95,7 +95,7 @@ def _times(A: Matrix, x: Twofold) -> Twofold:
     return total
 
 
-def _residual(gram: Gram, x: Twofold, y: Array | None) -> Twofold:
+def residual_of(gram: Gram, x: Twofold, y: Array | None) -> Twofold:
     target = exact(np.zeros(gram.M.rows) if y is None else -y)
     if not x.high.any():
         return target
@@ -117,11 +117,11 @@ def evaluate(form: Form, x: Twofold, homogeneous: bool = False) -> FineValue:
     plain, rounding, residuals, parts = None, 0.0, [], []
     if (rest := plain_part(form)) is not None:
         b, c = exact(rest.b * (not homogeneous)), exact(np.array([rest.c * (not homogeneous)]))
-        slope = _times(rest.A, x).plus(b)
+        slope = times_finely(rest.A, x).plus(b)
         plain = Expansion(dot(x, slope.plus(b)).plus(c), slope)
         rounding, parts = ROUNDING * float(plain.value.terms[0]), [plain]
     for gram in form.squares:
-        residual = _residual(gram, x, None if homogeneous else gram.y)
+        residual = residual_of(gram, x, None if homogeneous else gram.y)
         weighted = gram.factor * (residual.high if gram.W is None else gram.W.times(residual.high))
         value = exact(np.array([residual.high @ weighted]))
         parts.append(Expansion(value, exact(gram.M.source.T @ weighted)))

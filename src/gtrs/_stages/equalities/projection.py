@@ -9,6 +9,7 @@ never pays. Whatever they are, the plane is among the z, and so a lower bound is
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,13 @@ import scipy.sparse as sp
 
 from gtrs._stages.claims import EPS
 from gtrs._stages.equalities.plane import Plane
-from gtrs._stages.equalities.posed import Curvature, square_like, sum_of_terms
+from gtrs._stages.equalities.posed import (
+    Curvature,
+    residual_of,
+    square_like,
+    sum_of_terms,
+    times_finely,
+)
 from gtrs._stages.equalities.rows import DenseRows
 from gtrs._stages.equalities.selection import composed, principal, selected
 from gtrs._stages.equalities.twofold import DATA_ROUNDING, Twofold, exact, product
@@ -32,9 +39,15 @@ from gtrs_ext._matrix.projected import Projected
 # Up to this many rows, projecting adds a term of low rank, which a factorisation can use.
 LOW_RANK_ROWS = 64
 MARGIN = 1 / 4  # of the typical size of A0's eigenvalues, by which its shift is higher
-VANISHING = 16 * EPS  # a term that is this much smaller in the plane than off it is zero there
+FAINT = 2.0**-36  # a term that is this much smaller in the plane than off it drowns in rounding
+VANISHING = 16 * EPS  # of its terms: what is left of one that is zero in the plane
+UNEVEN_UNITS = 2.0**10  # the spread from which the engine must work in the same ones
 NO_DIRECTION = math.sqrt(EPS)  # a plane that holds less than this of a random vector is a point
 SAME_METRIC = 16 * EPS  # the spread of a diagonal, in the metric, that is only rounding
+
+
+class UnresolvedError(ArithmeticError):
+    """In the plane's units, the projector's rounding would drown a term."""
 
 
 def _has_entries(A: Matrix) -> bool:
@@ -51,10 +64,9 @@ class PlaneProjection:
         """The origin is the point of the plane that is nearest to `centre`."""
         self.plane, self.rows, self.units = plane, plane.rows, plane.units
         self.size, self.origin = len(plane.free), plane.nearest(exact(centre))
-        first, second = selected(first, plane.free), selected(second, plane.free)
         self.has_rows = not isinstance(self.rows, DenseRows) or len(self.rows.kept) > 0
-        self.curvatures = first, second
         if not self.has_rows:
+            self.curvatures = selected(first, plane.free), selected(second, plane.free)
             return
         random = np.random.default_rng(0).uniform(-1, 1, self.size)
         across = self.rows.normal(random)
@@ -81,22 +93,42 @@ class PlaneProjection:
         """P'g."""
         return np.asarray(g - self.rows.normal(self.units * g) / self.units)
 
-    def _is_zero(self, along: Array, across: Array, coarseness: float) -> bool:
-        level = VANISHING * max(coarseness, self.rows.coarseness)
+    def _is_faint(self, along: Array, across: Array, coarseness: float) -> bool:
+        level = max(FAINT, VANISHING * max(coarseness, self.rows.coarseness))
         return self.is_point or bool(abs(along).max() <= level * abs(across).max())
 
-    def _without_zeros(self, curvature: Curvature) -> Curvature:
-        """With exact zeros for the terms that vanish on the plane, where they would be noise."""
+    @cached_property
+    def _fine_direction(self) -> Twofold:
+        return self.plane.direction(self.plane.spread(self.along))
+
+    def _require_zero(self, term: Matrix) -> None:
+        """A faint term may cancel on the plane, or else its variables are tiny there."""
+        if self.is_point:
+            return
+        if isinstance(term, Gram):
+            image = residual_of(term, self._fine_direction, None)
+            is_zero = abs(image.high).max() <= VANISHING * image.terms.max()
+        else:
+            image = times_finely(term, self._fine_direction)
+            is_zero = not self._slope(image, VANISHING).any()
+        if not is_zero:
+            raise UnresolvedError
+
+    def _without_zeros(self, posed: Curvature) -> Curvature:
+        """On the free variables, with exact zeros for terms that would be only noise."""
+        curvature = selected(posed, self.plane.free)
         plain, squares, has_changed = curvature.plain, [], False
         parts = None if plain is None else plain.parts()
-        if plain is not None and not plain.lowest == plain.highest == 0:
+        if plain is not None and posed.plain is not None and not plain.lowest == plain.highest == 0:
             image = plain.times(self.along)
             across = self.units * np.maximum(abs(image), abs(plain.times(self.across)))
-            if self._is_zero(self.units * self._pull(image), across, plain.coarseness):
+            if self._is_faint(self.units * self._pull(image), across, plain.coarseness):
+                self._require_zero(posed.plain)
                 parts, has_changed = [], True
-        for gram in curvature.squares:
+        for gram, whole in zip(curvature.squares, posed.squares, strict=True):
             M = gram.M.source
-            if self._is_zero(M @ self.along, M @ self.across, gram.coarseness):
+            if self._is_faint(M @ self.along, M @ self.across, gram.coarseness):
+                self._require_zero(whole)
                 gram, has_changed = square_like(gram, ExplicitMap(sp.csr_array(M.shape))), True
             squares.append(gram)
         return sum_of_terms(parts, squares, self.size) if has_changed else curvature
@@ -167,7 +199,15 @@ class PlaneProjection:
         lowest = min(shift, *(A.lowest * end for end in ends))
         highest = max(shift, *(A.highest * end for end in ends))
         lowest, highest = min(lowest / end for end in ends), max(highest / end for end in ends)
-        return Projected(total, A.diagonal_entries(), lowest, highest, rows.coarseness)
+        return Projected(total, self._diagonal(A, shift), lowest, highest, rows.coarseness)
+
+    def _diagonal(self, A: Matrix, shift: float) -> Array | None:
+        """A stand-in for that of the projected A, from which an engine takes its units."""
+        diagonal = A.diagonal_entries()
+        if self.units.max() < UNEVEN_UNITS * self.units.min():
+            return diagonal
+        mixed = max(abs(shift), self._typical(A)[1]) / self.units**2  # in, from the other entries
+        return np.asarray(mixed if diagonal is None else np.maximum(abs(diagonal), mixed))
 
     def _update(self, A: Matrix, Q: Array, shift: float) -> Gram:
         """What `_projected` adds to A, as V'Y + Y'V. The projector is I - U'V."""
@@ -178,21 +218,31 @@ class PlaneProjection:
         swap = as_explicit(np.roll(np.eye(2 * rank), rank, axis=0))
         return Gram(ExplicitMap(np.vstack([V, Y / size])), None, swap).scaled(size)
 
-    def slope(self, slope: Twofold, is_flat: Array | bool) -> Array:
-        """P' slope. If `is_flat`, it is zero where the data's rounding could account for it all."""
-        free = self.plane.free
-        if not self.has_rows:
-            return slope.at(free).flushed(DATA_ROUNDING * is_flat).high
+    def _slope(self, slope: Twofold, level: float) -> Array:
+        """P' slope; or zero, if along that vector it is under this share of its terms."""
+        free, terms = self.plane.free, self.units * slope.terms[self.plane.free]
         pulled = self._pull(slope.high[free])
         if abs(self.units * pulled).max() < abs(self.units * slope.high[free]).max() / 2:
             # Most of the slope is normal to the plane, and its rounding would hide the rest.
             E, w = self.plane.E.source.T, self.plane.multipliers(slope.high)
             transposed = ExplicitMap(E.tocsr()) if is_sparse(E) else E
             slope = product(transposed, exact(-w), slope)
-            pulled = self._pull(slope.high[free])
-        level = DATA_ROUNDING * (self.units * slope.terms[free]).max()
-        is_zero = np.all(is_flat) and abs(self.units * pulled).max() <= level
-        return np.zeros(self.size) if is_zero or self.is_point else pulled
+            pulled, terms = self._pull(slope.high[free]), self.units * slope.terms[free]
+        size = float(abs(self.units * pulled).max())
+        if self.is_point or size == 0:
+            return np.zeros(self.size)
+        if not size <= level * terms.max():
+            return pulled
+        along = abs(self.units * pulled) / size
+        is_rounding = size * (along @ along) <= level * (terms @ along)
+        is_noise = size <= self.plane.resolution * terms.max()
+        return np.zeros(self.size) if is_rounding or is_noise else pulled
+
+    def slope(self, slope: Twofold, is_flat: Array | bool) -> Array:
+        """P' slope. If `is_flat`, it is zero where the data's rounding could account for it all."""
+        if not self.has_rows:
+            return slope.at(self.plane.free).flushed(DATA_ROUNDING * is_flat).high
+        return self._slope(slope, DATA_ROUNDING * bool(np.all(is_flat)))
 
     def point(self, origin: Twofold, z: Array) -> Twofold:
         return self.plane.nearest(origin.plus(exact(self.plane.spread(z))))

@@ -224,7 +224,9 @@ class Rounds:
             direction = reduced.coordinates.direction(z)
             trend, is_feasible = judge.trends(point, direction)
             result.direction = direction if trend < 0 and is_feasible else None
-            is_proved = result.direction is not None or (is_proved and trend != 0)
+            # A projected ray that leaves the feasible set has had its curvature taken for rounding.
+            is_proved &= trend != 0 and (is_feasible or not reduced.is_projected)
+            is_proved |= result.direction is not None
         if is_proved and result.x is not None and judge.plane.rows.is_accurate:
             return result
         return replace(result, status=Status.STALLED, message=HIDDEN, direction=None)

@@ -23,9 +23,12 @@ REDUNDANT = 16
 # Under this distance, rounding would tilt the computed span by more than the data's own errors.
 WELL_SEPARATED = 1 / 16
 BARELY_SEPARATED = 2.0**-44  # and under this one, refinement would converge slowly
+LEAST_TERMS = 2.0**-40  # of the largest entry: rows may miss by more than elimination flushes away
 LARGEST_EXPONENT = 100  # of a unit
 LEAST_DIVISOR = 1e-300  # whose reciprocal is safely finite
 DENSE_COPIES = 5  # of E, at the peak of its factorisation
+CANCELLED = 2.0**-20  # of its terms: what may be left of a column in a dependence between rows
+NOISE_LEVELS = (2.0**-48, 2.0**-36, 2.0**-24)  # of its largest weight: each is tried
 
 # Added to the diagonal of EE', to pass redundant rows. It is over the rounding of a pivot.
 RIDGE = 2.0**-44
@@ -43,6 +46,18 @@ def _inverse_transposed(R: Array) -> Array:
 
 def _reciprocal(sizes: Array) -> Array:
     return 1 / np.where(sizes > LEAST_DIVISOR, sizes, 1.0)
+
+
+def _cancels_in_every_column(E: Any, w: Array) -> bool:
+    """Whether E'w = 0, once the noise in w is dropped.
+
+    Rows such as x[k + 1] = 2 x[k] have a w with a tiny E'w too, but in one column nothing cancels.
+    """
+    for noise in NOISE_LEVELS:
+        w = np.where(abs(w) > noise * abs(w).max(), w, 0.0)
+        if (abs(E.T @ w) <= CANCELLED * (abs(E).T @ abs(w))).all():
+            return True
+    return False
 
 
 class DenseRows:
@@ -91,13 +106,19 @@ class DenseRows:
 
     def allowed(self, terms: Array, size: float) -> Array:
         """The residual that rounding may leave in each row, where s has entries of this size."""
-        scaled = self.scale * terms + EPS * size / self.separation
+        scaled = self.scale * terms + LEAST_TERMS * size / self.separation
         scaled[self.dropped] += self.mixtures @ scaled[self.kept]
         return np.asarray(ROUNDING * scaled / self.scale)
 
     def is_contradiction(self, residual: Array, allowed: Array) -> bool:
         """Whether the residual at the nearest point shows that no point has an allowed one."""
-        return bool((abs(residual) <= allowed)[self.kept].all())
+        is_missed = abs(residual) > allowed
+        if is_missed[self.kept].any():
+            return False
+        row = np.argmax(self.scale * abs(residual) * is_missed)
+        w = -self.coefficients(self.E[row] * self.units)
+        w[row] = 1
+        return _cancels_in_every_column(self.scale[:, None] * self.E, w / self.scale)
 
 
 class SparseRows:
@@ -106,6 +127,8 @@ class SparseRows:
     Rows that are more nearly dependent than the ridge count as redundant. That enlarges the
     plane, so a lower bound stays true, and the residual at the answer shows whether it mattered.
     """
+
+    separation = 2.0**-22  # the root of the ridge
 
     def __init__(self, E: Any, units: Array) -> None:
         require_memory(BYTES_PER_ENTRY * E.nnz, f"A_eq, with {E.nnz} nonzeros,")
@@ -189,8 +212,10 @@ class SparseRows:
         for _ in range(MOST_PASSES):
             w = self._solve(w / abs(w).max())[1]
         is_null = abs(self.transposed @ w).max() <= ROUNDING * (abs(self.transposed) @ abs(w)).max()
+        if not (is_null and _cancels_in_every_column(self.F, w)):
+            return False
         w = w * self.scale
-        return bool(is_null and abs(w @ residual) > abs(w) @ allowed / 2)
+        return bool(abs(w @ residual) > abs(w) @ allowed / 2)
 
 
 def has_long_columns(E: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from gtrs._stages.equalities.elimination import Elimination
 from gtrs._stages.equalities.judge import Judge
 from gtrs._stages.equalities.plane import CHEAP_FACTORISATION, FEW_ROWS, Plane
 from gtrs._stages.equalities.posed import curvature_of
-from gtrs._stages.equalities.projection import PlaneProjection
-from gtrs._stages.equalities.reduced import Reduced
+from gtrs._stages.equalities.projection import PlaneProjection, UnresolvedError
+from gtrs._stages.equalities.reduced import Coordinates, Reduced
 from gtrs._stages.equalities.rounds import PlaneRequest, Rounds
 from gtrs._stages.equalities.rows import DenseRows, has_long_columns
 from gtrs._stages.equalities.selection import units_for
@@ -29,6 +30,18 @@ ELIMINATED_SIZE = 128
 HAND_OVER_SIZE = 2000
 WRITTEN_OUT_ENTRIES = 2**20  # of an operator M in |Mx - y|^2 <= 0
 
+CLAIMS = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+UNRESOLVED = (
+    "On the plane, a term of q0 or q1 is too small beside its size elsewhere. Measure x in units "
+    "that give the columns of A_eq one size, or use method='dense'."
+)
+
+
+class Route(Enum):
+    ELIMINATION = auto()
+    PROJECTION = auto()  # in units that suit the functions
+    EVEN_PROJECTION = auto()  # in units that suit the columns of A_eq
+
 
 class OnPlane:
     """min q0(x) subject to lb <= q1(x) <= ub and some equalities, all on real variables."""
@@ -36,7 +49,7 @@ class OnPlane:
     def __init__(self, form0: Form, form1: Form, equalities: Equalities) -> None:
         self.forms, self.equalities = (form0, form1), equalities
         self.planes: dict[bool, Plane] = {}  # by whether it has to be dense
-        self.reduced: dict[bool, Reduced] = {}  # by whether it is eliminated
+        self.reduced: dict[Route, Reduced | None] = {}  # None if it cannot resolve the functions
 
     def _plane(self, is_dense: bool) -> Plane:
         plane = self.planes.get(is_dense)
@@ -57,17 +70,32 @@ class OnPlane:
                 return np.asarray(-form.b / diagonal * is_squares)
         return np.zeros(self.forms[0].A.n)
 
-    def _reduced(self, is_eliminated: bool) -> Reduced:
-        if is_eliminated not in self.reduced:
-            plane, (first, second) = self._plane(is_eliminated), map(curvature_of, self.forms)
-            coordinates = (
-                Elimination(plane, first, second)
-                if is_eliminated
-                else PlaneProjection(plane, first, second, self._centre())
-            )
-            reduced = Reduced(coordinates, self.forms, coordinates.origin, False)
-            self.reduced[is_eliminated] = reduced
-        return self.reduced[is_eliminated]
+    def _coordinates(self, route: Route) -> Coordinates:
+        plane = self._plane(route is Route.ELIMINATION)
+        first, second = map(curvature_of, self.forms)
+        if route is Route.ELIMINATION:
+            return Elimination(plane, first, second)
+        if route is Route.EVEN_PROJECTION:
+            if (units := plane.even_units()) is None:
+                raise UnresolvedError
+            plane = Plane(self.equalities, lambda _: units, False)
+        return PlaneProjection(plane, first, second, self._centre())
+
+    def _decide(
+        self, route: Route, lb: float, ub: float, method: str, rounds: Rounds
+    ) -> Result | None:
+        if route not in self.reduced:
+            try:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    coordinates = self._coordinates(route)
+                    self.reduced[route] = Reduced(
+                        coordinates, self.forms, coordinates.origin, False
+                    )
+            except UnresolvedError:
+                self.reduced[route] = None
+        if (reduced := self.reduced[route]) is None:
+            return None
+        return rounds.decide(reduced, Judge(*self.forms, reduced.coordinates.plane, lb, ub), method)
 
     def _is_eliminated(self, method: str) -> bool:
         plane = self._plane(False)
@@ -85,22 +113,28 @@ class OnPlane:
         return method == "dense" or is_thin
 
     def solve(self, lb: float, ub: float, request: PlaneRequest) -> Result:
-        """A stall of a projected problem that is small enough is taken up by elimination."""
-        rounds = Rounds(request, len(self.equalities.b))
+        """Where projection fails, a small problem is eliminated, and a large one gets new units."""
+        rounds, method = Rounds(request, len(self.equalities.b)), request.method
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                is_eliminated = self._is_eliminated(request.method)
-                reduced = self._reduced(is_eliminated)
-            plane = reduced.coordinates.plane
-            result = rounds.decide(reduced, Judge(*self.forms, plane, lb, ub), request.method)
-            is_small = len(plane.free) <= HAND_OVER_SIZE and request.method != "minimax"
-            if result.status == Status.STALLED and is_small and not is_eliminated:
-                reduced = self._reduced(True)
-                judge = Judge(*self.forms, reduced.coordinates.plane, lb, ub)
-                result = rounds.decide(reduced, judge, "dense")
+                route = Route.ELIMINATION if self._is_eliminated(method) else Route.PROJECTION
+            result = self._decide(route, lb, ub, method, rounds)
+            if route is Route.PROJECTION and (result is None or result.status == Status.STALLED):
+                if len(self._plane(False).free) <= HAND_OVER_SIZE and method != "minimax":
+                    result = self._decide(Route.ELIMINATION, lb, ub, "dense", rounds)
+                else:
+                    again = self._decide(Route.EVEN_PROJECTION, lb, ub, method, rounds)
+                    result = _better(result, again)
+            result = result or rounds.without_point(Status.STALLED, UNRESOLVED)
         except OverflowError:
             result = rounds.without_point(Status.STALLED, "The functions overflow on the plane.")
         return rounds.finished(result)
+
+
+def _better(stalled: Result | None, again: Result | None) -> Result | None:
+    if stalled is None or again is None:
+        return again or stalled
+    return stalled if again.status not in CLAIMS and stalled.fun < again.fun else again
 
 
 def _explicit(M: Any) -> Any:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.linalg as la
 
-from gtrs._stages.exact.whitening import balanced_weight
+from gtrs._stages.exact.whitening import balancing_weights
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._dense.posed import Posed
@@ -35,7 +35,7 @@ class Diagonalised:
     def __init__(self, q0: Posed, q1: Posed, multiplier: float) -> None:
         """`multiplier` is that of an earlier solve, so A(multiplier) is semidefinite."""
         self.q0, self.q1, A1, n = q0, q1, q1.form.A, q0.form.A.n
-        shift = LEAST_SHIFT * balanced_weight(np.sqrt(q0.sizes), np.sqrt(q1.sizes))
+        shift = LEAST_SHIFT * balancing_weights(np.sqrt(q0.sizes), np.sqrt(q1.sizes))[0]
         way = 1 if A1.lowest >= 0 else -1 if A1.highest <= 0 else 0  # in which A(gamma) grows
         self.centre = multiplier + way * max(abs(multiplier), shift)
         matrix, definite = A1.toarray(), q0.form.A.toarray()

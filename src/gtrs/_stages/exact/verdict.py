@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gtrs._model.result import Status
 from gtrs._validation.numbers import Array
 from gtrs_ext._dense.conclusion import (
@@ -40,7 +42,8 @@ def optimal(x: Array, multiplier: float, gap: float, message: str = MINIMISER) -
 
 
 def unbounded(x: Array | None, direction: Array | None) -> Verdict:
-    return Verdict(Status.UNBOUNDED, FALLING, x, direction=direction)
+    ray = None if direction is None else np.ascontiguousarray(direction)
+    return Verdict(Status.UNBOUNDED, FALLING, x, direction=ray)
 
 
 def infeasible(side: int) -> Verdict:

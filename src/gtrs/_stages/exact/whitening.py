@@ -29,19 +29,25 @@ from gtrs_ext._matrix.intake import from_dense
 # terms cancel, it bounds how much of that is hidden; where none do, only its being positive counts.
 RESOLVED = 2.0**-8
 RESOLVED_IF_CONVEX = 2.0**-26
-WEIGHT_RATIO = 2.0**24  # between charts that together miss no multiplier
+WEIGHT_BITS = 24
+WEIGHT_RATIO = 2.0**WEIGHT_BITS  # between charts that together miss no multiplier
 LARGEST_WEIGHT = 2.0**900
 CURVATURE_LEVEL = 8 * EPS  # times the order, as in the dense engine: an eigenvalue that is rounding
 CANCELLED = 4 * EPS  # of its terms: an entry of T'AT that is rounding
 LARGEST_GROWTH = 2.0**10  # in the rounding of a point, that shortening it may cause
 
 
-def balanced_weight(lengths0: Array, lengths1: Array) -> float:
-    """The w at which the columns of S0 and sqrt(w) S1 are equally long, in geometric mean."""
+def balancing_weights(lengths0: Array, lengths1: Array) -> tuple[float, float, float]:
+    """The w at which columns of S0 and sqrt(w) S1 are equally long: mean, least and greatest.
+
+    The mean is geometric. It is far from the others where rows decay, as those of a kernel do.
+    """
     shared = (lengths0 > 0) & (lengths1 > 0)
     if not shared.any():
-        return 1.0
-    return _bounded(np.exp(2 * np.mean(np.log(lengths0[shared]) - np.log(lengths1[shared]))))
+        return 1.0, 1.0, 1.0
+    logarithms = 2 * (np.log(lengths0[shared]) - np.log(lengths1[shared]))
+    mean, least, greatest = np.exp([logarithms.mean(), logarithms.min(), logarithms.max()])
+    return _bounded(mean), _bounded(least), _bounded(greatest)
 
 
 def _bounded(weight: float) -> float:
@@ -178,15 +184,16 @@ class Subspace:
 
     def weights(self, q0: Stacked, q1: Stacked) -> list[float]:
         """They span the squares of the generalized singular values of S0 and S1."""
-        middle = balanced_weight(self.lengths(q0.lengths), self.lengths(q1.lengths))
+        middle, *ends = balancing_weights(self.lengths(q0.lengths), self.lengths(q1.lengths))
         T, weights = self._whitening(q0, q1, middle), [middle]
-        for way, q, root in ((1, q1, middle**0.5), (-1, q0, 1.0)):
+        for way, q, root, end in ((1, q1, middle**0.5, ends[1]), (-1, q0, 1.0, ends[0])):
             rows = root * q.rows @ T
             if not (rows.size and np.isfinite(rows).all()):
                 continue
             _, values, vectors = np.linalg.svd(rows, full_matrices=False)
             errors = NULL_LEVEL * column_lengths(root * q.lengths[:, None] * (T @ vectors.T))
             least = values[values > np.maximum(errors, NULL_LEVEL)].min(initial=1.0)
-            count = round(-2 * math.log(least, WEIGHT_RATIO))
-            weights += [middle * WEIGHT_RATIO ** (way * k) for k in range(1, count + 1)]
+            reach = abs(math.log(end, WEIGHT_RATIO) - math.log(middle, WEIGHT_RATIO))
+            count = round(max(-2 * math.log(least, WEIGHT_RATIO), reach))
+            weights += [math.ldexp(middle, way * k * WEIGHT_BITS) for k in range(1, count + 1)]
         return weights
