@@ -21,7 +21,7 @@ cdef class NullSpace:
     cdef object row_sizes(self, Weights weights)
     cdef double terms_along(self, Weights weights, const double* u) except -1
     cdef Matrix preconditioner(self, Weights weights, Matrix other, Matrix metric)
-    cdef bint is_mostly_expanded(self, Weights weights) noexcept
+    cdef int is_mostly_expanded(self, Weights weights) except -1
     cdef int is_semidefinite(self, Weights weights, Matrix metric) except -1
     cdef int find_stationary(self, Point* x, Weights weights, double budget, Matrix other,
                              double* d) except -1

@@ -26,6 +26,8 @@ from gtrs_ext._linalg.vectors cimport (
 from gtrs_ext._matrix.matrix cimport diagonal_matrix
 from gtrs_ext._matrix.pencil cimport Pencil
 
+from gtrs_ext._matrix.projected import Projected
+
 # An operator's row is taken to be no larger than this times what probes or its diagonal show.
 cdef double PROBE_MARGIN = 64
 cdef double UNEVEN = 2.0 ** -14  # of the norm: a probed row this small is not so by chance
@@ -39,6 +41,8 @@ cdef double LARGEST_UNSEEN_SLOPE = 2.0 ** -13
 cdef double OVERSHOOT = 0.25
 # Only a part that was given expanded, with this share of the norm, may absorb an error of eps |A|.
 cdef double EXPANDED_SHARE = 1.0 / 16
+# Of the variables' units, up to which these proofs stand for a sum of terms, and on a plane.
+cdef double SUMMED_SPREAD = 2.0 ** 32, PROJECTED_SPREAD = 2.0 ** 22
 # A vector that projection shortens to this share had no part in the null space.
 cdef double VANISHED = 2.0 ** -30
 
@@ -87,6 +91,22 @@ cdef double null_curvature(Problem problem, Weights weights, bint has_squares) n
         return INFINITY if has_squares else level
     return ((level * posed) ** 2 if has_squares else faintest_curvature(posed)) / (
         problem.pencil.A1.coarseness)
+
+
+cdef int may_hide_a_term(Problem problem) except -1:
+    """Whether a variable has so small a unit that a heavy term may drown the others in it.
+
+    Their slope along the heavy term's null vector would then pass for rounding in its column.
+    """
+    units = problem.control.units.x
+    if units is None or not problem.has_squares:
+        return False
+    cdef double spread = units.max() / units.min()
+    if isinstance(problem.q0.A, Projected) or isinstance(problem.q1.A, Projected):
+        return spread > PROJECTED_SPREAD
+    return spread > SUMMED_SPREAD and any(
+        [len(q.squares) + (q.rest is not None and q.rest.A.norm > 0) > 1
+         for q in (problem.q0, problem.q1)])
 
 
 cdef int probe_columns(Pencil pencil, Weights weights, seen) except -1:
@@ -164,12 +184,27 @@ cdef class NullSpace:
             return self.schedule.factor
         return metric if other is None else other
 
-    cdef bint is_mostly_expanded(self, Weights weights) noexcept:
-        cdef Matrix A0 = self.problem.function0.A, A1 = self.problem.function1.A
-        cdef double norm = ((0 if A0 is None else fabs(weights.of0) * A0.norm)
-                            + (0 if A1 is None else fabs(weights.of1) * A1.norm))
-        return (not self.problem.has_squares
-                or norm >= EXPANDED_SHARE * self.problem.pencil.norm(weights))
+    cdef int is_mostly_expanded(self, Weights weights) except -1:
+        """Whether the terms that were given expanded may absorb an error of eps in their rows."""
+        cdef Pencil pencil = self.problem.pencil
+        cdef Matrix A
+        cdef double norm = 0
+        cdef Py_ssize_t i
+        if not self.problem.has_squares:
+            return True
+        rows = np.zeros(pencil.space.n)
+        cdef double* row = entries(rows)
+        cdef double weight
+        for weight, A in ((weights.of0, self.problem.function0.A),
+                          (weights.of1, self.problem.function1.A)):
+            norm += 0 if A is None else fabs(weight) * A.norm
+            for i in range(0 if A is None else A.n):
+                row[i] += fabs(weight) * (A.norm if A.diagonal == NULL else
+                                          fabs(A.diagonal[i]) + (A.radius[i] if A.radius else 0))
+        if not norm >= EXPANDED_SHARE * pencil.norm(weights):
+            return False
+        sizes = self.row_sizes(weights) * (pencil.norm(weights) / pencil.noise(weights))
+        return not ((0 < rows) & (rows < EXPANDED_SHARE / PROBE_MARGIN * sizes)).any()
 
     cdef int is_semidefinite(self, Weights weights, Matrix metric) except -1:
         """Test that, to within a rounding level of each row."""
@@ -196,10 +231,13 @@ cdef class NullSpace:
         cdef Vectors vectors = Vectors(n, 2)
         cdef double* r0 = vectors.at(0)
         cdef double* terms = vectors.at(1)
-        cdef bint known = problem.pencil.is_semidefinite(weights), stuck = False
         cdef bint has_squares = ((weights.of0 and problem.q0.squares)
                                  or (weights.of1 and problem.q1.squares))
-        if not (known or self.is_mostly_expanded(weights)):
+        # The discs forgive the rounding of M'M, which a sum of squares does not have.
+        cdef bint known = problem.pencil.floor(weights) >= 0 or (
+            problem.pencil.is_semidefinite(weights) and self.is_mostly_expanded(weights))
+        cdef bint stuck = False
+        if may_hide_a_term(problem) or not (known or self.is_mostly_expanded(weights)):
             return UNCONVERGED
         combine(space, weights.of0, x.g0, weights.of1, x.g1, r0)
         memset(terms, 0, n * sizeof(double))

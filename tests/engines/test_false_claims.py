@@ -74,3 +74,52 @@ def test_an_operator_beside_weights_of_both_signs_has_feasible_points():
     result = subspace_alone(squared_norm(y=y), q1, lb=-math.inf, ub=1e6)
     assert result.success
     np.testing.assert_allclose(result.x, y, atol=1e-8)
+
+
+def stiff_pair(n, stiffness):
+    """|x[:-2] - y|^2 + (stiffness (x[-2] - x[-1]))^2, which is 0 on a line; and y."""
+    y = np.random.default_rng(0).normal(size=n - 2)
+    M = sp.block_diag([sp.eye_array(n - 2), np.array([[stiffness, -stiffness]])], format="csr")
+    return squared_norm(M, np.r_[y, 0]), y
+
+
+@pytest.mark.parametrize("stiffness", [1e7, 1e8, 1e12])
+def test_the_rounding_of_a_heavy_row_squared_hides_no_negative_curvature(stiffness):
+    fit, y = stiff_pair(60, stiffness)
+    on_sphere = gtrs.solve(fit, squared_norm(), lb=4 * y @ y, ub=4 * y @ y)
+    assert on_sphere.success and on_sphere.fun < 1e-3
+    assert gtrs.solve(-squared_norm(), fit, ub=1).status == "unbounded"
+    assert gtrs.solve(squared_norm(), fit - squared_norm() / 2, ub=-2000).status != "infeasible"
+
+
+def test_a_faint_row_of_an_expanded_term_absorbs_no_rounding_of_the_squares():
+    fit, y = stiff_pair(60, 1.0)
+    faint = Quadratic(sp.diags_array(np.r_[np.ones(58), 1e-15, 1e-15]))
+    result = gtrs.solve(fit, faint, lb=4 * y @ y, ub=math.inf)
+    assert result.success and result.fun < 1e-9
+
+
+@pytest.mark.parametrize("weight", [1e16, 1e18, 1e24])
+@pytest.mark.parametrize("on_plane", [False, True])
+def test_a_heavy_term_hides_no_slope_along_its_null_vector(on_plane, weight):
+    n = 150
+    y = np.random.default_rng(0).normal(size=n)
+    y -= y.mean()
+    tie = sp.csr_array(np.eye(1, n) - np.eye(1, n, 1))
+    q0, tied = squared_norm(y=y) + weight * squared_norm(tie), np.r_[[y[:2].mean()] * 2, y[2:]]
+    if on_plane:
+        result = gtrs.solve(q0, squared_norm(), ub=tied @ tied / 4, A_eq=np.ones(n), b_eq=[0])
+    else:
+        result = gtrs.solve(q0, Quadratic(None, tied / 2), ub=tied @ tied / 2)
+    assert result.success and result.fun == pytest.approx(q0(tied / 2), rel=1e-8)
+
+
+def test_one_huge_row_of_an_operator_does_not_drown_the_others_on_a_plane():
+    n = 150
+    y, row = np.random.default_rng(0).normal(size=n), np.r_[np.ones(n - 1), 0]
+    nearest = (y - row * (row @ y) / (n - 1)) / 2
+    D = aslinearoperator(sp.diags_array(np.r_[np.ones(n - 1), 1e15]))
+    result = gtrs.solve(
+        squared_norm(D, y), squared_norm(D), ub=nearest @ nearest, A_eq=row, b_eq=[0]
+    )
+    assert result.success and result.fun == pytest.approx(np.sum((nearest - y) ** 2))

@@ -40,6 +40,7 @@ from gtrs_ext._matrix.projected import Projected
 LOW_RANK_ROWS = 64
 MARGIN = 1 / 4  # of the typical size of A0's eigenvalues, by which its shift is higher
 FAINT = 2.0**-36  # a term that is this much smaller in the plane than off it drowns in rounding
+DROWNED, FEW = 2.0**-40, 0.1  # so does a row this far under the largest; a few such may be noise
 VANISHING = 16 * EPS  # of its terms: what is left of one that is zero in the plane
 UNEVEN_UNITS = 2.0**10  # the spread from which the engine must work in the same ones
 NO_DIRECTION = math.sqrt(EPS)  # a plane that holds less than this of a random vector is a point
@@ -76,6 +77,8 @@ class PlaneProjection:
         self.is_point = abs(along).max() <= NO_DIRECTION
         self.along, self.across = (self.units * v / (abs(v).max() or 1) for v in (along, across))
         first, second = self._without_zeros(first), self._without_zeros(second)
+        if self._has_drowned_rows(first.A, random) or self._has_drowned_rows(second.A, random):
+            raise UnresolvedError
         (shift0, size0), (shift1, _) = self._typical(first.A), self._typical(second.A)
         if self.is_point:
             shift0, shift1 = 1.0, 0.0
@@ -132,6 +135,13 @@ class PlaneProjection:
                 gram, has_changed = square_like(gram, ExplicitMap(sp.csr_array(M.shape))), True
             squares.append(gram)
         return sum_of_terms(parts, squares, self.size) if has_changed else curvature
+
+    def _has_drowned_rows(self, A: Matrix, random: Array) -> bool:
+        """Whether an operator, which gives no units, has many rows that projecting would drown."""
+        if self.is_point or A.diagonal_entries() is not None:
+            return False
+        rows = abs(self.units * A.times(self.units * random))
+        return bool(rows.any() and np.quantile(rows[rows > 0], FEW) < DROWNED * rows.max())
 
     def _typical(self, A: Matrix) -> tuple[float, float]:
         """A Rayleigh quotient in the plane, and the size of the eigenvalues there."""

@@ -32,8 +32,8 @@ WRITTEN_OUT_ENTRIES = 2**20  # of an operator M in |Mx - y|^2 <= 0
 
 CLAIMS = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 UNRESOLVED = (
-    "On the plane, a term of q0 or q1 is too small beside its size elsewhere. Measure x in units "
-    "that give the columns of A_eq one size, or use method='dense'."
+    "Projecting onto the plane would drown part of q0 or q1 in rounding. Measure x in units that "
+    "give the columns of A_eq and of any operator one size, or use method='dense'."
 )
 
 
