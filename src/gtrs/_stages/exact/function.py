@@ -14,6 +14,7 @@ from gtrs._stages.exact.algebra import (
     column_lengths,
     nonzero,
     precise_product,
+    reveal_rank,
     triangle,
 )
 from gtrs._validation.numbers import Array
@@ -55,6 +56,16 @@ def _dense(M: Any) -> Array:
     return M if isinstance(M, np.ndarray) else np.asarray(M.toarray())
 
 
+def _sign_of(terms: list[tuple[Matrix | None, float]]) -> int:
+    """1 or -1 if every factor times its weight is known to be semidefinite with that sign."""
+    ends = [
+        end * np.sign(factor)
+        for W, factor in terms
+        for end in ((1.0,) if W is None else (W.lowest, W.highest))
+    ]
+    return 1 if min(ends, default=0) >= 0 else -1 if max(ends) <= 0 else 0
+
+
 class Stacked:
     """`poll` is called between costly steps, and may raise."""
 
@@ -65,18 +76,12 @@ class Stacked:
         self.n, rest = posed.form.A.n, posed.rest
         self.b = np.zeros(self.n) if rest is None else rest.b  # apart from the squares
         terms = [(gram.W, gram.factor) for gram in posed.form.squares]
+        self.has_signed_squares = _sign_of(terms) == 0
         terms += [] if rest is None else [(rest.A, 1.0)]
         # A weight or a matrix that is not diagonal may be singular by cancellation.
         self.may_cancel = any(W is not None and not W.is_diagonal for W, _ in terms)
-        ends = [
-            end * np.sign(factor)
-            for W, factor in terms
-            for end in ((1.0,) if W is None else (W.lowest, W.highest))
-        ]
-        # 1 if its matrix is S'S, -1 if it is -S'S, and else 0
-        self.sign = 1 if min(ends) >= 0 else -1 if max(ends) <= 0 else 0
-        if self.may_cancel or posed.matrix_noise is not None:
-            self.sign = 0
+        is_unsure = self.may_cancel or posed.matrix_noise is not None
+        self.sign = 0 if is_unsure else _sign_of(terms)  # its matrix is this times S'S, unless 0
 
     def length(self) -> Stacked:
         """|x|^2 in the same variables."""
@@ -113,7 +118,11 @@ class Stacked:
 
     @cached_property
     def null_rows(self) -> Array:
-        """Rows on the scale of S, whose null space is the one that the terms' matrices share."""
+        """Rows on the scale of S, whose null space is that of the function's matrix."""
+        if self.has_signed_squares:  # A = R'HR for a whitening T = R^-1, and H may be singular
+            sizes = nonzero(self.lengths)
+            T = reveal_rank(self.rows / sizes).whitening / sizes[:, None]
+            return np.asarray(self.curvature(T)[0] @ (precise_product(self.rows, T).T @ self.rows))
         if not self.may_cancel:
             return self.rows
         return self._stacked(

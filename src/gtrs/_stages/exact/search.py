@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gtrs._model.result import STATUSES, Status
-from gtrs._stages.claims import EPS, ROUNDING, is_attained, without_allowance
+from gtrs._model.result import Status
+from gtrs._stages.claims import ROUNDING, is_attained, without_allowance
 from gtrs._stages.exact.function import Stacked
-from gtrs._stages.exact.spaces import Chart, Span
+from gtrs._stages.exact.spaces import Span
+from gtrs._stages.exact.step import Step, StepProblem
 from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise, possible_fall
 from gtrs._stages.exact.verdict import (
     SLOPING,
@@ -31,14 +32,11 @@ from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._dense.conclusion import ELIMINATED, MINIMISER, tolerated_gap
 from gtrs_ext._dense.posed import PosedValue
-from gtrs_ext._dense.seminormal import solve_aside
-from gtrs_ext._matrix.form import Form
 
 MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
 QUICK_ORDER = 40  # beyond this, a round at a poor weight costs more than a search for a good one
 CLOSE_GUESS = 2.0**12  # the ratio of the ends of a bracket on the multiplier that is good enough
 MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
-EXPANSION_ERROR = 8 * EPS  # of the terms of a step
 LOSS_ERROR = 2.0**-16  # of a loss, from the errors of an ill-conditioned chart
 LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
 
@@ -229,6 +227,9 @@ class Search:
             return None
         if first.x is None or not self.constraint.holds(first.x):
             return self.prove_unbounded(None, None)
+        if first.direction is None and not self.constraint.holds_exactly(first.x):
+            shorter = self.prove_unbounded(None, None)
+            return first if shorter.x is None else shorter
         return unbounded(first.x, None if self._is_refuted(first.direction) else first.direction)
 
     def _bisect(self) -> float:
@@ -274,16 +275,14 @@ class Search:
         along = self.q0.at(direction, homogeneous=True)
         return along.value < -along.allowance
 
-    def _solve(self, chart: Chart, at0: PosedValue, at1: PosedValue) -> Control | None:
-        """The dense engine's run for a step from a point; None if its data overflows."""
-        (A0, A1), b0, b1 = chart.matrices, chart.slopes(at0), chart.slopes(at1)
-        total = at0.allowance + at1.allowance + b0.sum() + b1.sum()
-        if A0 is None or A1 is None or not math.isfinite(total):
-            return None
-        _, lb, ub = self.constraint
-        atol = EPS * at0.allowance  # with more, the engine could stay where it is
-        forms = Form(A0, b0, 0.0), Form(A1, b1, 0.0)
-        return solve_aside(*forms, -at1.excess(lb), -at1.excess(ub), self.control, 0.0, atol)
+    def _solve(self, problem: StepProblem) -> Step | None:
+        step = problem.solve()
+        if step is None or not (self.q0.has_signed_squares or self.q1.has_signed_squares):
+            return step
+        if step.status == Status.UNBOUNDED:
+            ray = None if step.direction is None else problem.chart.step(step.direction)
+            return step if self.is_ray(ray) else problem.without_rounding(step)
+        return problem.without_rounding(step) if problem.is_long(step) else step
 
     def _rounds(self, weight: float) -> Verdict:
         """From the origin, and a guess at the size of the multiplier."""
@@ -291,17 +290,18 @@ class Search:
         claim, stalls, is_recentred = None, 0, False
         for _ in range(MAX_ROUNDS):
             at0, at1 = self.q0.at(x), self.q1.at(x)
-            if (run := self._solve(chart, at0, at1)) is None:
+            levels = -at1.excess(self.constraint.lb), -at1.excess(self.constraint.ub)
+            problem = StepProblem(chart, (at0, at1), levels, weight, self.control)
+            if (step := self._solve(problem)) is None:
                 break
-            status, z, gamma = STATUSES[run.status], run.best.x, run.best.multiplier
+            status, z, gamma = step.status, step.z, step.multiplier
             x = x if z is None else x + chart.step(z)
             if status == Status.UNBOUNDED and claim is None:
-                ray = run.best.direction
-                return unbounded(x, None if ray is None else chart.step(ray))
+                return unbounded(x, None if step.direction is None else chart.step(step.direction))
             is_feasible = self._note(moved := self.q0.at(x))
             gamma = math.inf if status == Status.INFEASIBLE else gamma
             if math.isnan(gamma) or chart.resolves(gamma):
-                verdict = self._judge(chart, run, at0, at1, moved) if is_feasible else None
+                verdict = self._judge(problem, step, moved) if is_feasible else None
                 stalls += status != Status.OPTIMAL
                 if claim is not None or stalls > MAX_STALLS or z is None:
                     return verdict or claim or UNDECIDED
@@ -320,21 +320,14 @@ class Search:
                 chart = self.space.chart(self.q0, self.q1, weight)
         return claim or UNDECIDED
 
-    def _judge(
-        self, chart: Chart, run: Control, at0: PosedValue, at1: PosedValue, moved: PosedValue
-    ) -> Verdict | None:
-        """The claim, if any, for the feasible point to which a round has `moved` from `at0`."""
-        z, gamma = run.best.x, run.best.multiplier
-        if z is None or not math.isfinite(gamma):
+    def _judge(self, problem: StepProblem, step: Step, moved: PosedValue) -> Verdict | None:
+        """The claim, if any, for the feasible point to which a step has `moved`."""
+        chart, gamma = problem.chart, step.multiplier
+        if step.z is None or not math.isfinite(gamma):
             return None
-        terms = 0.0
-        for index, (factor, at) in enumerate(((1.0, at0), (abs(gamma), at1))):
-            square = chart.square(index, z)
-            linear = float(abs(z) @ abs(chart.slopes(at))) + square**0.5 * at.misfit
-            terms += factor * (square + 2 * linear)
-        gap = moved.above(at0) - run.best.lower_bound + EXPANSION_ERROR * terms
-        is_claimed = STATUSES[run.status] == Status.OPTIMAL  # or else its bound may still do
-        message = without_allowance(run.message) if is_claimed else MINIMISER
+        gap = moved.above(problem.at[0]) - step.lower_bound + problem.error(step)
+        is_claimed = step.status == Status.OPTIMAL  # or else its bound may still do
+        message = without_allowance(step.message) if is_claimed else MINIMISER
         height = min(gap, moved.value - self.q0.form.least)
         if is_attained(message) and not height <= max(self._tolerated(moved), moved.allowance):
             return None

@@ -40,6 +40,14 @@ def _highest_rank(q0: Stacked, q1: Stacked) -> tuple[Rank, Array]:
     return max(found, key=lambda pair: len(pair[0].independent))
 
 
+def _linear_term(q: Stacked) -> tuple[Array, float]:
+    """What can slope along a null vector, and the length of the y that went into it."""
+    if not q.has_signed_squares:
+        return q.b, 0.0
+    at = q.at(np.zeros(q.n))
+    return at.gradient, at.misfit
+
+
 class SharedNull:
     """`null` is that space. `curved` complements it, and is orthogonal to it where that is safe."""
 
@@ -58,10 +66,12 @@ class SharedNull:
         self.curved = Subspace(basis, np.maximum(abs(basis), errors))
 
         # If b = S'u, then an error in the rows S makes a slope of u'St along t.
-        b = np.array([q0.b, q1.b])
+        b, misfits = map(np.array, zip(_linear_term(q0), _linear_term(q1), strict=True))
         u = column_lengths((b / sizes @ rank.whitening).T)
         reach = column_lengths(self.lengths[:, None] * self.null.basis)
         self.rounding = SLOPE_LEVEL * (abs(b) @ abs(self.null.basis) + np.outer(u, reach))
+        lengths = np.array([self.null.lengths(q.lengths) for q in (q0, q1)])
+        self.rounding += SLOPE_LEVEL * misfits[:, None] * lengths
         slopes = b @ self.null.basis
         self.slopes = slopes * (abs(slopes) > self.rounding).any(axis=1, keepdims=True)
 

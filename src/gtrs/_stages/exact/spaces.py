@@ -15,6 +15,7 @@ class Chart(Protocol):
     """Coordinates z for the points x + Tz, with q0 and q1 expanded in them."""
 
     matrices: list[Explicit | None]  # T'AT of each; None if that overflows
+    sizes: list[Array]  # the diagonal of T'S'ST for each, to which its rounding is relative
 
     def slopes(self, at: PosedValue) -> Array:
         """T' times the gradient."""

@@ -18,6 +18,7 @@ from gtrs._stages.exact.row_space import RowSpace
 from gtrs._stages.exact.search import Constraint, Search
 from gtrs._stages.exact.shared_null import SharedNull
 from gtrs._stages.exact.verdict import UNDECIDED, Verdict
+from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
 from gtrs_ext._dense.conclusion import LOOSE_GAP_SHARE, claim_minimiser
 from gtrs_ext._dense.exact_fit import try_exact_fit
@@ -26,6 +27,7 @@ from gtrs_ext._dense.seminormal import solve_expanded
 from gtrs_ext._dispatch import Engines
 from gtrs_ext._matrix.form import Form
 
+LOST = 2.0**-7  # of a value: an allowance that leaves too little of it to claim anything
 LEAST_SQUARE = 2.0**-960  # under it, the square of an entry has lost digits to underflow
 LARGEST_RESCALED_SIZE = 2000  # of a diagonal problem that is made dense because of that
 UNDERFLOW = Verdict(Status.STALLED, "The squares of some entries of M underflow: rescale x.")
@@ -124,11 +126,23 @@ class Exact:
         return SharedNull(q0, q1).solve(constraint.lb, constraint.ub, control, guess)
 
 
+def _is_lost(q: Stacked, x: Array, bound: float) -> bool:
+    """Whether x is so long that the rounding of squares that cancel rivals q's value and data."""
+    if not q.has_signed_squares:
+        return False
+    at, origin = q.at(x), q.at(np.zeros(q.n))
+    data = origin.misfit * origin.misfit + abs(origin.value) + bound
+    return data > 0 and at.allowance > LOST * (data + abs(at.value))
+
+
 def _conclude(verdict: Verdict, q0: Stacked, constraint: Constraint, control: Control) -> None:
     """Make the verdict's claim if its point bears it out, and else stall."""
     status, message, x, gamma, gap, direction, rests_on_rank = verdict
     at0 = q0.at(x) if x is not None and constraint.holds(x) else None
     if at0 is not None and not math.isfinite(at0.value + at0.allowance):
+        at0 = None
+    nearer = min(abs(constraint.lb), abs(constraint.ub))
+    if at0 is not None and (_is_lost(q0, at0.x, 0.0) or _is_lost(constraint.q, at0.x, nearer)):
         at0 = None
     if status == Status.OPTIMAL and at0 is not None:
         magnified = abs(gamma) * constraint.q.at(at0.x).noise if math.isfinite(gamma) else 0.0

@@ -70,6 +70,7 @@ class Whitened:
             roots = np.sqrt(G.diagonal())  # the engine would scale a cancelled entry up
             H[abs(H) <= CANCELLED * np.outer(roots, roots)] = 0
         self.matrices = [from_dense(H) for H in self.curvatures]
+        self.sizes = [G.diagonal() for G in self.terms]
 
     def slopes(self, at: PosedValue) -> Array:
         return at.slopes(self.T)
