@@ -76,3 +76,18 @@ def test_every_claim_is_true_and_stalls_are_few():
         statuses[result.status] += 1
         assert result.status == "stalled" or is_true(problem, result), seed
     assert statuses["stalled"] <= 0.005 * statuses.total(), statuses
+
+
+def test_rows_that_decay_keep_their_negative_curvature():
+    """q0 = |P(x - t)|^2 + q1 is least at t, on the level of q1 there. M holds narrow bumps."""
+    stalls = 0
+    for seed in range(60):
+        rng, grid = np.random.default_rng(seed), np.linspace(0, 1, 30)
+        M, P = np.exp(-((30 * (grid - rng.random((3, 1)))) ** 2)), rng.normal(size=(2, 30))
+        q1 = gtrs.Quadratic.squared_norm(M, rng.normal(size=3), weight=[1, -1, 1])
+        level = q1(t := rng.normal(size=30))
+        q0 = gtrs.Quadratic.squared_norm(P, P @ t) + q1
+        result = gtrs.solve(q0, q1, lb=level, ub=math.inf)
+        stalls += result.status == "stalled"
+        assert result.status == "stalled" or abs(result.fun - level) < 1e-7, seed
+    assert stalls <= 2

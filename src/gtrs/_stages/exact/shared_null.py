@@ -7,37 +7,15 @@ import math
 import numpy as np
 
 from gtrs._model.result import Status
-from gtrs._stages.exact.algebra import Rank, column_lengths, nonzero, reveal_rank
+from gtrs._stages.exact.algebra import column_lengths, nonzero
 from gtrs._stages.exact.function import Stacked
+from gtrs._stages.exact.null_split import split_null
 from gtrs._stages.exact.search import Constraint, Search
 from gtrs._stages.exact.unconstrained import SLOPE_LEVEL, Descent, is_sure, minimise
 from gtrs._stages.exact.verdict import SLOPING, UNDECIDED, Verdict, optimal, unbounded
-from gtrs._stages.exact.whitening import Subspace, balancing_weights
+from gtrs._stages.exact.whitening import Subspace
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
-
-NEAR_WEIGHT = 2.0**8  # a factor by which the weight changes no rank
-RUNGS = 4  # the most weights that are tried on each side of the mean
-
-
-def _highest_rank(q0: Stacked, q1: Stacked) -> tuple[Rank, Array]:
-    """That of [S0; sqrt(w) S1] at several w, with the lengths of the columns that it is for.
-
-    Where one function's columns drown the other's, a vector seems null that is so for one alone.
-    """
-    mean, least, greatest = balancing_weights(q0.null_lengths, q1.null_lengths)
-    weights, found = [mean], []
-    for end in greatest, least:
-        count = min(int(abs(math.log(end, NEAR_WEIGHT) - math.log(mean, NEAR_WEIGHT))), RUNGS)
-        weights += list(np.geomspace(end, mean, count, endpoint=False))
-    for weight in weights:
-        q0.poll()
-        lengths = np.hypot(q0.null_lengths, weight**0.5 * q1.null_lengths)
-        rank = reveal_rank(np.vstack([q0.null_rows, weight**0.5 * q1.null_rows]) / nonzero(lengths))
-        found.append((rank, lengths))
-        if not rank.null.size:
-            break
-    return max(found, key=lambda pair: len(pair[0].independent))
 
 
 def _linear_term(q: Stacked) -> tuple[Array, float]:
@@ -57,13 +35,10 @@ class SharedNull:
         self.slopes, self.rounding = np.zeros((2, 2, 0))  # of each function, along `null`
         if any(q.sign and q.posed.rest_sizes.all() for q in (q0, q1)):
             return
-        rank, self.lengths = _highest_rank(q0, q1)
+        if (split := split_null(q0, q1)) is None:
+            raise np.linalg.LinAlgError("no weight resolves both functions")
+        self.null, self.curved, rank, self.lengths = split
         sizes = nonzero(self.lengths)
-        self.null = self.curved.part(rank.null, sizes)
-        basis = self.null.shortened(eye[:, rank.independent], self.lengths)
-        moves = abs(basis - eye[:, rank.independent])
-        errors = (moves > 0) * column_lengths(self.lengths[:, None] * moves) / sizes[:, None]
-        self.curved = Subspace(basis, np.maximum(abs(basis), errors))
 
         # If b = S'u, then an error in the rows S makes a slope of u'St along t.
         b, misfits = map(np.array, zip(_linear_term(q0), _linear_term(q1), strict=True))

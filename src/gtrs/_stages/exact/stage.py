@@ -110,7 +110,7 @@ class Exact:
         with np.errstate(all="ignore"):
             try:
                 verdict = self._search(q0, Constraint(q1, lb, ub), control, guess)
-            except np.linalg.LinAlgError:  # as when a product has overflowed
+            except np.linalg.LinAlgError:  # as when a product overflows, or no rank is clear
                 verdict = UNDECIDED
             _conclude(verdict, q0, Constraint(q1, lb, ub), control)
 
