@@ -38,12 +38,14 @@ def handed_over(M: np.ndarray, form: str) -> Any:
         return M if form == "dense" else sp.csr_array(M)
     working = M.dtype if form == "operator" else np.complex64 if M.dtype == complex else np.float32
     declared = working if form == "single" else M.dtype
+
+    @np.errstate(invalid="ignore")  # BLAS may raise that flag on finite data in single precision
+    def times(matrix, v):
+        return (matrix @ v.astype(working)).astype(declared)
+
     forward, backward = M.astype(working), adjoint(M).astype(working)
     return LinearOperator(
-        M.shape,
-        matvec=lambda v: (forward @ v.astype(working)).astype(declared),
-        rmatvec=lambda u: (backward @ u.astype(working)).astype(declared),
-        dtype=declared,
+        M.shape, lambda v: times(forward, v), lambda u: times(backward, u), dtype=declared
     )
 
 
