@@ -38,6 +38,7 @@ cdef double BLURRED = 1e-10
 # How many times its allowance at the origin a gap must be, to be owed to the length of x.
 cdef double UNEARNED = 16
 cdef double WIDEST_GAP = 2.0 ** -13  # of the gain over the origin, in double precision
+cdef double WIDEST_GAP_OF_SQUARES = 2.0 ** -20  # whose allowance grows only linearly with x
 
 CLOSED = "The gap between a feasible point and a proved lower bound is closed."
 BY_ALLOWANCE = ("x is feasible, and the lower bound is proved. The gap is closed only by the "
@@ -60,7 +61,8 @@ cdef bint has_run_away(Problem problem, const Point* point) noexcept nogil:
     cdef double fun = point.q0.value, gap = fun - problem.control.best.lower_bound
     cdef double coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
     cdef double at_origin = rounding_level(fabs(problem.q0.c)) * coarseness
-    cdef double share = min(WIDEST_GAP * sqrt(coarseness), 1.0)
+    cdef double widest = WIDEST_GAP_OF_SQUARES if isfinite(problem.q0.least) else WIDEST_GAP
+    cdef double share = min(widest * sqrt(coarseness), 1.0)
     return (gap > max(problem.asked_gap(fun), UNEARNED * at_origin)
             and share * (problem.q0.c - fun) <= gap
             and problem.violation(problem.q1.c) == 0 and max_norm(problem.space, problem.b0) > 0)

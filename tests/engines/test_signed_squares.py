@@ -91,3 +91,18 @@ def test_rows_that_decay_keep_their_negative_curvature():
         stalls += result.status == "stalled"
         assert result.status == "stalled" or abs(result.fun - level) < 1e-7, seed
     assert stalls <= 2
+
+
+def test_a_heavy_row_does_not_lead_far_along_directions_that_cancel():
+    """q0 = |M(x - t)|^2 - q1 is least at t, under the level of q1 there. The rows of M decay."""
+    norm, stalls = gtrs.Quadratic.squared_norm, 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        M, B, t, miss = (1.0 * rng.integers(-9, 10, shape) for shape in ((12, 10), (4, 10), 10, 4))
+        M, signs = M / 8.0 ** np.arange(12)[:, None], np.array([1.0, -1, 1, -1])
+        B[0] *= 1e5
+        q1, level = norm(B, B @ t + miss, weight=signs), signs @ miss**2
+        result = gtrs.solve(norm(M, M @ t) - q1, q1, ub=level)
+        stalls += result.status == "stalled"
+        assert result.status == "stalled" or abs(result.fun + level) < 1e-2, seed
+    assert stalls <= 10

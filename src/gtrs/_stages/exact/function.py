@@ -104,6 +104,15 @@ class Stacked:
         if (rest := self.posed.rest) is not None and self.posed.rest_sizes.any():
             yield Block(None, _weight(rest.A), 1.0, np.sqrt(self.posed.rest_sizes))
 
+    def residual_rows(self, x: Array) -> Array:
+        """[S, Sx - y] for the squares alone, whatever the signs of their weights."""
+        parts = [np.zeros((0, self.n + 1))]
+        for gram, sizes in zip(self.form.squares, self.posed.weights, strict=True):
+            rows = np.c_[_dense(gram.M.source), gram.residual(x)]
+            roots = np.sqrt(abs(gram.factor) * (np.ones(len(rows)) if sizes is None else sizes))
+            parts.append(triangle(roots[:, None] * rows))
+        return np.vstack(parts)
+
     def _stacked(self, parts: Iterable[Array]) -> Array:
         stack = np.zeros((0, self.n))
         for part in parts:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gtrs._model.result import Status
 from gtrs._stages.claims import ROUNDING, is_attained, without_allowance
-from gtrs._stages.exact.function import Stacked
+from gtrs._stages.exact.function import Combination, Stacked
 from gtrs._stages.exact.spaces import Span
 from gtrs._stages.exact.step import Step, StepProblem
 from gtrs._stages.exact.unconstrained import Descent, Minimum, minimise, possible_fall
@@ -37,8 +37,16 @@ MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the gue
 QUICK_ORDER = 40  # beyond this, a round at a poor weight costs more than a search for a good one
 CLOSE_GUESS = 2.0**12  # the ratio of the ends of a bracket on the multiplier that is good enough
 MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
+BLURRED = 2.0**-13  # of a value: an allowance that calls for a look at the length of x
+FAR = 2.0**10  # times the allowance at the centre: one that only that length explains
 LOSS_ERROR = 2.0**-16  # of a loss, from the errors of an ill-conditioned chart
 LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
+
+
+def _blur(function: Combination, x: Array) -> float:
+    """The allowance of its squares of both signs, where that shows in the digits of their value."""
+    values = ((factor, q.at(x)) for factor, q in function if q.has_signed_squares)
+    return sum(f * at.allowance for f, at in values if at.allowance > BLURRED * abs(at.value))
 
 
 class Constraint(NamedTuple):
@@ -80,7 +88,7 @@ class Search:
         """`guess` is at the multiplier."""
         if verdict := self.try_extremes() or self._try_interior():
             return verdict
-        verdict = self._better(self._try_weights(abs(guess)), self.last_resort)
+        verdict = self._better(self._reviewed(self._try_weights(abs(guess))), self.last_resort)
         verdict = verdict or self.try_extremes(is_lenient=True)
         return verdict or UNDECIDED._replace(x=None if self.best is None else self.best.x)
 
@@ -232,6 +240,29 @@ class Search:
             return first if shorter.x is None else shorter
         return unbounded(first.x, None if self._is_refuted(first.direction) else first.direction)
 
+    def _reviewed(self, verdict: Verdict | None) -> Verdict | None:
+        """A minimiser whose values are blurred is sought again from where the squares are least.
+
+        Squares of both signs can cancel far from that centre, and rounding then leads there.
+        """
+        if verdict is None or verdict.x is None or verdict.status != Status.OPTIMAL:
+            return verdict
+        function = [(1.0, self.q0), (weight := abs(verdict.multiplier), self.q1)]
+        blur = _blur(function, verdict.x)
+        if not (blur and weight and isinstance(self.space, Subspace)):
+            return verdict
+        centre = self.space.centre(function, self.origin)
+        again = self._rounds(weight, centre)
+        x = again.x if again.status == Status.OPTIMAL else None
+        if x is not None and (less := _blur(function, x)) < blur:
+            verdict, blur = again, less
+        data = weight * abs(self.constraint.bound(verdict.multiplier))
+        allowance = 0.0
+        for factor, at in ((factor, q.at(centre)) for factor, q in function):
+            data += factor * at.misfit * at.misfit
+            allowance += factor * at.allowance
+        return None if data and blur > BLURRED * data + FAR * allowance else verdict
+
     def _bisect(self) -> float:
         """A guess at the multiplier of a convex pair, for which q1 falls as it grows; or NaN."""
         is_convex = self.q0.sign > 0 and self.q1.sign > 0 and self.constraint.lb == -math.inf
@@ -284,9 +315,10 @@ class Search:
             return step if self.is_ray(ray) else problem.without_rounding(step)
         return problem.without_rounding(step) if problem.is_long(step) else step
 
-    def _rounds(self, weight: float) -> Verdict:
-        """From the origin, and a guess at the size of the multiplier."""
-        x, chart = self.origin, self.space.chart(self.q0, self.q1, weight)
+    def _rounds(self, weight: float, start: Array | None = None) -> Verdict:
+        """From a guess at the size of the multiplier, and from the origin unless told otherwise."""
+        x = self.origin if start is None else start
+        chart = self.space.chart(self.q0, self.q1, weight)
         claim, stalls, is_recentred = None, 0, False
         for _ in range(MAX_ROUNDS):
             at0, at1 = self.q0.at(x), self.q1.at(x)

@@ -34,6 +34,7 @@ WEIGHT_RATIO = 2.0**WEIGHT_BITS  # between charts that together miss no multipli
 LARGEST_WEIGHT = 2.0**900
 CURVATURE_LEVEL = 8 * EPS  # times the order, as in the dense engine: an eigenvalue that is rounding
 CANCELLED = 4 * EPS  # of its terms: an entry of T'AT that is rounding
+CLEARLY_CURVED = 2.0**-30  # of the largest: the least singular value that moves the centre
 LARGEST_GROWTH = 2.0**10  # in the rounding of a point, that shortening it may cause
 
 
@@ -168,6 +169,13 @@ class Subspace:
             return flat.shortened(x[:, None], lengths)[:, 0]
 
         return Convex(lambda at: at.slopes(T), newton, flat, shortened)
+
+    def centre(self, function: Combination, origin: Array) -> Array:
+        """A short point of origin + this space, at which the squares are about least."""
+        rows = np.vstack([abs(factor) ** 0.5 * q.residual_rows(origin) for factor, q in function])
+        sizes = nonzero(column_lengths(rows[:, :-1] @ self.basis))
+        step = np.linalg.lstsq(rows[:, :-1] @ self.basis / sizes, rows[:, -1], CLEARLY_CURVED)[0]
+        return np.asarray(origin - self.basis @ (step / sizes))
 
     def _whitening(self, q0: Stacked, q1: Stacked, weight: float) -> Array:
         rows, lengths = _stack([(1.0, q0), (weight, q1)])
