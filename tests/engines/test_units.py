@@ -119,3 +119,17 @@ def test_the_least_singular_value_of_columns_in_different_units(ub):
         result = gtrs.solve(norm(X), norm(), lb=1, ub=ub)
         least = np.linalg.svd(X, compute_uv=False)[-1]
         assert result.success and result.fun == pytest.approx(least**2, rel=1e-6), seed
+
+
+def test_units_that_suit_the_rows_are_refused_if_they_drown_part_of_a_ball(monkeypatch):
+    """The row has some tiny entries, and the projection in the ball's own units is made to fail."""
+    decide, n = stage.OnPlane._decide, 150
+
+    def without_first(self, route, *rest):
+        return None if route is stage.Route.PROJECTION else decide(self, route, *rest)
+
+    monkeypatch.setattr(stage, "HAND_OVER_SIZE", 0)
+    monkeypatch.setattr(stage.OnPlane, "_decide", without_first)
+    row = np.r_[np.ones(n - 5), np.full(5, 1e-12)]
+    result = gtrs.solve(norm(y=np.arange(n)), norm(), ub=1, A_eq=row, b_eq=[0])
+    assert result.status == "stalled" and result.message == stage.UNRESOLVED

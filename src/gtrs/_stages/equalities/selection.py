@@ -109,3 +109,12 @@ def units_for(A0: Matrix, A1: Matrix, free: Array) -> Array:
         return np.ones(len(free))
     exponents = np.frexp(np.minimum(sizes, LARGEST_ENTRY))[1] // 2
     return np.asarray(np.ldexp(1.0, -exponents.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT)))
+
+
+def suits(A: Matrix, free: Array, units: Array) -> bool:
+    """Whether projecting in these units would drown no row of A. An operator is probed instead."""
+    diagonal = A.diagonal_entries()
+    random = np.random.default_rng(0).uniform(1, 2, len(free)) * units
+    v = _padded(random, free, A.n)
+    sizes = abs(A.times(v) if diagonal is None else diagonal * v)[free] * units
+    return not sizes.any() or bool(sizes.max() < METRIC_SPREAD * sizes[sizes > 0].min())

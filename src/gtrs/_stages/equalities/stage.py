@@ -17,7 +17,7 @@ from gtrs._stages.equalities.projection import PlaneProjection, UnresolvedError
 from gtrs._stages.equalities.reduced import Coordinates, Reduced
 from gtrs._stages.equalities.rounds import PlaneRequest, Rounds
 from gtrs._stages.equalities.rows import DenseRows, has_long_columns
-from gtrs._stages.equalities.selection import units_for
+from gtrs._stages.equalities.selection import suits, units_for
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array, is_sparse
 from gtrs_ext._dense.run import LARGEST_DENSE_SIZE
@@ -76,7 +76,8 @@ class OnPlane:
         if route is Route.ELIMINATION:
             return Elimination(plane, first, second)
         if route is Route.EVEN_PROJECTION:
-            if (units := plane.even_units()) is None:
+            units = plane.even_units()
+            if units is None or not all(suits(form.A, plane.free, units) for form in self.forms):
                 raise UnresolvedError
             plane = Plane(self.equalities, lambda _: units, False)
         return PlaneProjection(plane, first, second, self._centre())
