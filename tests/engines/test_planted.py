@@ -38,8 +38,8 @@ DELICATE = (6634, 8890, 1074, 8433, 7661, 12630, 21232, 25708, 44818, 40282, 264
 DELICATE += (81494, 56470, 42872)
 DELICATE += (237888, 305879, 315058, 315714, 316770, 61375, 233672, 238840, 303512)
 # A ray that a coarse constraint seems to allow, points that drift until the gap is a tenth of the
-# value, and iterations that overflow beside an operator.
-DELICATE += (364600, 373322, 379210, 326727, 369399, 544144)
+# value, iterations that overflow beside an operator, and a null vector with next to no slope.
+DELICATE += (364600, 373322, 379210, 326727, 369399, 544144, 633575)
 ROUTES = {"default": gtrs.solve, "subspace alone": subspace_alone}
 # The share of each family on which a route may stall. Without the dense engine, what M'M cannot
 # resolve stays open, and so do slopes and margins under the root of the precision.

@@ -103,11 +103,12 @@ class SharedNull:
         return optimal(least.x, 0.0, least.loss)
 
     def _descent(self, slopes: Array, rounding: Array, basis: Array, gamma: float) -> Array | None:
-        """The column along which the Lagrangian falls most surely, if it surely does."""
-        j = np.argmax(np.nan_to_num(abs(slopes) / rounding))
-        if not is_sure(slopes[j], rounding[j], [(1.0, self.q0), (gamma, self.q1)]):
-            return None
-        return np.asarray(-np.sign(slopes[j]) * basis[:, j])
+        """The steepest column among those along which the Lagrangian surely falls, if any."""
+        function = [(1.0, self.q0), (gamma, self.q1)]
+        for j in np.argsort(-abs(slopes) / nonzero(column_lengths(basis))):
+            if abs(slopes[j]) > rounding[j] and is_sure(slopes[j], rounding[j], function):
+                return np.asarray(-np.sign(slopes[j]) * basis[:, j])
+        return None
 
     def _levered(self, x: Array, lever: Array, constraint: Constraint, gamma: float) -> Array:
         """x moved to the bound of gamma, or for 0, to the nearest feasible value of q1."""
