@@ -128,7 +128,7 @@ class SparseRows:
     plane, so a lower bound stays true, and the residual at the answer shows whether it mattered.
     """
 
-    separation = 2.0**-22  # the root of the ridge
+    separation = math.sqrt(RIDGE)
 
     def __init__(self, E: Any, units: Array) -> None:
         require_memory(BYTES_PER_ENTRY * E.nnz, f"A_eq, with {E.nnz} nonzeros,")

@@ -19,6 +19,7 @@ from gtrs._stages.exact.algebra import (
 )
 from gtrs._validation.numbers import Array
 from gtrs_ext._dense.posed import Posed
+from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
@@ -54,6 +55,12 @@ def _weight(W: Matrix) -> Array | Matrix:
 
 def _dense(M: Any) -> Array:
     return M if isinstance(M, np.ndarray) else np.asarray(M.toarray())
+
+
+def _roots(gram: Gram, sizes: Array | None) -> Array:
+    """Those of `Block`, given the bounding diagonal of W, if there is a W."""
+    roots = np.ones(gram.M.rows) if sizes is None else np.sqrt(sizes)
+    return np.asarray(abs(gram.factor) ** 0.5 * roots)
 
 
 def _sign_of(terms: list[tuple[Matrix | None, float]]) -> int:
@@ -92,7 +99,7 @@ class Stacked:
         for gram, sizes in zip(self.form.squares, self.posed.weights, strict=True):
             m = gram.M.rows
             W = np.ones(m) if gram.W is None else _weight(gram.W)
-            roots = abs(gram.factor) ** 0.5 * (np.ones(m) if sizes is None else np.sqrt(sizes))
+            roots = _roots(gram, sizes)
             if not isinstance(W, np.ndarray):
                 yield Block(_dense(gram.M.source), W, gram.factor, roots)
                 continue
@@ -109,8 +116,7 @@ class Stacked:
         parts = [np.zeros((0, self.n + 1))]
         for gram, sizes in zip(self.form.squares, self.posed.weights, strict=True):
             rows = np.c_[_dense(gram.M.source), gram.residual(x)]
-            roots = np.sqrt(abs(gram.factor) * (np.ones(len(rows)) if sizes is None else sizes))
-            parts.append(triangle(roots[:, None] * rows))
+            parts.append(triangle(_roots(gram, sizes)[:, None] * rows))
         return np.vstack(parts)
 
     def _stacked(self, parts: Iterable[Array]) -> Array:

@@ -31,7 +31,8 @@ class SharedNull:
 
     def __init__(self, q0: Stacked, q1: Stacked) -> None:
         self.q0, self.q1, eye = q0, q1, np.eye(q0.n)
-        self.curved, self.null = Subspace(eye, eye), Subspace(eye[:, :0], eye[:, :0])
+        self.whole = Subspace(eye, eye)
+        self.curved, self.null = self.whole, Subspace(eye[:, :0], eye[:, :0])
         self.slopes, self.rounding = np.zeros((2, 2, 0))  # of each function, along `null`
         if any(q.sign and q.posed.rest_sizes.all() for q in (q0, q1)):
             return
@@ -54,10 +55,8 @@ class SharedNull:
         constraint = Constraint(self.q1, lb, ub)
         verdict = self._solve(constraint, control, guess)
         if verdict.status == Status.INFEASIBLE and self.null.dimension and self.q1.b.any():
-            eye = np.eye(self.q0.n)  # a slope along `null` that was taken for none has a say
-            everywhere = Search(
-                self.q0, constraint, np.zeros(self.q0.n), Subspace(eye, eye), control
-            )
+            # A slope along `null` that was taken for none has a say.
+            everywhere = Search(self.q0, constraint, np.zeros(self.q0.n), self.whole, control)
             if (again := everywhere.try_extremes()) is None or again.status != Status.INFEASIBLE:
                 return SLOPING
         return verdict._replace(rests_on_rank=True) if self.null.dimension else verdict
@@ -96,8 +95,7 @@ class SharedNull:
 
     def _unconstrained(self, constraint: Constraint) -> Verdict | None:
         """The shortest minimiser of q0, if it is feasible. `curved` may not contain it."""
-        eye = np.eye(self.q0.n)
-        least = minimise([(1.0, self.q0)], np.zeros(self.q0.n), Subspace(eye, eye))
+        least = minimise([(1.0, self.q0)], np.zeros(self.q0.n), self.whole)
         if isinstance(least, Descent) or not constraint.holds_exactly(least.x):
             return None
         return optimal(least.x, 0.0, least.loss)

@@ -173,8 +173,9 @@ class Subspace:
     def centre(self, function: Combination, origin: Array) -> Array:
         """A short point of origin + this space, at which the squares are about least."""
         rows = np.vstack([abs(factor) ** 0.5 * q.residual_rows(origin) for factor, q in function])
-        sizes = nonzero(column_lengths(rows[:, :-1] @ self.basis))
-        step = np.linalg.lstsq(rows[:, :-1] @ self.basis / sizes, rows[:, -1], CLEARLY_CURVED)[0]
+        images = rows[:, :-1] @ self.basis
+        sizes = nonzero(column_lengths(images))
+        step = np.linalg.lstsq(images / sizes, rows[:, -1], CLEARLY_CURVED)[0]
         return np.asarray(origin - self.basis @ (step / sizes))
 
     def _whitening(self, q0: Stacked, q1: Stacked, weight: float) -> Array:
