@@ -8,17 +8,19 @@ from libc.stdio cimport snprintf
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, strlen
 
-from gtrs_ext._core.claims cimport Tolerance
 from gtrs_ext._core.control cimport Control
 from gtrs_ext._core.options cimport (
     MESSAGE_BYTES, Options, check_bounds, check_options, default_options,
 )
+from gtrs_ext._core.tolerances cimport Tolerance
 from gtrs_ext._dense.engine cimport (
-    Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
-    solve_dense,
+    Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, judge_answer,
+    new_workspace, solve_dense,
 )
 from gtrs_ext._dense.input cimport symmetrise
-from gtrs_ext._dense.message cimport write_message
+from gtrs_ext._gate.gate cimport Gate
+from gtrs_ext._gate.messages cimport write_message
+from gtrs_ext._gate.rule cimport Verdict
 from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, UPPER_ALONE, Triangles
 from gtrs_ext._krylov.eigenpair cimport Eigenpair
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED
@@ -35,10 +37,11 @@ from gtrs_ext._linalg.vectors cimport array_of, entries, largest
 import numpy as np
 
 from gtrs_ext._core.control import Halt
-from gtrs_ext._dispatch import Engines
+from gtrs_ext._dense.run import AUTO_DENSE_SIZE, HAND_OVER_SIZE, run_dense
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, largest_entry
 from gtrs_ext._matrix.operators import ProductError
 from gtrs_ext._matrix.raw_csr import from_raw_csr
+from gtrs_ext._subspace.solver import SubspaceSolver
 
 cnp.import_array()
 
@@ -166,11 +169,13 @@ cdef int gtrs_solve_dense(gtrs_workspace* workspace, Py_ssize_t n,
         return GTRS_INVALID
     cdef DenseOptions settings = DenseOptions(asked.tolerance, True, NULL, NULL)
     solve_dense(own.engine, &problem, &settings, x, direction, &answer)
-    result.fun, result.lower_bound = answer.fun, answer.lower_bound
-    result.multiplier, result.nit = answer.multiplier, answer.nit
+    cdef Verdict verdict = judge_answer(&problem, asked.tolerance, &answer)
+    result.fun, result.lower_bound = answer.reading.fun, answer.findings.lower_bound
+    result.multiplier = answer.findings.multiplier if answer.has_point else NAN
+    result.nit = answer.nit
     result.has_x, result.has_direction = answer.has_point, answer.has_direction
-    write_message(&answer, result.message)
-    return answer.status
+    write_message(verdict, &answer.findings, answer.has_direction, 1, result.message)
+    return verdict.status
 
 
 cdef bint read_csr(const gtrs_matrix* A, Layout* out) noexcept nogil:
@@ -350,7 +355,7 @@ cdef int gtrs_certify(const gtrs_matrix* A0, double gamma, const gtrs_matrix* A1
 
 cdef int deliver(Control control, Py_ssize_t n, double* x, double* direction,
                  gtrs_result* result) except -1:
-    point, fun, bound, multiplier, status, message, nit, nmatvec, _, ray = control.outcome()
+    point, fun, bound, multiplier, status, message, nit, nmatvec, _, ray = control.outcome()[:10]
     result.fun, result.lower_bound, result.multiplier = fun, bound, multiplier
     result.nit, result.nmatvec = nit, nmatvec
     result.has_x, result.has_direction = point is not None, ray is not None and direction != NULL
@@ -359,6 +364,20 @@ cdef int deliver(Control control, Py_ssize_t n, double* x, double* direction,
     if result.has_direction:
         memcpy(direction, entries(ray), n * sizeof(double))
     return say(result.message, status, message.encode())
+
+
+cdef int run_engines(Form q0, Form q1, double lb, double ub, Control control, x0,
+                     Matrix preconditioner) except -1:
+    """The routes of gtrs.solve that expanded data in double precision can take."""
+    cdef Gate gate = Gate(q0, q1)
+    cdef Py_ssize_t n = q0.A.n
+    if n > AUTO_DENSE_SIZE and not (q0.A.is_diagonal and q1.A.is_diagonal):
+        SubspaceSolver(q0, q1, n <= HAND_OVER_SIZE).solve(lb, ub, control, x0, preconditioner)
+        if gate.decide(lb, ub, control) or control.is_halted or n > HAND_OVER_SIZE:
+            return 0
+        control.resume()
+    run_dense(q0, q1, lb, ub, control)
+    return gate.decide(lb, ub, control)
 
 
 cdef int gtrs_solve(const gtrs_matrix* A0, const double* b0, double c0,
@@ -381,8 +400,7 @@ cdef int gtrs_solve(const gtrs_matrix* A0, const double* b0, double c0,
             q1 = Form(matrix_of(A1, "A1", A0.n), vector_of(b1, "b1", A0.n), constant1)
             start = vector_of(x0, "x0", A0.n) if x0 else None
             P = matrix_of(preconditioner, "preconditioner", A0.n) if preconditioner else None
-            engines = Engines(q0, q1)
-            engines.solve(engines.choose(), lb, ub, control, start, P)
+            run_engines(q0, q1, lb, ub, control, start, P)
             return deliver(control, A0.n, x, direction, result)
         except BaseException as error:
             return status_of(error, result.message)

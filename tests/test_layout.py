@@ -17,17 +17,17 @@ LAYERS = [
     "gtrs_ext._matrix",
     "gtrs_ext._krylov",
     "gtrs_ext._factor",
+    "gtrs_ext._gate",
     "gtrs_ext._dense",
     "gtrs_ext._iterative",
     "gtrs_ext._subspace",
     "gtrs_ext._minimax",
-    "gtrs_ext._dispatch",
     "gtrs_ext.api",
     "gtrs._validation",
     "gtrs._model",
-    "gtrs._minimax",
+    "gtrs._engines",
     "gtrs._hull",
-    "gtrs._stages",
+    "gtrs._reductions",
     ENTRY_POINTS,
     "gtrs._minimize",
     "gtrs.paper",
@@ -83,6 +83,22 @@ def faults(root):
 
 def test_every_folder_is_listed_and_uses_only_those_before_it():
     assert faults(ROOT) == []
+
+
+def test_only_the_rule_of_the_gate_gives_a_status_that_is_a_claim():
+    """Elsewhere such a name may be defined, imported or compared with, and nothing more."""
+    claim = r"\b(OPTIMAL|INFEASIBLE|UNBOUNDED)\b"
+    harmless = re.compile(
+        rf"import .*|^ *{claim}( = \S+)?$|[=!]= (\w+\.)*{claim}|(_cp|is gtrs\.Status)\.{claim}",
+        re.M,
+    )
+    writers = [
+        path.relative_to(ROOT).as_posix()
+        for folder in FOLDERS.values()
+        for path in sorted((ROOT / folder).rglob("*"))
+        if path.suffix in SUFFIXES and re.search(claim, harmless.sub("", path.read_text("utf-8")))
+    ]
+    assert writers == ["gtrs_ext/_gate/rule.pxd"]
 
 
 @pytest.mark.parametrize(

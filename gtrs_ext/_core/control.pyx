@@ -1,22 +1,22 @@
-"""One run of an engine: it ties together the options, limits, units, best point and history.
+"""One run of an engine: it ties together the options, limits, units, evidence and history.
 
-An engine ends early by way of the Halt exception, which `poll` and `end_iteration` raise. Every
-product polls, so no loop needs a test of its own. The engine's driver catches it, and may then
-spend a few more products on a feasible point.
+A route ends by `report` or `give_up`, and the gate then concludes the run or lets another route
+`resume` it. A limit raises the Halt exception from `poll` or `end_iteration`. Every product polls,
+so no loop needs a test of its own. The engine catches it, and may then spend a few more products on
+a feasible point.
 """
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, NAN, isfinite
+from libc.math cimport INFINITY, NAN
 from libc.stdint cimport uint64_t
 
-from gtrs_ext._core.claims cimport (
-    INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED, STOPPED, TIME_LIMIT, UNBOUNDED,
-)
 from gtrs_ext._core.clock cimport seconds
+from gtrs_ext._core.evidence cimport NOTHING, Findings, no_findings
 from gtrs_ext._core.limits cimport needs_polling, start_limits, take_signal_check
 from gtrs_ext._core.options cimport MESSAGE_BYTES, check_bounds, check_options, default_options
 from gtrs_ext._core.randomness cimport spend_probability
+from gtrs_ext._core.status cimport ITERATION_LIMIT, STALLED, STOPPED, TIME_LIMIT
 
 DEFAULT_RTOL, DEFAULT_ATOL = default_options().tolerance.rtol, default_options().tolerance.atol
 DEFAULT_PROBABILITY, DEFAULT_SEED = default_options().failure_probability, default_options().seed
@@ -54,10 +54,39 @@ cdef class Control:
             raise ValueError(message.decode())
         self.limits = start_limits(time_limit, maxiter)
         self.randomness = Randomness(seed, failure_probability, 0)
-        self.units, self.best, self.history = Units(None, unit, unit), Incumbent(), History()
+        self.units, self.evidence, self.history = Units(None, unit, unit), Evidence(), History()
         self.observer, self.sufficient_residual = observer, sufficient_residual
-        self.latest = Record(NAN, NAN, NAN, NAN)
+        self.latest, self.route = Record(NAN, NAN, NAN, NAN), ()
         self.resume()
+
+    def nested(self, double rtol, double atol, observer=None):
+        """The Control for a reduced problem whose q0 and q1 have this one's values.
+
+        It goes on with these counts and limits, and `rejoin` takes them back.
+        """
+        self.poll()
+        if 0 < self.limits.maxiter <= self.nit:
+            self.halt_at_iteration_limit()
+        cdef Control inner = Control(
+            rtol, atol * self.units.q0, self.spend_probability(), 0, INFINITY, observer,
+            self.options.seed, self.options.workers, self.units.q0, self.sufficient_residual)
+        inner.limits, inner.history = self.limits, self.history
+        inner.nit, inner.nmatvec = self.nit, self.nmatvec
+        return inner
+
+    def rejoin(self, Control inner not None):
+        self.nit, self.nmatvec, self.route = inner.nit, inner.nmatvec, inner.route
+        self.latest, self.is_unobserved = inner.latest, inner.is_unobserved
+        self.latest.fun *= inner.units.q0 / self.units.q0
+        self.latest.violation *= inner.units.q1 / self.units.q1
+        self.latest.multiplier *= inner.units.q0 / self.units.q0 * (self.units.q1 / inner.units.q1)
+        if inner.is_halted:
+            self.is_halted = True
+            self.conclude(inner.status, inner.message)
+
+    def adopt(self, Evidence evidence not None):
+        """End a route with the evidence of another run on the same functions."""
+        self.evidence, self.running = evidence, False
 
     @property
     def rtol(self):
@@ -95,7 +124,14 @@ cdef class Control:
             self.sufficient_residual *= (1 if units.x is None else units.x.min()) / units.q0
         self.latest = Record(self.latest.fun / units.q0, self.latest.violation / units.q1,
                              self.latest.multiplier * units.q1 / units.q0, self.latest.residual)
-        return self.best.change_units(units)
+        return self.evidence.change_units(units)
+
+    cdef int restore_units(self, Units outer, Units change) except -1:
+        """Undo `change_units(change)`, which found the units `outer`."""
+        if change.x is not None or change.q0 != 1 or change.q1 != 1:
+            self.change_units(change.inverse())
+        self.units = outer
+        return 0
 
     def spend_probability(self):
         return spend_probability(&self.randomness)
@@ -140,14 +176,14 @@ cdef class Control:
 
     cdef Row row(self) noexcept nogil:
         cdef double q0 = self.units.q0, q1 = self.units.q1
-        return Row(self.nit, self.nmatvec, self.latest.fun * q0, self.best.lower_bound * q0,
-                   self.latest.multiplier * q0 / q1, self.latest.violation * q1,
-                   self.latest.residual)
+        return Row(self.nit, self.nmatvec, self.latest.fun * q0,
+                   self.evidence.findings.lower_bound * q0, self.latest.multiplier * q0 / q1,
+                   self.latest.violation * q1, self.latest.residual)
 
     cdef int end_iteration(self, Record record) except -1 nogil:
         """Count and record an iteration, and let the observer and the limits end the run."""
         self.nit += 1
-        self.latest = record
+        self.latest, self.is_unobserved = record, False
         self.history.add(self.row())
         if self.is_watched():
             with gil:
@@ -168,33 +204,50 @@ cdef class Control:
                 self.halt(STOPPED, "The callback raised StopIteration.")
         return 0
 
-    cpdef int conclude(self, Status status, str message) except -1:
-        if status == OPTIMAL and not isfinite(self.best.fun * self.units.q0):
-            status, message = STALLED, "The optimal value overflows in the caller's units."
-            self.best.forget_bound()
-        self.status, self.message, self.running = status, message, False
-        if status == INFEASIBLE:
-            self.best.forget_point()
-            self.best.raise_bound(INFINITY)
-        elif status == UNBOUNDED:
-            self.best.replace(self.best.x, self.best.fun, NAN, self.best.direction)
-            self.best.forget_bound()
+    cpdef int report(self, Kind kind) except -1:
+        """End a route, whose evidence is meant to show this."""
+        self.evidence.findings.kind, self.running = kind, False
         return 0
 
-    cpdef int conclude_in_one_step(self, Status status, str message) except -1:
-        """For an exact engine, whose whole solve counts as an iteration."""
-        self.nit += 1
-        self.latest = Record(self.best.fun, NAN if self.best.x is None else 0,
-                             self.best.multiplier, NAN)
-        self.conclude(status, message)
-        return self.observe() if self.is_watched() else 0
+    cpdef int report_in_one_step(self, Kind kind) except -1:
+        """For an exact engine, whose whole solve counts as one iteration however it is tried."""
+        cdef Evidence evidence = self.evidence
+        self.nit += not self.is_unobserved
+        self.latest = Record(evidence.reading.fun, NAN if evidence.x is None else 0,
+                             evidence.findings.multiplier, NAN)
+        self.is_unobserved = True
+        return self.report(kind)
+
+    cpdef int give_up(self, Cause cause, bint in_one_step=False) except -1:
+        """End a route with no more than the point and the bound that it has."""
+        self.evidence.findings.cause = cause
+        return self.report_in_one_step(NOTHING) if in_one_step else self.report(NOTHING)
 
     cpdef int resume(self) except -1:
-        """Let another engine take over."""
+        """Let another route take over. It keeps the point, the bound and the cause so far."""
+        cdef Findings* findings = &self.evidence.findings
+        cdef double bound = findings.lower_bound, multiplier = findings.multiplier
+        self.earlier = None if self.evidence.x is None else self.evidence.copy()
+        findings[0] = no_findings(findings.cause)
+        findings.lower_bound, findings.multiplier = bound, multiplier
         self.status, self.message, self.running = STOPPED, "The solve is still running.", True
         return 0
 
+    def finish(self):
+        """After the last route: the observer also sees the iteration of an exact engine."""
+        if self.is_unobserved and self.is_watched():
+            self.observe()
+
+    cdef int conclude(self, Status status, str message) except -1:
+        self.status, self.message, self.running = status, message, False
+        return 0
+
+    cdef int stall(self, str message) except -1:
+        """A run that has been halted keeps the status of its limit."""
+        return 0 if self.is_halted else self.conclude(STALLED, message)
+
     cdef int halt(self, Status status, str message) except -1:
+        self.is_halted = True
         self.conclude(status, message)
         raise Halt()
 
@@ -202,19 +255,23 @@ cdef class Control:
         return self.halt(ITERATION_LIMIT, "The iteration limit was reached.")
 
     def outcome(self):
-        """(x, fun, lower_bound, multiplier, status, message, nit, nmatvec, history, direction).
+        """The fields of a Result from x to other_x, but for its method, in the caller's units.
 
-        In the caller's units. The history ends with a row for the state as it is now.
+        The history ends with a row for the state as it is now.
         """
-        cdef Incumbent best = self.best
+        cdef Evidence found = self.evidence
         cdef Row last = self.row()
-        cdef double fun = best.fun * self.units.q0
-        cdef double multiplier = best.multiplier * self.units.q0 / self.units.q1
+        cdef double fun = found.reading.fun * self.units.q0
+        cdef double multiplier = found.findings.multiplier * self.units.q0 / self.units.q1
         last.lower_bound = min(last.lower_bound, fun)
-        x = self.units.outward(best.x)
-        if x is not None and self.running:
+        x, nu = self.units.outward(found.x), None if found.x is None else found.eq_multipliers
+        if x is None:
+            multiplier = NAN
+        elif self.running or self.is_watched():
             x = x.copy()  # the observer may change it
-        elif x is not None:
+        if x is not None and not self.running:
             last.fun, last.multiplier, last.violation = fun, multiplier, 0
         return (x, fun, last.lower_bound, multiplier, <int>self.status, self.message, self.nit,
-                self.nmatvec, self.history.ending_with(last), self.units.outward(best.direction))
+                self.nmatvec, self.history.ending_with(last), self.units.outward(found.direction),
+                None if nu is None else self.units.q0 * nu, self.route,
+                self.units.outward(found.other_x))

@@ -4,7 +4,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 from libc.stdio cimport snprintf
 
-from gtrs_ext._core.claims cimport Tolerance, default_failure_probability, default_tolerance
+from gtrs_ext._core.tolerances cimport Tolerance, default_failure_probability, default_tolerance
 
 
 cdef enum:

@@ -1,11 +1,11 @@
-# When a distant origin, or the length of x, casts doubt on a claim.
+# When a problem is worth solving again about its centre, and what that costs in rounding.
 #
 # A problem's centre is a point at which the gradients of both functions are least.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
-from gtrs_ext._core.claims cimport rounding_level
+from gtrs_ext._core.tolerances cimport rounding_level
 
 
 cdef inline bint is_distant_centre(double distance, double size) noexcept nogil:
@@ -16,11 +16,6 @@ cdef inline bint is_distant_centre(double distance, double size) noexcept nogil:
 cdef inline bint is_material(double gap, double fun, double c0) noexcept nogil:
     """Whether a gap shows in the first nine digits of the value."""
     return gap > 2.0 ** -30 * min(fabs(fun), fabs(fun - c0))
-
-
-cdef inline bint is_gross(double violation, double terms_at_centre) noexcept nogil:
-    """Whether a violation shows in the first six digits of the constraint near the centre."""
-    return violation > 2.0 ** -20 * terms_at_centre
 
 
 cdef inline bint is_unearned(double level, double terms_at_centre) noexcept nogil:

@@ -18,7 +18,7 @@ from gtrs_ext._linalg.small cimport basis_work, complete_basis, copy, dot, fill,
 cdef double ILL_CONDITIONED = 2.0 ** 14
 
 
-cdef Outcome falls_if_flat(const ScaledProblem* p, double weight0, double weight1, Evidence* found,
+cdef Outcome falls_if_flat(const ScaledProblem* p, double weight0, double weight1, Candidate* found,
                            Arena spare) noexcept nogil:
     cdef double* v = found.first
     cdef Value along0, along1
@@ -35,7 +35,7 @@ cdef Outcome falls_if_flat(const ScaledProblem* p, double weight0, double weight
     return UNDECIDED
 
 
-cdef Outcome descend(const ScaledProblem* p, const Eigensystem* A0, Evidence* found,
+cdef Outcome descend(const ScaledProblem* p, const Eigensystem* A0, Candidate* found,
                      Arena spare) noexcept nogil:
     """Minimise q0 from found.x over the rows of A0, on which it is convex."""
     cdef Py_ssize_t n = p.n
@@ -52,7 +52,7 @@ cdef Outcome descend(const ScaledProblem* p, const Eigensystem* A0, Evidence* fo
 
 
 cdef Outcome solve_on_subspace(const ScaledProblem* p, Py_ssize_t k, const double* rows,
-                               Evidence* found, Arena spare) noexcept nogil:
+                               Candidate* found, Arena spare) noexcept nogil:
     cdef Eigensystem A0
     if not restrict(p, p.q0.A, k, rows, noise(p), &A0, &spare):
         return UNDECIDED
@@ -63,7 +63,7 @@ cdef Outcome solve_on_subspace(const ScaledProblem* p, Py_ssize_t k, const doubl
     return descend(p, &A0, found, spare)
 
 
-cdef Outcome solve_linear(const ScaledProblem* p, Evidence* found, Arena spare) noexcept nogil:
+cdef Outcome solve_linear(const ScaledProblem* p, Candidate* found, Arena spare) noexcept nogil:
     """With u conjugate to the hyperplane, what is left is a problem in the one variable of tu."""
     cdef Py_ssize_t n = p.n
     cdef double* basis = take(&spare, n * n)
@@ -71,7 +71,7 @@ cdef Outcome solve_linear(const ScaledProblem* p, Evidence* found, Arena spare) 
     cdef double* g = take(&spare, n)
     cdef double a0 = 0, b0 = 0, a1 = 0, b1 = 0, length, coupling, t, unused
     cdef ScaledProblem line = diagonal_problem(p, 1, &a0, &b0, &a1, &b1)
-    cdef Evidence on_line = Evidence(&t, &unused, &unused, 0, 0)
+    cdef Candidate on_line = Candidate(&t, &unused, &unused, 0, 0)
     cdef Eigensystem A0
     cdef Outcome outcome
     copy(n, p.q1.b, basis)

@@ -2,19 +2,26 @@
 
 cimport numpy as cnp
 from libc.math cimport NAN
+from libc.string cimport strcmp, strcpy
 
 import numpy as np
 
-from gtrs_ext._core.claims cimport INVALID, default_tolerance
 from gtrs_ext._core.control cimport Control, is_interrupted
+from gtrs_ext._core.evidence cimport DEGENERATE
+from gtrs_ext._core.options cimport MESSAGE_BYTES
+from gtrs_ext._core.status cimport INVALID
+from gtrs_ext._core.tolerances cimport default_tolerance
 from gtrs_ext._dense.engine cimport (
-    Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
-    solve_dense,
+    Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, judge_answer,
+    new_workspace, solve_dense,
 )
 from gtrs_ext._dense.input cimport has_finite_terms, symmetrise
-from gtrs_ext._dense.message cimport MESSAGE_BYTES, write_message
+from gtrs_ext._dense.lift cimport lift_room, solve_without_rounding
+from gtrs_ext._dense.outcome cimport no_answer
+from gtrs_ext._gate.messages cimport write_message
+from gtrs_ext._gate.rule cimport Verdict
 from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, UPPER_ALONE, Triangles
-from gtrs_ext._linalg.small cimport SMALL_ORDER, fill
+from gtrs_ext._linalg.small cimport SMALL_ORDER, copy, fill
 from gtrs_ext._core.threads cimport MAX_THREADS, share, thread_count
 
 cnp.import_array()
@@ -29,6 +36,7 @@ cdef enum:
 cdef struct Lane:  # what one thread owns
     void* workspace
     double* matrices  # the symmetric parts of A0 and A1, where they have to be formed
+    double* lifted  # room for `solve_without_rounding`
     Py_ssize_t triangle  # 4 member + 2 (it is A1) + (it is upper), or -1
 
 
@@ -45,6 +53,8 @@ cdef struct BatchJob:
     double* x
     double* direction
     DenseAnswer* answers
+    Verdict* verdicts
+    bint[2] is_single  # A0 and A1 were given in single precision
 
 
 cdef DenseProblem locate(const BatchJob* job, Py_ssize_t member) noexcept nogil:
@@ -83,9 +93,14 @@ cdef void solve_member(const BatchJob* job, Lane* lane, Py_ssize_t member) noexc
     if valid and lane.triangle < 0:
         solve_dense(lane.workspace, &problem, &job.options, job.x + member * n,
                     job.direction + member * n, answer)
+        if job.is_single[0] or job.is_single[1]:
+            solve_without_rounding(lane.workspace, &problem, &job.options, job.is_single,
+                                   job.x + member * n, answer, lane.lifted)
+        job.verdicts[member] = judge_answer(&problem, job.options.tolerance, answer)
     else:
-        answer[0] = DenseAnswer(INVALID, "The data is not finite.", False, False, True, NAN, NAN,
-                                NAN, 0, 0)
+        answer[0] = no_answer(DEGENERATE)
+        answer.reading.fun = answer.findings.lower_bound = NAN
+        job.verdicts[member] = Verdict(INVALID, DEGENERATE, 0, False)
     if not answer.has_point:
         fill(n, NAN, job.x + member * n)
 
@@ -105,16 +120,18 @@ cdef class Batch:
 
     cdef BatchJob job
     cdef Control control
-    cdef object inputs, matrices, answers, x, direction
+    cdef object inputs, matrices, answers, verdicts, x, direction
     cdef readonly Py_ssize_t size
     cdef int threads
 
-    def __init__(self, tuple inputs, tuple shape, Py_ssize_t n, Control control not None):
+    def __init__(self, tuple inputs, tuple shape, Py_ssize_t n, Control control not None,
+                 tuple is_single):
         cdef BatchJob* job = &self.job
         cdef cnp.ndarray array
         cdef int k, axis
         self.inputs, self.control, self.size = inputs, control, np.prod(shape, dtype=np.intp)
         job.n, job.axes = n, len(shape)
+        job.is_single[0], job.is_single[1] = is_single
         for axis in range(job.axes):
             job.shape[axis] = shape[axis]
         for k in range(INPUTS):
@@ -131,14 +148,17 @@ cdef class Batch:
         job.options.interrupted, job.options.context = NULL, <void*>control
         if self.threads == 1:
             job.options.interrupted = is_interrupted
-        self.matrices = np.empty((self.threads, 2 * n * n + STRETCH))
+        cdef Py_ssize_t doubles = 2 * n * n + (lift_room(n) if any(is_single) else 0)
+        self.matrices = np.empty((self.threads, doubles + STRETCH))
         for k in range(self.threads):
-            job.lanes[k] = Lane(new_workspace(n, False),
-                                <double*>cnp.PyArray_GETPTR1(self.matrices, k), -1)
+            room = <double*>cnp.PyArray_GETPTR1(self.matrices, k)
+            job.lanes[k] = Lane(new_workspace(n, False), room, room + 2 * n * n, -1)
             if job.lanes[k].workspace == NULL:
                 raise MemoryError(f"no memory for the dense engine's workspace at n = {n}")
         self.x, self.direction = np.empty((self.size, n)), np.empty((self.size, n))
-        self.answers = np.zeros(self.size * sizeof(DenseAnswer), np.uint8)
+        self.answers = np.empty(self.size * sizeof(DenseAnswer), np.uint8)
+        self.verdicts = np.empty(self.size * sizeof(Verdict), np.uint8)
+        job.verdicts = <Verdict*>cnp.PyArray_DATA(self.verdicts)
         job.x = <double*>cnp.PyArray_DATA(self.x)
         job.direction = <double*>cnp.PyArray_DATA(self.direction)
         job.answers = <DenseAnswer*>cnp.PyArray_DATA(self.answers)
@@ -159,34 +179,40 @@ cdef class Batch:
         return (min(codes) // 4, min(codes) // 2 % 2, bool(min(codes) % 2)) if codes else None
 
     def results(self, tuple statuses):
-        """x, fun, lower_bound, multiplier, status, message, nit and direction, all flat."""
-        cdef Py_ssize_t i, size = self.job.stop, n = self.job.n
+        """x, fun, lower_bound, multiplier, status, message, nit, direction and other_x, flat."""
+        cdef Py_ssize_t i, size = self.job.stop, number = 0
         cdef const DenseAnswer* answer
-        cdef const char* repeated = NULL  # the message that `number` stands for
-        cdef char[MESSAGE_BYTES] text
-        cdef bint has_direction = False
+        cdef char[MESSAGE_BYTES] text, previous
         fun, bound, multiplier = np.empty(size), np.empty(size), np.empty(size)
         nit, codes, numbers = [np.empty(size, np.intp) for _ in range(3)]
-        cdef Py_ssize_t number = 0
         cdef dict messages = {}
+        previous[0] = 0
         for i in range(size):
             answer = self.job.answers + i
-            if answer.message != repeated or answer.allowance:
-                repeated = answer.message
-                if answer.allowance:
-                    repeated = NULL
-                write_message(answer, text)
+            write_message(self.job.verdicts[i], &answer.findings, answer.has_direction, 1, text)
+            if strcmp(text, previous):
                 number = messages.setdefault(text.decode(), len(messages))
-            (<double*>cnp.PyArray_DATA(fun))[i] = answer.fun
-            (<double*>cnp.PyArray_DATA(bound))[i] = answer.lower_bound
-            (<double*>cnp.PyArray_DATA(multiplier))[i] = answer.multiplier
+                strcpy(previous, text)
+            (<double*>cnp.PyArray_DATA(fun))[i] = answer.reading.fun
+            (<double*>cnp.PyArray_DATA(bound))[i] = answer.findings.lower_bound
+            (<double*>cnp.PyArray_DATA(multiplier))[i] = (answer.findings.multiplier
+                                                          if answer.has_point else NAN)
             (<Py_ssize_t*>cnp.PyArray_DATA(nit))[i] = answer.nit
-            (<Py_ssize_t*>cnp.PyArray_DATA(codes))[i] = answer.status
+            (<Py_ssize_t*>cnp.PyArray_DATA(codes))[i] = self.job.verdicts[i].status
             (<Py_ssize_t*>cnp.PyArray_DATA(numbers))[i] = number
-            has_direction |= answer.has_direction
-        for i in range(size if has_direction else 0):
-            if not self.job.answers[i].has_direction:
-                fill(n, NAN, self.job.direction + i * n)
         return (self.x, fun, bound, multiplier, np.array(statuses, object)[codes],
-                np.array(list(messages), object)[numbers], nit,
-                self.direction if has_direction else None)
+                np.array(list(messages), object)[numbers], nit, self.second_vectors(False),
+                self.second_vectors(True))
+
+    cdef object second_vectors(self, bint of_minimisers):
+        """The rays or the other minimisers, with rows of NaN where there is none; or None."""
+        cdef Py_ssize_t i, n = self.job.n
+        cdef const DenseAnswer* answer
+        vectors = None
+        for i in range(self.job.stop):
+            answer = self.job.answers + i
+            if answer.has_other if of_minimisers else answer.has_direction:
+                if vectors is None:
+                    vectors = np.full((self.size, n), np.nan)
+                copy(n, self.job.direction + i * n, <double*>cnp.PyArray_GETPTR1(vectors, i))
+        return vectors

@@ -8,7 +8,7 @@ large, and merely rounding such a point changes q0 and q1 by a great deal.
 from libc.math cimport fabs, isfinite, round, sqrt
 
 from gtrs_ext._core.arena cimport take
-from gtrs_ext._core.claims cimport bound_of
+from gtrs_ext._core.tolerances cimport bound_of
 from gtrs_ext._core.origin cimport is_distant_centre
 from gtrs_ext._dense.problem cimport Value, clip, curvature, evaluate_gradient, noise, unless_noise
 from gtrs_ext._dense.types cimport Coefficients

@@ -8,19 +8,19 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite
 
 from gtrs_ext._core.arena cimport take
-from gtrs_ext._core.claims cimport bound_of, rounding_level
+from gtrs_ext._core.tolerances cimport bound_of, rounding_level
 from gtrs_ext._core.origin cimport faintest_curvature
 from gtrs_ext._dense.primal_dual cimport (
-    BOTH, NEITHER, PrimalDual, dual_gap, evaluate_pair, factorise, factorise_nearby, is_on_bound,
-    is_stationary, loss, new_pair, polish, polish_precisely, requested_gap, sensitivity,
-    step_to_bound, tolerated_gap, violation,
+    BOTH, NEITHER, PrimalDual, divide, dual_gap, evaluate_pair, factorise, factorise_nearby,
+    is_on_bound, is_stationary, loss, new_pair, polish, polish_precisely, requested_gap,
+    sensitivity, step_to_bound, tolerated_gap, violation,
 )
 from gtrs_ext._dense.problem cimport (
-    ELIMINATED, MINIMISER, NOT_ATTAINED, doubt, drop_negligible, evaluate_precisely, excess,
-    interrupted, noise, vanishing,
+    ELIMINATED, MINIMISER, NOT_ATTAINED, curvature, doubt, drop_negligible, evaluate_precisely,
+    excess, interrupted, noise, vanishing,
 )
 from gtrs_ext._dense.types cimport Coefficients
-from gtrs_ext._linalg.small cimport copy, dot, fill, max_abs
+from gtrs_ext._linalg.small cimport add_multiple, copy, dot, fill, max_abs, rescale
 
 # The terms of q1 over |g1|'|x| is about the origin's distance over the size of the feasible set.
 # Working precision finds x to eps times its square, so from this ratio on it is not enough.
@@ -53,11 +53,21 @@ cdef bint is_feasible_point(const ScaledProblem* p, const PrimalDual* at) noexce
             and fabs(violation(p, at, 0)) <= rounding_level(at.q1.terms + fabs(p.q1.c)))
 
 
+cdef bint is_singular(const ScaledProblem* p, const PrimalDual* at) noexcept nogil:
+    cdef Py_ssize_t i, j, small = 0
+    cdef double pivot
+    for i in range(p.n if at.factored and p.progress.options.certify else 0):
+        j = i if p.diagonal else i * (p.n + 1)
+        pivot = at.factor[j] if p.diagonal else at.factor[j] * at.factor[j]
+        small += pivot <= doubt() * (fabs(p.q0.A[j]) + fabs(at.gamma * p.q1.A[j])) + 2 * vanishing()
+    return small > 0
+
+
 cdef Assessment assess(const ScaledProblem* p, const PrimalDual* at, double gap) noexcept nogil:
     """For a gap that has been measured, or is infinite."""
-    cdef Assessment out = Assessment(is_feasible_point(p, at), False, False,
-                                     Sum(at.value.high, at.value.low), INFINITY, 0, 0, at.q0.terms,
-                                     at.q1.terms)
+    cdef Assessment out = Assessment(is_feasible_point(p, at), False, False, is_singular(p, at),
+                                     Sum(at.value.high, at.value.low), INFINITY, 0,
+                                     fabs(violation(p, at, 0)), at.q0.terms, at.q1.terms)
     if gap < INFINITY and outweighs_underflow(p, at, at.q0.terms):
         out.gap = max(gap, 0.0)
     out.closed = out.feasible and out.gap <= tolerated_gap(p, at)
@@ -68,7 +78,7 @@ cdef void note_allowance(const ScaledProblem* p, const PrimalDual* at, double ga
                          Assessment* out) noexcept nogil:
     """A gap that vanishes when it is subtracted from q0(x) is no gap."""
     if gap > max(requested_gap(p, at), DBL_EPSILON / 2 * fabs(excess(at.value, p.q0.c, 0))):
-        out.allowance, out.forgiven = rounding_level(at.q0.terms + fabs(p.q0.c)), gap
+        out.doubt = gap
 
 
 cdef void restore_feasibility(const ScaledProblem* p, PrimalDual* at, Arena spare) noexcept nogil:
@@ -95,7 +105,7 @@ cdef Assessment certify_precisely(const ScaledProblem* p, PrimalDual* at, double
     cdef Assessment out = assess(p, at, dual_gap(p, at, spare))
     # A point that undercuts the bound owes its value to the violation that rounding allows.
     note_allowance(p, at, max(out.gap, at.gamma * violation(p, at, at.gamma)), &out)
-    out.rough = not final and (out.allowance > 0 or is_distant(p, at))
+    out.rough = not final and (out.doubt > 0 or is_distant(p, at))
     return out
 
 
@@ -120,7 +130,7 @@ cdef Assessment tighten(const ScaledProblem* p, PrimalDual* at, double gamma_hat
     return first
 
 
-cdef Assessment certify(const ScaledProblem* p, Outcome outcome, Evidence* found, bint polishing,
+cdef Assessment certify(const ScaledProblem* p, Outcome outcome, Candidate* found, bint polishing,
                         Arena spare) noexcept nogil:
     cdef PrimalDual at = new_pair(p, found.x if outcome == MINIMISER else found.first, found.gamma,
                                   NEITHER, &spare)
@@ -159,9 +169,9 @@ cdef double fitted_multiplier(const ScaledProblem* p, double* x, Arena spare) no
 
 
 cdef bint try_pair(const ScaledProblem* p, const double* x, double gamma, bint polishing,
-                   Evidence* found, Assessment* out, Arena spare) noexcept nogil:
+                   Candidate* found, Assessment* out, Arena spare) noexcept nogil:
     """If this point and multiplier close the gap, they replace those found."""
-    cdef Evidence trial = found[0]
+    cdef Candidate trial = found[0]
     trial.x, trial.gamma = take(&spare, p.n), gamma
     if interrupted(p):
         return False
@@ -173,7 +183,7 @@ cdef bint try_pair(const ScaledProblem* p, const double* x, double gamma, bint p
     return assessment.closed
 
 
-cdef bint try_exact_zeros(const ScaledProblem* p, Evidence* found, Assessment* out,
+cdef bint try_exact_zeros(const ScaledProblem* p, Candidate* found, Assessment* out,
                           Arena spare) noexcept nogil:
     """Where terms vanish at the optimum, so does the allowance, and only exact zeros close the gap.
 
@@ -196,7 +206,7 @@ cdef bint try_exact_zeros(const ScaledProblem* p, Evidence* found, Assessment* o
     return False
 
 
-cdef bint try_small_multiplier(const ScaledProblem* p, Evidence* found, Assessment* out,
+cdef bint try_small_multiplier(const ScaledProblem* p, Candidate* found, Assessment* out,
                                Arena spare) noexcept nogil:
     """Prove x and its multiplier, which is about 0, by one that uses up half of the gap.
 
@@ -228,7 +238,7 @@ cdef Assessment accept_eliminated(const ScaledProblem* p, double* x, Arena spare
     return out
 
 
-cdef Assessment accept_uncertified(const ScaledProblem* p, Evidence* found,
+cdef Assessment accept_uncertified(const ScaledProblem* p, Candidate* found,
                                    Arena spare) noexcept nogil:
     """The caller judges x itself."""
     cdef PrimalDual at = new_pair(p, found.x, found.gamma, NEITHER, &spare)
@@ -239,7 +249,7 @@ cdef Assessment accept_uncertified(const ScaledProblem* p, Evidence* found,
     return out
 
 
-cdef void bound_open_gap(const ScaledProblem* p, Evidence* found, Assessment* out,
+cdef void bound_open_gap(const ScaledProblem* p, Candidate* found, Assessment* out,
                          Arena spare) noexcept nogil:
     """A loss beyond rounding is finite in truth only if A(gamma) is surely definite."""
     cdef PrimalDual at = new_pair(p, found.x, found.gamma, NEITHER, &spare)
@@ -247,7 +257,7 @@ cdef void bound_open_gap(const ScaledProblem* p, Evidence* found, Assessment* ou
     out.gap, out.rough = assess(p, &at, dual_gap(p, &at, spare)).gap, is_distant(p, &at)
 
 
-cdef Assessment judge(const ScaledProblem* p, Outcome outcome, Evidence* found,
+cdef Assessment prove(const ScaledProblem* p, Outcome outcome, Candidate* found,
                       Arena spare) noexcept nogil:
     if outcome == ELIMINATED:
         return accept_eliminated(p, found.x, spare)
@@ -260,7 +270,7 @@ cdef Assessment judge(const ScaledProblem* p, Outcome outcome, Evidence* found,
     return out
 
 
-cdef Assessment judge_precisely(const ScaledProblem* p, Evidence* found,
+cdef Assessment prove_precisely(const ScaledProblem* p, Candidate* found,
                                 Arena spare) noexcept nogil:
     cdef PrimalDual at = new_pair(p, found.x, found.gamma, BOTH, &spare)
     factorise_nearby(p, &at, found.gamma_hat)
@@ -269,7 +279,7 @@ cdef Assessment judge_precisely(const ScaledProblem* p, Evidence* found,
     return out
 
 
-cdef Assessment judge_by_bound(const ScaledProblem* p, double* x, Sum bound, bint is_attained,
+cdef Assessment prove_by_bound(const ScaledProblem* p, double* x, Sum bound, bint is_attained,
                                Arena spare) noexcept nogil:
     cdef PrimalDual at = new_pair(p, x, 0, BOTH, &spare)
     cdef double gap = excess(at.value, -bound.low, bound.high)
@@ -280,6 +290,26 @@ cdef Assessment judge_by_bound(const ScaledProblem* p, double* x, Sum bound, bin
         out.closed &= -gap <= tolerated_gap(p, &at)
         note_allowance(p, &at, fabs(gap), &out)
     return out
+
+
+cdef bint find_mirror(const ScaledProblem* p, const double* x, double gamma, double* mirror,
+                      Arena spare) noexcept nogil:
+    """A(gamma)^-1 g1 is that null vector, as in a step of inverse iteration."""
+    cdef double* u = take(&spare, p.n)
+    copy(p.n, x, mirror)
+    cdef PrimalDual at = new_pair(p, mirror, gamma, NEITHER, &spare)
+    if not factorise(p, &at, 1):
+        return False
+    copy(p.n, at.g1, u)
+    divide(p, &at, u)
+    rescale(p.n, 1 / max_abs(p.n, u), u, u)
+    cdef double step = -2 * dot(p.n, at.g1, u) / curvature(p, p.q1.A, u, spare).value
+    if not doubt() * max_abs(p.n, x) < fabs(step) < max_abs(p.n, x) / doubt():
+        return False
+    add_multiple(p.n, step, u, mirror)
+    evaluate_pair(p, &at)
+    step_to_bound(p, &at, spare)
+    return True
 
 
 cdef bint is_infeasible(const ScaledProblem* p, double side, double* z, Arena spare) noexcept nogil:

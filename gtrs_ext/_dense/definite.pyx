@@ -127,7 +127,7 @@ cdef void cut_at_pivot(const ScaledProblem* p, double gamma, const double* L, Py
 
 
 cdef bint find_interior(const ScaledProblem* p, const Whitening* white, Bracket* bracket,
-                        Evidence* found, Arena spare) noexcept nogil:
+                        Candidate* found, Arena spare) noexcept nogil:
     """From the factor of A0: whether its minimiser is feasible; if not, the multiplier's sign."""
     cdef Py_ssize_t n = p.n
     cdef double* y = take(&spare, n)
@@ -164,7 +164,7 @@ cdef bint is_clearly_inside(const ScaledProblem* diagonal, double error,
     return extreme_side(&sure) == 0
 
 
-cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint inside, Evidence* found,
+cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint inside, Candidate* found,
                             Arena spare) noexcept nogil:
     cdef Py_ssize_t i, n = p.n
     cdef double* Q = take(&spare, n * n)
@@ -175,7 +175,7 @@ cdef Outcome solve_whitened(const ScaledProblem* p, Whitening* white, bint insid
     cdef double* y = take(&spare, n)
     cdef double* whitened = take(&spare, n)
     cdef ScaledProblem diagonal = diagonal_problem(p, n, a0, b0, a1, b1)
-    cdef Evidence inner = Evidence(y, found.first, found.second, 0, 0)
+    cdef Candidate inner = Candidate(y, found.first, found.second, 0, 0)
     cdef Outcome outcome, best = UNDECIDED
     cdef Bracket bracket
     cdef double steepest, error0, error1, slope_error, previous, target = 0
@@ -237,7 +237,7 @@ cdef void divide(Py_ssize_t n, const double* L, const Whitening* white, double* 
 
 
 cdef bint iterate_multiplier(const ScaledProblem* p, const Whitening* white, Bracket bracket,
-                             Evidence* found, Arena spare) noexcept nogil:
+                             Candidate* found, Arena spare) noexcept nogil:
     """Solve q1(x(gamma)) = bound from white.gamma, if a few steps of third order can.
 
     With g = A1 x + b1, the derivatives of x are -w and 2 A(gamma)^-1 A1 w, for w = A(gamma)^-1 g.
@@ -301,14 +301,14 @@ cdef bint iterate_multiplier(const ScaledProblem* p, const Whitening* white, Bra
 
 
 cdef Outcome solve_from(const ScaledProblem* p, Whitening* white, Bracket bracket, bint inside,
-                        Evidence* found, Arena spare) noexcept nogil:
+                        Candidate* found, Arena spare) noexcept nogil:
     """`inside` is known only in a later attempt, when the steps have had their turn."""
     if not inside and p.n >= ITERATED_ORDER and iterate_multiplier(p, white, bracket, found, spare):
         return MINIMISER
     return solve_whitened(p, white, inside, found, spare)
 
 
-cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Evidence* found,
+cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Candidate* found,
                             Arena spare) noexcept nogil:
     cdef Whitening white
     white.X = take(&spare, p.n * p.n)
@@ -318,7 +318,7 @@ cdef Outcome solve_definite(const ScaledProblem* p, double gamma_hat, Evidence* 
     return solve_whitened(p, &white, True, found, spare)
 
 
-cdef Outcome solve_regular(const ScaledProblem* p, bint inside, Evidence* found,
+cdef Outcome solve_regular(const ScaledProblem* p, bint inside, Candidate* found,
                            Arena spare) noexcept nogil:
     cdef Py_ssize_t i, pivot, n = p.n
     cdef Bracket bracket = Bracket(-INFINITY, INFINITY), signs = allowed_signs(p)

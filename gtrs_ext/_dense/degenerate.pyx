@@ -10,7 +10,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, isinf, isnan
 
 from gtrs_ext._core.arena cimport scratch, take
-from gtrs_ext._core.claims cimport bound_of
+from gtrs_ext._core.tolerances cimport bound_of
 from gtrs_ext._dense.affine cimport falls_if_flat, solve_linear, solve_on_subspace
 from gtrs_ext._dense.definite cimport form_pencil, solve_definite, solve_regular
 from gtrs_ext._dense.diagonal cimport diagonal_problem, extreme_side
@@ -52,7 +52,7 @@ cdef inline bint is_negative(const ScaledProblem* p, const Tangent* line,
             < -noise(p) * (line.along0.terms + fabs(gamma) * line.along1.terms))
 
 
-cdef Gamma climb(const ScaledProblem* p, double* gamma, Evidence* found,
+cdef Gamma climb(const ScaledProblem* p, double* gamma, Candidate* found,
                  Arena spare) noexcept nogil:
     """Maximise the lowest eigenvalue of A(gamma), which is concave.
 
@@ -159,7 +159,7 @@ cdef void stiffen(ScaledProblem* p, const Eigensystem* shared, Arena* spare) noe
     p.q0.A = A0
 
 
-cdef bint falls_on_null_space(const ScaledProblem* p, const Eigensystem* A1, Evidence* found,
+cdef bint falls_on_null_space(const ScaledProblem* p, const Eigensystem* A1, Candidate* found,
                               Arena spare) noexcept nogil:
     """Whether some v with A1 v = 0 has v'A0v < 0, or v'A0v = 0 != A0 v: then Gamma is empty.
 
@@ -180,7 +180,7 @@ cdef bint falls_on_null_space(const ScaledProblem* p, const Eigensystem* A1, Evi
 
 
 cdef Outcome solve_on_shared(const ScaledProblem* p, const Frame* frame, const Eigensystem* shared,
-                             double* gamma, Evidence* found, Arena spare) noexcept nogil:
+                             double* gamma, Candidate* found, Arena spare) noexcept nogil:
     """There both functions are linear: b0 + gamma b1 = 0 fixes gamma, or fails, or says nothing."""
     cdef Py_ssize_t n = p.n
     cdef double* b1 = take(&spare, n)
@@ -208,7 +208,7 @@ cdef bint is_convex(const ScaledProblem* p, Arena spare) noexcept nogil:
     return decompose(p, 1, 0, noise(p), &A0, &spare) and A0.negative == 0
 
 
-cdef Outcome solve_inside(const ScaledProblem* p, const Frame* frame, Evidence* found,
+cdef Outcome solve_inside(const ScaledProblem* p, const Frame* frame, Candidate* found,
                           Arena spare) noexcept nogil:
     """The bound is inside the range of q1, and A1 != 0."""
     cdef ScaledProblem stiff = p[0]
@@ -243,7 +243,7 @@ cdef Outcome solve_inside(const ScaledProblem* p, const Frame* frame, Evidence* 
     return UNDECIDED if outcome == FALLING and shape == UNKNOWN else outcome
 
 
-cdef Outcome solve_degenerate(const ScaledProblem* p, const Frame* frame, Evidence* found,
+cdef Outcome solve_degenerate(const ScaledProblem* p, const Frame* frame, Candidate* found,
                               Arena spare) noexcept nogil:
     cdef const Eigensystem* A1 = &frame.A1
     cdef ScaledProblem diagonal = diagonal_problem(p, p.n, NULL, NULL, A1.values, frame.b1)

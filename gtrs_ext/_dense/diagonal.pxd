@@ -1,8 +1,8 @@
 from gtrs_ext._core.arena cimport Arena
-from gtrs_ext._dense.problem cimport Evidence, Outcome, ScaledProblem
+from gtrs_ext._dense.problem cimport Candidate, Outcome, ScaledProblem
 
 
-cdef Outcome solve_diagonal(const ScaledProblem* p, Evidence* found, Arena spare) noexcept nogil
+cdef Outcome solve_diagonal(const ScaledProblem* p, Candidate* found, Arena spare) noexcept nogil
 
 # A diagonal problem with the bounds of p, for data that the caller supplies.
 cdef ScaledProblem diagonal_problem(const ScaledProblem* p, Py_ssize_t n, const double* a0,

@@ -16,7 +16,7 @@ concave there, so the multiplier is 0, an end of Gamma, or the root of the secul
 from libc.math cimport INFINITY, copysign, fabs, isinf
 
 from gtrs_ext._core.arena cimport take
-from gtrs_ext._core.claims cimport bound_of
+from gtrs_ext._core.tolerances cimport bound_of
 from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._dense.problem cimport (
     AT_EXTREME, ELIMINATED, FALLING, MINIMISER, UNDECIDED, Sum, accumulate, clip, doubt,
@@ -132,7 +132,7 @@ cdef Survey survey(const ScaledProblem* p) noexcept nogil:
 
 
 cdef Outcome falls_along(const ScaledProblem* p, Py_ssize_t first, Py_ssize_t second,
-                         Evidence* found) noexcept nogil:
+                         Candidate* found) noexcept nogil:
     fill(p.n, 0, found.first)
     fill(p.n, 0, found.second)
     if first >= 0:
@@ -142,7 +142,7 @@ cdef Outcome falls_along(const ScaledProblem* p, Py_ssize_t first, Py_ssize_t se
     return FALLING
 
 
-cdef Outcome solve_on_axes(const ScaledProblem* p, int side, Evidence* found) noexcept nogil:
+cdef Outcome solve_on_axes(const ScaledProblem* p, int side, Candidate* found) noexcept nogil:
     """The entries that q1 involves are at its extreme; minimise q0 over the others."""
     cdef double a0, b0
     cdef Py_ssize_t i
@@ -158,7 +158,7 @@ cdef Outcome solve_on_axes(const ScaledProblem* p, int side, Evidence* found) no
     return ELIMINATED
 
 
-cdef Outcome solve_on_slab(const ScaledProblem* p, Py_ssize_t j, Evidence* found) noexcept nogil:
+cdef Outcome solve_on_slab(const ScaledProblem* p, Py_ssize_t j, Candidate* found) noexcept nogil:
     """A1 = 0, and q0 is unbounded along entry j. Duality fails, yet the minimum may be finite.
 
     On the hyperplane 2 b1'y = level the stationary point is y = -(b0 + gamma b1) / a0 with
@@ -203,7 +203,7 @@ cdef Outcome solve_on_slab(const ScaledProblem* p, Py_ssize_t j, Evidence* found
 
 
 cdef double try_origin(const ScaledProblem* p, double gamma, Origin* origin,
-                       Evidence* found) noexcept nogil:
+                       Candidate* found) noexcept nogil:
     """0 if the multiplier is `gamma`, with its point; else the side on which it lies."""
     cdef Py_ssize_t k
     cdef double level, left
@@ -219,7 +219,7 @@ cdef double try_origin(const ScaledProblem* p, double gamma, Origin* origin,
     return 0.0 if left == 0 else -copysign(1, left)
 
 
-cdef Outcome solve_at_extreme(const ScaledProblem* p, int side, Evidence* found) noexcept nogil:
+cdef Outcome solve_at_extreme(const ScaledProblem* p, int side, Candidate* found) noexcept nogil:
     cdef Py_ssize_t i
     if p.centred:
         return solve_on_axes(p, side, found)
@@ -230,7 +230,7 @@ cdef Outcome solve_at_extreme(const ScaledProblem* p, int side, Evidence* found)
 
 
 cdef Outcome solve_falling(const ScaledProblem* p, const Survey* ends,
-                           Evidence* found) noexcept nogil:
+                           Candidate* found) noexcept nogil:
     """Unless q1 is linear, a second entry can keep it level while q0 falls along the first."""
     if max_abs(p.n, p.q1.A) == 0:
         return solve_on_slab(p, ends.falling, found)
@@ -250,7 +250,7 @@ cdef double first_multiplier(const ScaledProblem* p, const Survey* ends,
 
 
 cdef void search_side(const ScaledProblem* p, const Survey* ends, Origin* origin, double side,
-                      double level, Evidence* found) noexcept nogil:
+                      double level, Candidate* found) noexcept nogil:
     """Find the multiplier with q1 - c1 = level, between the origin and Gamma's end on that side."""
     cdef double far_end = ends.upper if side > 0 else ends.lower
     cdef double behind = fabs((ends.lower if side > 0 else ends.upper) - origin.gamma)
@@ -266,7 +266,7 @@ cdef void search_side(const ScaledProblem* p, const Survey* ends, Origin* origin
     found.gamma = origin.gamma + side * find_root(p, origin, side, level, behind, half, found.x)
 
 
-cdef Outcome solve_diagonal(const ScaledProblem* p, Evidence* found, Arena spare) noexcept nogil:
+cdef Outcome solve_diagonal(const ScaledProblem* p, Candidate* found, Arena spare) noexcept nogil:
     cdef Origin origin
     cdef Py_ssize_t entry
     cdef int extreme = extreme_side(p)

@@ -4,10 +4,11 @@ from libc.stdint cimport SIZE_MAX
 from libc.stdlib cimport free, malloc
 
 from gtrs_ext._core.arena cimport ARENA_SLACK, Arena, take
-from gtrs_ext._core.claims cimport STOPPED
-from gtrs_ext._dense.claim cimport without_claim
+from gtrs_ext._core.evidence cimport DEGENERATE, LONG_POINT
+from gtrs_ext._dense.outcome cimport no_answer
 from gtrs_ext._dense.problem cimport Progress
 from gtrs_ext._dense.stages cimport Request, solve_in_stages
+from gtrs_ext._gate.rule cimport Standard, constants_of, is_visibly_infeasible, judge, stated_bound
 from gtrs_ext._linalg.small cimport max_abs
 
 # The deepest chain of calls holds fewer arrays than this, which the sanitized build checks. Most
@@ -80,6 +81,20 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
     solve_in_stages(&given, request, x, direction, answer, spare)
     if answer.has_point and not given.diagonal:
         clear_unused(&given, x)
+    if answer.has_other and not given.diagonal:
+        clear_unused(&given, direction)
     if progress.stopped:
-        answer[0] = without_claim(STOPPED, "The solve was interrupted.")
+        answer[0] = no_answer(DEGENERATE)
     answer.nit = progress.steps
+
+
+cdef Verdict judge_answer(const DenseProblem* problem, Tolerance tolerance,
+                          DenseAnswer* answer) noexcept nogil:
+    cdef Standard standard = Standard(tolerance, problem.q0.c,
+                                      constants_of(problem.q1.c, problem.lb, problem.ub), 1, 1)
+    cdef Verdict verdict = judge(&answer.findings, &answer.reading, &standard)
+    if answer.findings.cause == LONG_POINT and is_visibly_infeasible(&answer.reading, &standard):
+        answer[0] = no_answer(LONG_POINT)
+    answer.findings.lower_bound = stated_bound(verdict.status, answer.reading.fun,
+                                               answer.findings.lower_bound)
+    return verdict

@@ -1,4 +1,4 @@
 from gtrs_ext._core.control import Control
-from gtrs_ext._dense.posed import Posed
+from gtrs_ext._gate.posed import Posed
 
-def try_exact_fit(q0: Posed, q1: Posed, lb: float, ub: float, control: Control) -> bool: ...
+def try_exact_fit(q0: Posed, q1: Posed, lb: float, ub: float, control: Control) -> None: ...

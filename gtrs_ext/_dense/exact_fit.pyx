@@ -3,7 +3,8 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from gtrs_ext._core.control cimport Control
-from gtrs_ext._dense.posed cimport Posed, PosedValue
+from gtrs_ext._gate.gate cimport present_minimum
+from gtrs_ext._gate.posed cimport Posed, PosedValue
 from gtrs_ext._linalg.products cimport DENSE
 from gtrs_ext._linalg.small cimport (
     add_multiple, cholesky, cholesky_solve, dot, fill, max_abs, product,
@@ -11,8 +12,6 @@ from gtrs_ext._linalg.small cimport (
 from gtrs_ext._linalg.vectors cimport entries, new_array
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._matrix.gram cimport Gram
-
-from gtrs_ext._dense.conclusion import MINIMISER, claim_minimiser
 
 # Of the terms of x = M'w, over its length. With more, the rows are too near to dependent for MM'.
 cdef double MOST_CANCELLATION = 2.0 ** 9
@@ -66,10 +65,10 @@ cdef bint solve_shortest(Py_ssize_t m, Py_ssize_t n, const double* M, const doub
 
 def try_exact_fit(Posed q0 not None, Posed q1 not None, double lb, double ub,
                   Control control not None):
-    """Conclude `control` if M is well-conditioned, and the shortest x with Mx = y is feasible."""
+    """Report a minimum if M is well-conditioned, and the shortest x with Mx = y is feasible."""
     cdef Gram gram = wide_fit(q0.form)
     if gram is None or q0.column_noise is not None:
-        return False
+        return
     cdef Py_ssize_t m = gram.M.rows, n = gram.n
     x, work = new_array(n), new_array(m * (m + n + 2))
     cdef double* point = entries(x)
@@ -78,10 +77,7 @@ def try_exact_fit(Posed q0 not None, Posed q1 not None, double lb, double ub,
     with nogil:
         is_solved = solve_shortest(m, n, gram.M.layout.data, gram.y_entries, point, scratch)
     if not is_solved:
-        return False
-    cdef PosedValue at0, at1 = q1.at(x)
-    if not (at1.excess(ub) <= 0 <= at1.excess(lb) and at1.is_within(lb, ub)):
-        return False
-    at0 = q0.at(x)
-    return claim_minimiser(control, q0.form, x, at0.excess(0), 0.0, INFINITY, at0.allowance,
-                           MINIMISER)
+        return
+    cdef PosedValue at1 = q1.at(x)
+    if at1.excess(ub) <= 0 <= at1.excess(lb):  # the bound is the least value of a sum of squares
+        present_minimum(control, q0.at(x), at1, lb, ub, 0.0, INFINITY)

@@ -8,7 +8,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, isfinite, isnan, sqrt
 
 from gtrs_ext._core.arena cimport take
-from gtrs_ext._core.claims cimport bound_of
+from gtrs_ext._core.tolerances cimport bound_of
 from gtrs_ext._dense.affine cimport falls_if_flat
 from gtrs_ext._dense.definite cimport solve_definite
 from gtrs_ext._dense.diagonal cimport reach
@@ -52,7 +52,7 @@ cdef double minimise_lagrangian(const ScaledProblem* p, double gamma, const Eige
 
 
 cdef Outcome approach(const ScaledProblem* p, const Eigensystem* M, const Eigensystem* A1,
-                      double level, Evidence* found, Arena spare) noexcept nogil:
+                      double level, Candidate* found, Arena spare) noexcept nogil:
     """Come close to an infimum that is not attained.
 
     Take a null vector v with v'A1v = 0. A step s along w = A(gamma)^+ A1 v costs s^2 w'A(gamma)w,
@@ -91,7 +91,7 @@ cdef Outcome approach(const ScaledProblem* p, const Eigensystem* M, const Eigens
 
 
 cdef Outcome move_to_bound(const ScaledProblem* p, const Eigensystem* M, const Eigensystem* A1,
-                           double error, Evidence* found, Arena spare) noexcept nogil:
+                           double error, Candidate* found, Arena spare) noexcept nogil:
     """From z = found.first along the null space, on which A1 is diagonalised."""
     cdef Py_ssize_t i, n = p.n, k = A1.count
     cdef double* g = take(&spare, n)
@@ -153,7 +153,7 @@ cdef double correct(const ScaledProblem* p, double gamma, Arena spare) noexcept 
     return gamma
 
 
-cdef Outcome solve_lifted(const ScaledProblem* p, double gamma, Evidence* found,
+cdef Outcome solve_lifted(const ScaledProblem* p, double gamma, Candidate* found,
                           Arena spare) noexcept nogil:
     """Gamma may have an interior in which A(gamma) is definite by less than its rounding errors.
 
@@ -180,7 +180,7 @@ cdef bint decompose_objective(const ScaledProblem* p, Eigensystem* A0, Arena* sp
     return restrict(p, p.q0.A, n, axes, noise(p), A0, spare)
 
 
-cdef bint find_short_minimiser(const ScaledProblem* p, Evidence* found, Arena spare) noexcept nogil:
+cdef bint find_short_minimiser(const ScaledProblem* p, Candidate* found, Arena spare) noexcept nogil:
     cdef double* slope = take(&spare, p.n)
     cdef Eigensystem A0, A1
     found.gamma = found.gamma_hat = 0
@@ -192,7 +192,7 @@ cdef bint find_short_minimiser(const ScaledProblem* p, Evidence* found, Arena sp
             and move_to_bound(p, &A0, &A1, null_error(p, &A0), found, spare) == SINGLE)
 
 
-cdef Outcome solve_at(const ScaledProblem* p, double gamma, Evidence* found,
+cdef Outcome solve_at(const ScaledProblem* p, double gamma, Candidate* found,
                       Arena spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef Arena start = spare

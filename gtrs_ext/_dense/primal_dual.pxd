@@ -45,6 +45,8 @@ cdef bint is_on_bound(const ScaledProblem* p, const PrimalDual* at) noexcept nog
 cdef bint factorise(const ScaledProblem* p, PrimalDual* at, double way) noexcept nogil
 # In the hard case gamma may lie just outside Gamma: this moves it in, towards gamma_hat.
 cdef void factorise_nearby(const ScaledProblem* p, PrimalDual* at, double gamma_hat) noexcept nogil
+# v <- A(gamma)^-1 v.
+cdef void divide(const ScaledProblem* p, const PrimalDual* at, double* v) noexcept nogil
 # Whether each entry of r = A(gamma) x + b(gamma) is a few roundings of its terms.
 cdef bint is_stationary(const ScaledProblem* p, const PrimalDual* at, Arena spare) noexcept nogil
 # r'A(gamma)^-1 r: how far the Lagrangian at x lies over its minimum.

@@ -12,7 +12,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, fma, isfinite
 
 from gtrs_ext._core.arena cimport take
-from gtrs_ext._core.claims cimport allowed_gap, bound_of
+from gtrs_ext._core.tolerances cimport allowed_gap, bound_of
 from gtrs_ext._dense.definite cimport form_pencil
 from gtrs_ext._dense.problem cimport (
     curvature, evaluate, evaluate_precisely, excess, interrupted, noise, vanishing,
@@ -137,7 +137,6 @@ cdef void factorise_nearby(const ScaledProblem* p, PrimalDual* at, double gamma_
 
 
 cdef void divide(const ScaledProblem* p, const PrimalDual* at, double* v) noexcept nogil:
-    """v <- A(gamma)^-1 v."""
     cdef Py_ssize_t i
     if p.diagonal:
         for i in range(p.n):

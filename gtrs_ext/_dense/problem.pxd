@@ -6,7 +6,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport NAN, fabs, isinf, sqrt
 
 from gtrs_ext._core.arena cimport Arena
-from gtrs_ext._core.claims cimport Tolerance
+from gtrs_ext._core.tolerances cimport Tolerance
 from gtrs_ext._dense.types cimport Coefficients, DenseOptions
 from gtrs_ext._core.sums cimport Sum, accumulate
 
@@ -50,7 +50,7 @@ cdef enum Outcome:
     UNDECIDED
 
 
-cdef struct Evidence:
+cdef struct Candidate:
     double* x
     double* first
     double* second

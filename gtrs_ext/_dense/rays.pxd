@@ -1,5 +1,5 @@
 from gtrs_ext._core.arena cimport Arena
-from gtrs_ext._dense.problem cimport Evidence, ScaledProblem
+from gtrs_ext._dense.problem cimport Candidate, ScaledProblem
 from gtrs_ext._dense.spectrum cimport Frame
 
 
@@ -8,5 +8,5 @@ cdef bint find_feasible(const ScaledProblem* p, const Frame* frame, const double
                         double length, double* x, Arena spare) noexcept nogil
 # Looks for a direction in the span of found.first and found.second along which q0 falls without
 # bound, and moves the feasible found.x where the ray needs another base.
-cdef bint find_ray(const ScaledProblem* p, const Frame* frame, Evidence* found, double* direction,
+cdef bint find_ray(const ScaledProblem* p, const Frame* frame, Candidate* found, double* direction,
                    Arena spare) noexcept nogil

@@ -71,7 +71,7 @@ cdef bint find_feasible(const ScaledProblem* p, const Frame* frame, const double
     cdef double* ones = take(&rest, n)
     cdef double* slopes = take(&rest, n)
     cdef ScaledProblem nearest = diagonal_problem(p, n, ones, slopes, frame.A1.values, frame.b1)
-    cdef Evidence found = Evidence(y, x, x, 0, 0)
+    cdef Candidate found = Candidate(y, x, x, 0, 0)
     if interrupted(p):
         return False
     fill(n, 1, ones)
@@ -188,7 +188,7 @@ cdef bint try_direction(const ScaledProblem* p, const Frame* frame, double* d, b
     return False
 
 
-cdef void add_null_directions(const ScaledProblem* p, const double* A, const Evidence* found,
+cdef void add_null_directions(const ScaledProblem* p, const double* A, const Candidate* found,
                               double* s, double* t, Arena spare) noexcept nogil:
     """Two pairs (s, t) with a s^2 + 2 b s t + c t^2 = 0, for the form A on the span."""
     cdef double a = curvature(p, A, found.first, spare).value
@@ -201,7 +201,7 @@ cdef void add_null_directions(const ScaledProblem* p, const double* A, const Evi
     s[0], t[0], s[1], t[1] = root, a, c, root
 
 
-cdef bint find_ray(const ScaledProblem* p, const Frame* frame, Evidence* found, double* direction,
+cdef bint find_ray(const ScaledProblem* p, const Frame* frame, Candidate* found, double* direction,
                    Arena spare) noexcept nogil:
     cdef Py_ssize_t n = p.n
     cdef double[EDGES] s, t  # directions s first + t second at which a sign changes

@@ -1,20 +1,21 @@
 """Runs the dense engine on two Forms, under the shared run control."""
 
-from gtrs_ext._core.claims cimport STALLED
 from gtrs_ext._core.control cimport Control, is_interrupted
-from gtrs_ext._core.options cimport MESSAGE_BYTES
+from gtrs_ext._core.evidence cimport EMPTY, NOTHING, Evidence
 from gtrs_ext._dense.engine cimport (
     Coefficients, DenseAnswer, DenseOptions, DenseProblem, free_workspace, new_workspace,
     solve_dense,
 )
-from gtrs_ext._dense.message cimport write_message
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._linalg.products cimport DENSE, DIAGONAL, OPAQUE
 from gtrs_ext._linalg.vectors cimport entries, new_array
 
 from gtrs_ext._core.control import Halt
 
-LARGEST_DENSE_SIZE = 8192  # real variables: the workspace is then several GiB, and a solve minutes
+# In real variables.
+AUTO_DENSE_SIZE = 40  # up to here the dense engine is the fastest: see docs/performance.md
+HAND_OVER_SIZE = 2000  # up to here it decides any problem within seconds
+LARGEST_DENSE_SIZE = 8192  # the workspace is then several GiB, and a solve takes minutes
 
 cdef enum:
     BRIEF_ENTRIES = 400  # a solve on fewer is over before another thread could use the GIL
@@ -67,12 +68,22 @@ def run_dense(Form q0 not None, Form q1 not None, double lb, double ub, Control 
         control.raise_pending()
     except Halt:
         return
-    if answer.has_point and answer.status == STALLED:
-        control.best.offer(x, answer.fun, answer.multiplier)
-    elif answer.has_point:
-        control.best.replace(x, answer.fun, answer.multiplier,
-                             direction if answer.has_direction else None)
-    control.best.raise_bound(answer.lower_bound)
-    cdef char[MESSAGE_BYTES] message
-    write_message(&answer, message)
-    control.conclude_in_one_step(answer.status, message.decode())
+    cdef Evidence evidence = control.evidence
+    cdef double bound = evidence.findings.lower_bound
+    if answer.findings.kind == NOTHING:
+        evidence.offer(x, answer.reading.fun, answer.findings.multiplier)
+        if evidence.x is x:
+            evidence.reading = answer.reading
+        evidence.raise_bound(answer.findings.lower_bound)
+        control.give_up(answer.findings.cause, True)
+        return
+    if answer.findings.kind == EMPTY:
+        evidence.show_empty(x, answer.findings.multiplier, answer.findings.margin)
+    else:
+        evidence.replace(x, answer.reading.fun, answer.findings.multiplier,
+                         direction if answer.has_direction else None)
+        evidence.add_other(direction if answer.has_other else None)
+    evidence.findings, evidence.reading = answer.findings, answer.reading
+    if bound <= answer.reading.fun:  # what an earlier route has proved, unless this refutes it
+        evidence.raise_bound(bound)
+    control.report_in_one_step(answer.findings.kind)

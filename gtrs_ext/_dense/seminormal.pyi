@@ -2,7 +2,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gtrs_ext._core.control import Control
-from gtrs_ext._dense.posed import Posed
+from gtrs_ext._gate.posed import Posed
 from gtrs_ext._matrix.form import Form
 
 _Array = NDArray[np.float64]
@@ -10,7 +10,7 @@ _Array = NDArray[np.float64]
 class Inverse:
     def times(self, v: _Array) -> _Array: ...
 
-def correct_and_claim(
+def correct_and_prove(
     q0: Posed,
     q1: Posed,
     lb: float,

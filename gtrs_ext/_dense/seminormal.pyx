@@ -11,16 +11,15 @@ cimport cython
 from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from gtrs_ext._core.claims cimport bound_of
+from gtrs_ext._core.tolerances cimport bound_of
 from gtrs_ext._core.control cimport Control
-from gtrs_ext._dense.conclusion cimport claim_minimiser, tolerated_gap
-from gtrs_ext._dense.posed cimport PosedValue, Posed
+from gtrs_ext._gate.gate cimport present_minimum, tolerated_gap
+from gtrs_ext._gate.posed cimport PosedValue, Posed
 from gtrs_ext._linalg.products cimport DIAGONAL
 from gtrs_ext._linalg.small cimport add_multiple, cholesky, cholesky_solve, dot
 from gtrs_ext._linalg.vectors cimport array_of, entries, new_array, vector_entries
 from gtrs_ext._matrix.form cimport Form
 
-from gtrs_ext._dense.conclusion import MINIMISER
 from gtrs_ext._dense.run import run_dense
 
 cdef int MAX_STEPS = 8  # each gains many digits unless A(gamma) is nearly singular
@@ -108,9 +107,9 @@ cdef bint is_on_bound(PosedValue at1, double excess) except -1:
     return fabs(excess) <= IDLE_STEP * (abs(at1.gradient) @ abs(at1.x)) + at1.noise
 
 
-cpdef bint correct_and_claim(Posed q0, Posed q1, double lb, double ub, Control control, x,
+cpdef bint correct_and_prove(Posed q0, Posed q1, double lb, double ub, Control control, x,
                              double gamma, Inverse inverse, bint polishes) except -1:
-    """Newton's method on r = 0 and q1 = bound. False if it proves nothing.
+    """Newton's method on r = 0 and q1 = bound. False if it has nothing to report.
 
     It stops once the gap is closed or, if it `polishes`, once x stops changing.
     """
@@ -155,8 +154,10 @@ cpdef bint correct_and_claim(Posed q0, Posed q1, double lb, double ub, Control c
         control.poll()
     else:
         return False
-    return claim_minimiser(control, q0.form, x, at0.excess(0), gamma + change, gap + noise,
-                           at0.allowance + noise - at0.noise, MINIMISER)
+    control.evidence.findings.is_definite = True
+    present_minimum(control, at0, at1, lb, ub, gamma + change, max(gap, 0.0) + noise,
+                    noise - at0.noise)
+    return True
 
 
 cpdef Control solve_aside(Form q0, Form q1, double lb, double ub, Control control, double rtol,
@@ -171,16 +172,16 @@ cpdef Control solve_aside(Form q0, Form q1, double lb, double ub, Control contro
 
 def solve_expanded(Posed q0 not None, Posed q1 not None, double lb, double ub,
                    Control control not None):
-    """Conclude `control` if the expanded forms are good enough, and else guess the multiplier."""
+    """Report a minimum if the expanded forms are good enough. Returns their multiplier."""
     cdef Control aside = solve_aside(q0.form, q1.form, lb, ub, control, control.tolerance().rtol,
                                      control.tolerance().atol)
-    cdef double gamma = aside.best.multiplier
-    if aside.best.x is None or not isfinite(gamma) or not isfinite(bound_of(gamma, lb, ub)):
+    cdef double gamma = aside.evidence.findings.multiplier
+    if aside.evidence.x is None or not isfinite(gamma) or not isfinite(bound_of(gamma, lb, ub)):
         return NAN
     cdef Cholesky factor = factorise(q0, q1, gamma, control)
     if factor is not None and gamma == 0 and factor.is_diagonal and (
-            aside.best.x[factor.data == 0].any()):
+            aside.evidence.x[factor.data == 0].any()):
         return gamma  # a shorter minimiser may be feasible too
     if factor is not None:
-        correct_and_claim(q0, q1, lb, ub, control, aside.best.x, gamma, factor, True)
+        correct_and_prove(q0, q1, lb, ub, control, aside.evidence.x, gamma, factor, True)
     return gamma

@@ -1,5 +1,5 @@
 from gtrs_ext._core.arena cimport Arena
-from gtrs_ext._core.claims cimport Tolerance
+from gtrs_ext._core.tolerances cimport Tolerance
 from gtrs_ext._dense.problem cimport Progress
 from gtrs_ext._dense.types cimport DenseAnswer, DenseProblem
 

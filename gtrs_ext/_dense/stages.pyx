@@ -1,31 +1,32 @@
 """The attempts on a problem, each in its own units, and from a nearer origin where that helps."""
 
-from libc.float cimport DBL_MIN
+from libc.float cimport DBL_MAX, DBL_MIN
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from gtrs_ext._core.arena cimport take
-from gtrs_ext._core.claims cimport (
-    INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, allowed_gap, loose_gap_share, rounding_level,
+from gtrs_ext._core.evidence cimport (
+    CURVE, DEGENERATE, DISTANT_ORIGIN, EMPTY, INFIMUM, MINIMUM, NOTHING, OVERFLOW, UNDERFLOW,
+    UNEVEN_COEFFICIENTS, Cause, Findings, Kind, Reading,
 )
-from gtrs_ext._core.origin cimport (
-    is_distant_centre, is_gross, is_material, is_unearned, step_error,
-)
+from gtrs_ext._core.origin cimport is_distant_centre, step_error
+from gtrs_ext._core.status cimport STALLED
 from gtrs_ext._core.sums cimport Sum, accumulate
+from gtrs_ext._core.tolerances cimport allowed_gap, loose_gap_share, rounding_level
 from gtrs_ext._dense.centre cimport Extent, find_centre
-from gtrs_ext._dense.certificate cimport Assessment, judge_by_bound, judge_precisely
-from gtrs_ext._dense.claim cimport (
-    FITTED, PLAIN, QUICK, Solve, Stage, record, solve_scaled, without_claim,
-)
+from gtrs_ext._dense.certificate cimport Assessment, find_mirror, prove_by_bound, prove_precisely
 from gtrs_ext._dense.diagonal cimport is_definite_diagonal
-from gtrs_ext._dense.message cimport minimiser, too_degenerate
+from gtrs_ext._dense.outcome cimport (
+    FITTED, PLAIN, QUICK, Solve, Stage, no_answer, record, solve_scaled,
+)
 from gtrs_ext._dense.problem cimport (
-    Evidence, ScaledProblem, Value, evaluate, evaluate_gradient, evaluate_precisely, excess,
-    interrupted,
+    Candidate, ScaledProblem, Value, evaluate, evaluate_gradient, evaluate_precisely, excess,
+    interrupted, noise,
 )
 from gtrs_ext._dense.scaling cimport (
     MEAN_LENGTH, NEAREST_LENGTH, Exponents, Length, equilibrate, restore_units, scaled_slope,
 )
 from gtrs_ext._dense.types cimport Coefficients
+from gtrs_ext._gate.rule cimport Standard, Verdict, constants_of, judge
 from gtrs_ext._linalg.small cimport add_multiple, copy, dot, max_abs, shifted
 
 cdef int MAX_RECENTRINGS = 3  # one is usual: it leaves errors relative to its own step
@@ -35,7 +36,7 @@ cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's r
 cdef double LEAST_SPREAD = 2.0 ** -40, BLURRED_SPREAD = 2.0 ** -16
 
 
-cdef double step_terms(const ScaledProblem* p, const DenseProblem* moved, const Evidence* step,
+cdef double step_terms(const ScaledProblem* p, const DenseProblem* moved, const Candidate* step,
                        Arena spare) noexcept nogil:
     """Those of the Lagrangian, whose data was rounded when the origin moved."""
     cdef double* gradient = take(&spare, p.n)
@@ -70,37 +71,37 @@ cdef Sum solve_step(const ScaledProblem* p, const double* base, bint inherits_er
     request.tolerance = Tolerance(0, allowed_gap(p.tolerance, excess(value, p.q0.c, 0), p.q0.c, 0))
     request.may_recentre, request.progress = False, p.progress
     solve_in_stages(&moved, request, solve.found.x, NULL, step, spare)
-    solve.found.gamma = solve.found.gamma_hat = step.multiplier
-    if step.status == OPTIMAL:
-        accumulate(&value, step.lower_bound)
+    solve.found.gamma = solve.found.gamma_hat = step.findings.multiplier
+    if step.findings.kind in (MINIMUM, INFIMUM):
+        accumulate(&value, step.findings.lower_bound)
         accumulate(&value, -step_error(step_terms(p, &moved, &solve.found, spare)))
     return value
 
 
-cdef bint claim_if_closed(const ScaledProblem* p, Assessment assessment, const char* message,
-                          Solve* solve) noexcept nogil:
+cdef bint keep_if_closed(const ScaledProblem* p, Assessment assessment, Kind kind,
+                         Solve* solve) noexcept nogil:
     if assessment.closed:
         record(p, assessment, solve)
-        solve.answer.status, solve.answer.message = OPTIMAL, message
-        solve.answer.has_direction, solve.answer.is_attained = False, True
+        solve.answer.findings.kind, solve.answer.has_direction = kind, False
+        solve.answer.findings.misses_extreme = False
     return assessment.closed
 
 
 cdef bint recentre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
     """Correct the best point by a solve from there."""
-    cdef Evidence* found = &solve.found
+    cdef Candidate* found = &solve.found
     cdef DenseAnswer step
     solve_step(p, solve.best, False, solve, &step, spare)
-    if not (step.status == OPTIMAL and isfinite(step.multiplier)
+    if not (step.findings.kind in (MINIMUM, INFIMUM) and isfinite(step.findings.multiplier)
             and max_abs(p.n, found.x) <= LONGEST_CORRECTION * max_abs(p.n, solve.best)):
         return False
     add_multiple(p.n, 1, solve.best, found.x)
-    return claim_if_closed(p, judge_precisely(p, found, spare), minimiser(), solve)
+    return keep_if_closed(p, prove_precisely(p, found, spare), MINIMUM, solve)
 
 
-cdef inline void withdraw(DenseAnswer* answer, const char* cause) noexcept nogil:
-    answer.status, answer.message, answer.lower_bound = STALLED, cause, -INFINITY
-    answer.has_direction = False
+cdef inline void withdraw(DenseAnswer* answer, Cause cause) noexcept nogil:
+    answer.findings.kind, answer.findings.cause = NOTHING, cause
+    answer.findings.lower_bound, answer.has_direction = -INFINITY, False
 
 
 cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Extent extent,
@@ -109,86 +110,120 @@ cdef void solve_about_centre(const ScaledProblem* p, const double* centre, Exten
     cdef double* x = solve.found.x
     cdef DenseAnswer step
     cdef Sum bound = solve_step(p, centre, True, solve, &step, spare)
-    if solve.answer.status == UNBOUNDED:
-        if step.status == UNBOUNDED:
+    cdef Kind kind = step.findings.kind
+    if solve.answer.findings.kind == CURVE:
+        if kind == CURVE:
             return
-        withdraw(solve.answer, too_degenerate())
-    if step.status == INFEASIBLE or step.status == UNBOUNDED:  # perhaps by the data's rounding
+        withdraw(solve.answer, DEGENERATE)
+    if kind == EMPTY or kind == CURVE:  # perhaps by the data's rounding
         if LEAST_SPREAD * extent.distance < extent.spread < BLURRED_SPREAD * extent.distance:
-            withdraw(solve.answer, "The origin is so far away that the rounding of the data "
-                     "decides whether there is a minimum.")
+            withdraw(solve.answer, DISTANT_ORIGIN)
         return
     if not step.has_point:
         return
     add_multiple(p.n, 1, centre, x)
-    if step.status == OPTIMAL:
-        if claim_if_closed(p, judge_by_bound(p, x, bound, step.is_attained, spare), step.message,
-                           solve):
-            solve.answer.is_attained = step.is_attained
-    elif isfinite(step.multiplier):  # the allowance here may cover the rounding that stalled it
-        claim_if_closed(p, judge_precisely(p, &solve.found, spare), minimiser(), solve)
+    if kind != NOTHING:
+        if keep_if_closed(p, prove_by_bound(p, x, bound, kind == MINIMUM, spare), kind, solve):
+            solve.answer.findings.misses_extreme = step.findings.misses_extreme
+    elif isfinite(step.findings.multiplier):  # the allowance here may cover what stalled it
+        keep_if_closed(p, prove_precisely(p, &solve.found, spare), MINIMUM, solve)
 
 
 cdef bint is_interior_minimiser(const ScaledProblem* p, const Solve* solve,
                                 Arena spare) noexcept nogil:
-    cdef const DenseAnswer* answer = solve.answer
-    if not (answer.status == OPTIMAL and answer.multiplier == 0 and answer.is_attained):
+    if not (solve.answer.findings.kind == MINIMUM and solve.answer.findings.multiplier == 0):
         return False
     cdef Value q1 = evaluate_gradient(p, p.q1.A, p.q1.b, solve.best, take(&spare, p.n), spare)
     return min(p.ub - p.q1.c - q1.value, q1.value + p.q1.c - p.lb) > rounding_level(q1.terms)
 
 
-cdef bint has_run_away(const ScaledProblem* p, Extent extent, const Solve* solve,
-                       Arena spare) noexcept nogil:
-    """Whether only the length of x lets an allowance close the gap, or cover a violation."""
-    cdef Sum level = evaluate_precisely(p, p.q1.A, p.q1.b, solve.best, take(&spare, p.n), NULL)
-    cdef double above = excess(level, p.q1.c, p.ub), below = -excess(level, p.q1.c, p.lb)
-    return (is_gross(max(above, below), extent.terms1 + fabs(p.ub if above > below else p.lb))
-            or (is_unearned(solve.kept.allowance, extent.terms0)
-                and is_material(solve.kept.forgiven, solve.answer.fun + p.q0.c, p.q0.c)))
-
-
 cdef void review_from_centre(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
-    """Undo the effect of a distant origin, and withdraw a claim that rests on the length of x."""
+    """Undo the effect of a distant origin, and measure the problem's own scale for the gate."""
     cdef DenseAnswer* answer = solve.answer
     cdef double* centre = take(&spare, p.n)
-    if answer.status == INFEASIBLE or answer.has_direction or p.lopsided:
+    if answer.findings.kind == EMPTY or answer.has_direction or p.lopsided:
         return
     cdef bint is_interior = is_interior_minimiser(p, solve, spare)
-    if is_interior and not solve.kept.allowance:  # then a short point is the best one
+    if is_interior and not solve.kept.doubt:  # then a short point is the best one
         return
-    cdef Extent extent = find_centre(p, answer.multiplier, centre, spare)
+    cdef Extent extent = find_centre(p, answer.findings.multiplier, centre, spare)
     if (is_distant_centre(extent.distance, extent.size) and isfinite(dot(p.n, centre, centre))
             and not is_interior):
         solve_about_centre(p, centre, extent, solve, spare)
-    if answer.status == OPTIMAL and answer.is_attained and has_run_away(p, extent, solve, spare):
-        withdraw(answer, too_degenerate())
+    if answer.findings.kind != MINIMUM:
+        return
+    cdef Sum level = evaluate_precisely(p, p.q1.A, p.q1.b, solve.best, centre, NULL)
+    solve.kept.violation = max(excess(level, p.q1.c, p.ub), -excess(level, p.q1.c, p.lb), 0.0)
+    answer.reading.scale0, answer.reading.scale1 = extent.terms0, extent.terms1
 
 
-cdef void report(const DenseProblem* given, const Exponents* units, Solve* solve) noexcept nogil:
+cdef Reading reading_of(const ScaledProblem* p, const Assessment* at,
+                        const Reading* scales) noexcept nogil:
+    return Reading(excess(at.value, p.q0.c, 0), at.violation,
+                   rounding_level(at.terms0 + fabs(p.q0.c)),
+                   rounding_level(at.terms1 + fabs(p.q1.c)), scales.scale0, scales.scale1)
+
+
+cdef void ask_gate(const ScaledProblem* p, Solve* solve, Arena spare) noexcept nogil:
+    """Withdraw a minimum that the gate would refuse, so that another attempt follows.
+
+    In the hard case, put a second minimiser that it would accept in `solve.direction`.
+    """
+    cdef DenseAnswer* answer = solve.answer
+    cdef Standard standard = Standard(p.tolerance, p.q0.c, constants_of(p.q1.c, p.lb, p.ub), 1, 1)
+    cdef Reading reading = reading_of(p, &solve.kept, &answer.reading)
+    cdef Findings findings = answer.findings
+    findings.lower_bound, findings.doubt = reading.fun - solve.kept.gap, solve.kept.doubt
+    cdef Verdict second, first = judge(&findings, &reading, &standard)
+    if first.status == STALLED:
+        withdraw(answer, first.cause)
+        return
+    if not (solve.kept.singular and solve.direction
+            and find_mirror(p, solve.best, findings.multiplier, solve.direction, spare)):
+        return
+    cdef Sum bound = solve.kept.value
+    accumulate(&bound, -solve.kept.gap)
+    cdef Assessment other = prove_by_bound(p, solve.direction, bound, True, spare)
+    reading = reading_of(p, &other, &answer.reading)
+    second = judge(&findings, &reading, &standard)
+    answer.has_other = second.status == first.status and other.feasible
+
+
+cdef void report(const DenseProblem* given, const ScaledProblem* p, const Exponents* units,
+                 Solve* solve) noexcept nogil:
     """Return to the caller's units, and withdraw what they cannot hold."""
     cdef Py_ssize_t n = given.n
     cdef DenseAnswer* answer = solve.answer
+    cdef Findings* found = &answer.findings
     cdef const Assessment* kept = &solve.kept
-    cdef int e = units.objective
-    answer.lower_bound = shifted(answer.lower_bound, e) + given.q0.c
-    if answer.has_direction:
-        restore_units(units, n, 0, solve.direction)
+    cdef int e0 = units.objective, e1 = units.constraint
+    found.lower_bound = shifted(found.lower_bound, e0) + given.q0.c
+    if answer.has_direction or answer.has_other:
+        restore_units(units, n, units.length if answer.has_other else 0, solve.direction)
+    if found.kind == EMPTY:
+        restore_units(units, n, units.length, solve.best)
+        found.margin = answer.reading.violation = max(shifted(found.margin, e1), DBL_MIN)
+        answer.has_point = False
     if not answer.has_point:
+        answer.reading.fun = INFINITY
         return
     cdef bint nonzero = max_abs(n, solve.best) > 0
     restore_units(units, n, units.length, solve.best)
-    answer.fun = excess(Sum(shifted(kept.value.high, e), shifted(kept.value.low, e)), given.q0.c, 0)
-    answer.multiplier = shifted(answer.multiplier, e - units.constraint)
-    if answer.status == OPTIMAL:
-        answer.lower_bound = answer.fun - shifted(kept.gap, e)
-        answer.allowance = shifted(kept.allowance, e)
-    answer.lower_bound = min(answer.lower_bound, answer.fun)
+    cdef Reading at = reading_of(p, kept, &answer.reading)
+    cdef double fun = excess(Sum(shifted(kept.value.high, e0), shifted(kept.value.low, e0)),
+                             given.q0.c, 0)
+    answer.reading = Reading(fun, min(shifted(at.violation, e1), DBL_MAX),
+                             min(shifted(at.allowance0, e0), DBL_MAX), shifted(at.allowance1, e1),
+                             shifted(at.scale0, e0), shifted(at.scale1, e1))
+    found.multiplier = shifted(found.multiplier, e0 - e1)
+    if found.kind == MINIMUM or found.kind == INFIMUM:
+        found.lower_bound, found.doubt = fun - shifted(kept.gap, e0), shifted(kept.doubt, e0)
+        found.loose_gap = shifted(p.loose_gap, e0)
     cdef double length = max_abs(n, solve.best)
-    if not (isfinite(answer.fun) and isfinite(length)):
-        answer[0] = without_claim(STALLED, "The answer overflows double precision.")
+    if not (isfinite(fun) and isfinite(length)):
+        answer[0] = no_answer(OVERFLOW)
     elif nonzero and length < DBL_MIN and not given.lb < given.q1.c < given.ub:
-        answer[0] = without_claim(STALLED, "The answer underflows double precision.")
+        answer[0] = no_answer(UNDERFLOW)
 
 
 cdef bint attempt(const DenseProblem* given, Stage stage, Length length, Request request, double* x,
@@ -210,21 +245,27 @@ cdef bint attempt(const DenseProblem* given, Stage stage, Length length, Request
     if stage != QUICK and not given.diagonal:  # in the caller's units or the scaled, the tighter
         coefficient = max(max_abs(n * n, given.q0.A), max_abs(n, given.q0.b), fabs(given.q0.c))
         p.loose_gap = loose_gap_share() * min(1.0, shifted(coefficient, -units.objective))
-    solve.found = Evidence(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
+    solve.found = Candidate(take(&spare, n), take(&spare, n), take(&spare, n), NAN, NAN)
     solve.direction, solve.best, solve.answer, solve.kept.rough = direction, x, answer, False
     solve.may_be_one_of_many = stage != QUICK
-    answer[0] = without_claim(STALLED, too_degenerate())
+    answer[0] = no_answer(DEGENERATE)
+    answer.reading.scale0 = answer.reading.scale1 = INFINITY  # while x is the only minimiser
     solve_scaled(&p, stage, &solve, spare)
     for _ in range(MAX_RECENTRINGS if request.may_recentre else 0):
         if not solve.kept.rough or interrupted(&p) or not recentre(&p, &solve, spare):
             break
-    if p.diagonal and answer.status == OPTIMAL and is_definite_diagonal(&p, answer.multiplier):
+    cdef Findings* found = &answer.findings
+    if p.diagonal and found.kind == MINIMUM and is_definite_diagonal(&p, found.multiplier):
         solve.may_be_one_of_many = False
     if request.may_recentre and (solve.may_be_one_of_many or solve.kept.rough):
         review_from_centre(&p, &solve, spare)
-    if p.lopsided and answer.status == STALLED:
-        answer.message = "The coefficients differ too much in size for double precision."
-    report(given, &units, &solve)
+    if found.kind == MINIMUM and solve.may_be_one_of_many and solve.kept.singular:
+        found.null_level = 0 if p.diagonal else noise(&p)
+    if request.may_recentre and found.kind == MINIMUM:
+        ask_gate(&p, &solve, spare)
+    if p.lopsided and found.kind == NOTHING:
+        found.cause = UNEVEN_COEFFICIENTS
+    report(given, &p, &units, &solve)
     return True
 
 
@@ -245,9 +286,10 @@ cdef void solve_in_stages(const DenseProblem* given, Request request, double* x,
             if not attempt(given, <Stage>stage, <Length>length, request, target, direction, &latest,
                            spare):
                 break
-            if latest.status != STALLED or not answer.has_point or latest.fun < answer.fun:
+            if (latest.findings.kind != NOTHING or not answer.has_point
+                    or latest.reading.fun < answer.reading.fun):
                 answer[0] = latest
-                if latest.has_point and target != x:
+                if target != x and (latest.has_point or latest.findings.kind == EMPTY):
                     copy(given.n, target, x)
-            if request.progress.stopped or answer.status != STALLED:
+            if request.progress.stopped or answer.findings.kind != NOTHING:
                 return

@@ -1,6 +1,7 @@
 # The arguments of the dense engine.
 
-from gtrs_ext._core.claims cimport Status, Tolerance
+from gtrs_ext._core.evidence cimport Findings, Reading
+from gtrs_ext._core.tolerances cimport Tolerance
 
 
 cdef struct Coefficients:  # x'Ax + 2b'x + c, all finite
@@ -20,21 +21,17 @@ cdef struct DenseProblem:  # min q0(x) subject to lb <= q1(x) <= ub
 
 cdef struct DenseOptions:
     Tolerance tolerance
-    # False for a projected problem. The caller then judges x itself, so OPTIMAL only means that x
+    # False for a projected problem. The caller then judges x itself, so MINIMUM only means that x
     # was found; and each entry of A0 is taken to have the rounding errors of the largest.
     bint certify
     bint (*interrupted)(void* context) noexcept nogil  # asked between costly steps, unless NULL
     void* context
 
 
-cdef struct DenseAnswer:
-    Status status  # STOPPED if interrupted
-    const char* message  # static text
-    bint has_point
+cdef struct DenseAnswer:  # its evidence, but for the vectors
+    Findings findings
+    Reading reading  # of x, which for EMPTY is the witness
+    bint has_point  # x is feasible
     bint has_direction
-    bint is_attained  # false for an infimum that x only comes close to
-    double fun
-    double lower_bound
-    double multiplier
+    bint has_other  # `direction` holds a second minimiser, which the rule accepts as it does x
     Py_ssize_t nit
-    double allowance  # the rounding allowance if it alone closes the gap, and else 0

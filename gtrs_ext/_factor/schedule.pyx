@@ -11,7 +11,7 @@ from libc.float cimport DBL_EPSILON
 from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, fabs, sqrt
 
-from gtrs_ext._core.claims cimport least_testable
+from gtrs_ext._core.tolerances cimport least_testable
 from gtrs_ext._factor.factor cimport PythonFactor
 from gtrs_ext._linalg.products cimport DENSE
 from gtrs_ext._linalg.vectors cimport entries, new_array

@@ -9,7 +9,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
-from gtrs_ext._core.claims cimport rounding_level
+from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._core.sums cimport Sum, accumulate, accumulate_product
 from gtrs_ext._linalg.products cimport OPAQUE, useful_threads
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely

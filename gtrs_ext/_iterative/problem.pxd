@@ -1,4 +1,5 @@
 from gtrs_ext._core.control cimport Control
+from gtrs_ext._core.evidence cimport Reading
 from gtrs_ext._iterative.function cimport Evaluation, Function
 from gtrs_ext._linalg.vectors cimport Space, Vectors
 from gtrs_ext._matrix.form cimport Form
@@ -25,6 +26,7 @@ cdef class Problem:
     cdef const double* b0
     cdef const double* b1
     cdef Vectors scratch
+    cdef double scale0, scale1  # the problem's own, as in a Reading
     cdef double offered_allowance  # of the best point so far
 
     cdef int evaluate(self, Point* point) except -1 nogil
@@ -42,8 +44,9 @@ cdef class Problem:
     cdef int move_to_bound(self, Point* point, double gamma) except -1 nogil
     cdef double lagrangian_offset(self, Point* point, double gamma) except? -1 nogil
     cdef int offer(self, const Point* point, double gamma) except -1
-    cdef int closes_gap(self, Point* point) except -1 nogil
-    cdef int conclude_optimal(self, x, double fun, double gamma, double allowance) except -1
+    cdef Reading reading(self, const Point* point) noexcept nogil
+    cdef int closes_gap(self, Point* point, double gamma) except -1 nogil
+    cdef int present(self, x, Reading reading, double gamma) except -1
 
 
 cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept

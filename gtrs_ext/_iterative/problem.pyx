@@ -1,4 +1,4 @@
-"""The problem as the iterative engines see it, and the checks that stand behind their claims.
+"""The problem as the iterative engines see it, and the readings that they take for the gate.
 
 A point is looked into in up to three steps. Each costs about a product, and is taken only if the
 rounding that the one before leaves open could matter:
@@ -13,14 +13,19 @@ residual for a bound must be formed after `lagrangian_offset`.
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, fmin, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, fabs, fmin, isfinite, sqrt
 from libc.string cimport memset
 
-from gtrs_ext._core.claims cimport OPTIMAL, Tolerance, allowed_gap, bound_of, rounding_level
+from gtrs_ext._core.evidence cimport MINIMUM, Findings
 from gtrs_ext._core.origin cimport is_unearned
+from gtrs_ext._core.status cimport STALLED
+from gtrs_ext._core.tolerances cimport allowed_gap, bound_of, rounding_level
+from gtrs_ext._gate.gate cimport standard_of
+from gtrs_ext._gate.rule cimport Standard, Verdict, judge
+from gtrs_ext._gate.scale cimport measure_scale
 from gtrs_ext._iterative.function cimport PRECISE, ROUGH
 from gtrs_ext._linalg.roots cimport nearest_root
-from gtrs_ext._linalg.vectors cimport array_of, combine, dot, entries, max_norm
+from gtrs_ext._linalg.vectors cimport array_of, combine, dot, entries
 from gtrs_ext._matrix.pencil cimport Weights
 
 
@@ -35,14 +40,6 @@ cdef double NEGLIGIBLE_SHARE = 0.02
 cdef double RESOLVED = 2
 # Rounding in q1 blurs the edge of the feasible set if it exceeds this share of the set's depth.
 cdef double BLURRED = 1e-10
-# How many times its allowance at the origin a gap must be, to be owed to the length of x.
-cdef double UNEARNED = 16
-cdef double WIDEST_GAP = 2.0 ** -13  # of the gain over the origin, in double precision
-cdef double WIDEST_GAP_OF_SQUARES = 2.0 ** -20  # whose allowance grows only linearly with x
-
-CLOSED = "The gap between a feasible point and a proved lower bound is closed."
-BY_ALLOWANCE = ("x is feasible, and the lower bound is proved. The gap is closed only by the "
-                "rounding allowance, which is %.1e.")
 
 
 cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept:
@@ -51,21 +48,6 @@ cdef Point point_in(Vectors vectors, Py_ssize_t first) noexcept:
     memset(&point, 0, sizeof(point))
     point.x, point.g0, point.g1 = vectors.at(first), vectors.at(first + 1), vectors.at(first + 2)
     return point
-
-
-cdef bint has_run_away(Problem problem, const Point* point) noexcept nogil:
-    """Whether the gap is a fair share of the gain over a feasible origin, whose allowance is less.
-
-    Then only the rounding that the point's length has earned would close the gap.
-    """
-    cdef double fun = point.q0.value, gap = fun - problem.control.best.lower_bound
-    cdef double coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
-    cdef double at_origin = rounding_level(fabs(problem.q0.c)) * coarseness
-    cdef double widest = WIDEST_GAP_OF_SQUARES if isfinite(problem.q0.least) else WIDEST_GAP
-    cdef double share = min(widest * sqrt(coarseness), 1.0)
-    return (gap > max(problem.asked_gap(fun), UNEARNED * at_origin)
-            and share * (problem.q0.c - fun) <= gap
-            and problem.violation(problem.q1.c) == 0 and max_norm(problem.space, problem.b0) > 0)
 
 
 @cython.final
@@ -82,7 +64,7 @@ cdef class Problem:
         self.function1 = Function(self.pencil, q1, self.pencil.A1)
         self.has_squares = bool(q0.squares or q1.squares)
         self.space, self.b0, self.b1 = self.pencil.space, entries(q0.b), entries(q1.b)
-        self.scratch = Vectors(self.space.n, 2)
+        self.scratch, self.scale0, self.scale1 = Vectors(self.space.n, 2), NAN, NAN
 
     cdef int evaluate(self, Point* point) except -1 nogil:
         """Everything about point.x, from fresh products."""
@@ -154,11 +136,8 @@ cdef class Problem:
         return 0
 
     cdef double asked_gap(self, double fun) noexcept nogil:
-        """The gap that rtol and atol allow. A residual under rtol |y| counts as none."""
-        cdef Tolerance tolerance = self.control.tolerance()
-        cdef double gap = allowed_gap(tolerance, fun, self.q0.c, 0)
-        cdef double exact_fit = tolerance.rtol * tolerance.rtol * (self.q0.c - self.q0.least)
-        return max(gap, exact_fit) if fun - self.q0.least <= exact_fit < INFINITY else gap
+        """The gap that rtol and atol allow."""
+        return allowed_gap(self.control.tolerance(), fun, self.q0.c, 0)
 
     cdef double allowance(self, Point* point) except -1 nogil:
         """The rounding level of q0; and on the bound of a coarser q1, what its rounding costs.
@@ -276,25 +255,38 @@ cdef class Problem:
             point.q0.noise if point.q0.scrutiny == PRECISE else point.q0.ceiling)
         if not isfinite(allowance):
             allowance = rounding_level(point.q0.noise)
-        if point.q0.value + allowance < self.control.best.fun + self.offered_allowance:
-            self.control.best.replace(array_of(point.x, self.space.n), point.q0.value, gamma)
+        if point.q0.value + allowance < self.control.evidence.reading.fun + self.offered_allowance:
+            self.control.evidence.replace(array_of(point.x, self.space.n), point.q0.value, gamma)
             self.offered_allowance = allowance
         return 0
 
-    cdef int closes_gap(self, Point* point) except -1 nogil:
-        """Whether this freshly evaluated point is feasible, and close enough to the lower bound.
+    cdef Reading reading(self, const Point* point) noexcept nogil:
+        """Its allowances may be too low if the terms are still rough."""
+        return Reading(point.q0.value, self.violation(point.q1.value),
+                       rounding_level(point.q0.terms), rounding_level(point.q1.terms), self.scale0,
+                       self.scale1)
 
-        A point that undercuts the bound owes its value to the violation that rounding allows.
-        """
+    cdef int closes_gap(self, Point* point, double gamma) except -1 nogil:
+        """Whether this freshly evaluated point meets the engine's aim, and will pass the gate."""
+        cdef Findings findings = self.control.evidence.findings
         if not self.is_feasible(point):
             return False
-        cdef double gap = self.allowed_gap(point)
-        return (fabs(point.q0.value - self.control.best.lower_bound) <= gap
-                and not has_run_away(self, point))
+        cdef double gap = self.allowed_gap(point)  # first, since it may refine the value
+        if not fabs(point.q0.value - findings.lower_bound) <= gap:
+            return False
+        findings.kind, findings.multiplier = MINIMUM, gamma
+        cdef Standard standard = standard_of(self.q0, self.q1, self.lb, self.ub, self.control)
+        cdef Reading reading = self.reading(point)
+        cdef Verdict verdict = judge(&findings, &reading, &standard)
+        if verdict.needs_scale:
+            with gil:
+                measure_scale(self.q0, self.q1, self.lb, self.ub, None, None, &reading)
+            self.scale0, self.scale1 = reading.scale0, reading.scale1
+            verdict = judge(&findings, &reading, &standard)
+        return verdict.status != STALLED
 
-    cdef int conclude_optimal(self, x, double fun, double gamma, double allowance) except -1:
-        """For a point that `closes_gap`, whose `allowed_gap` was `allowance`."""
-        self.control.best.replace(x, fun, gamma)
-        if fabs(fun - self.control.best.lower_bound) <= self.asked_gap(fun):
-            return self.control.conclude(OPTIMAL, CLOSED)
-        return self.control.conclude(OPTIMAL, BY_ALLOWANCE % (allowance * self.control.units.q0))
+    cdef int present(self, x, Reading reading, double gamma) except -1:
+        """Report a point that `closes_gap`."""
+        self.control.evidence.replace(x, reading.fun, gamma)
+        self.control.evidence.reading = reading
+        return self.control.report(MINIMUM)

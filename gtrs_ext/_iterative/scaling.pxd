@@ -14,11 +14,12 @@ cdef class Scaling:
     # For the latest bounds.
     cdef tuple exponents
     cdef Form scaled0, scaled1
-    cdef Units units
+    cdef Units units, outer_units  # the second are those that the Control came in
     cdef Pencil pencil
     cdef bint lossy  # q0's two terms differ so much in size that one may underflow
 
     cpdef Problem problem(self, double lb, double ub, Control control)
+    cpdef int leave(self, Control control) except -1
 
 
 cdef bint gives_units(Form q0, Form q1, Matrix preconditioner) noexcept

@@ -11,7 +11,7 @@ cimport cython
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp, log2
 
-from gtrs_ext._core.claims cimport least_testable
+from gtrs_ext._core.tolerances cimport least_testable
 from gtrs_ext._matrix.form cimport level_in
 from gtrs_ext._matrix.matrix cimport Explicit, space_of
 from gtrs_ext._linalg.products cimport DIAGONAL
@@ -157,7 +157,12 @@ cdef class Scaling:
             self.scaled0, self.scaled1, self.pencil = q0, q1, pencil_of(q0, q1, control)
             self.units = Units(units, ldexp(1, size0), ldexp(1, size1))
             self.exponents = length, size0, size1
+        self.outer_units = control.units
         control.change_units(self.units)
-        control.best.raise_bound(self.scaled0.least)
+        control.evidence.raise_bound(self.scaled0.least)
         return Problem(self.scaled0, self.scaled1, level_in(lb, size1), level_in(ub, size1),
                        control, self.pencil)
+
+    cpdef int leave(self, Control control) except -1:
+        """Put the Control back in the units that `problem` found it in."""
+        return control.restore_units(self.outer_units, self.units)

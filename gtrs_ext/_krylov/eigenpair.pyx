@@ -6,7 +6,7 @@ A run that meets a limit ends in Halt, after which `read` gives the pair that it
 cimport cython
 from libc.math cimport INFINITY, NAN, frexp, isfinite, ldexp, sqrt
 
-from gtrs_ext._core.claims cimport Tolerance, least_testable, rounding_level
+from gtrs_ext._core.tolerances cimport Tolerance, least_testable, rounding_level
 from gtrs_ext._core.limits cimport step_limit
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED, UNDECIDED, Ritz
 from gtrs_ext._krylov.ritz cimport RitzGoal, converge

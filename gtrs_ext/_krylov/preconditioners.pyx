@@ -4,7 +4,7 @@ cimport cython
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY
 
-from gtrs_ext._core.claims cimport least_testable
+from gtrs_ext._core.tolerances cimport least_testable
 from gtrs_ext._krylov.lanczos cimport Lanczos
 from gtrs_ext._matrix.matrix cimport diagonal_matrix
 from gtrs_ext._matrix.operators cimport estimate_norm

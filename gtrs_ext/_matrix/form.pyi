@@ -12,6 +12,7 @@ class Form:
     b: NDArray[np.float64]
     c: float
     least: float
+    is_single: bool
     squares: tuple[Gram, ...]
     rest: Form | None
     def __new__(
@@ -23,3 +24,4 @@ class Form:
         squares: tuple[Gram, ...] = ...,
         rest: Form | None = ...,
     ) -> Self: ...
+    def in_double_precision(self) -> Form: ...

@@ -38,6 +38,10 @@ cdef class Form:
         else:
             self.b = array_of(vector_entries(b, A.n), A.n)
 
+    def in_double_precision(self):
+        """The same form, with its entries taken at their word."""
+        return Form(self.A, self.b, self.c, self.least, self.squares, self.rest)
+
     cdef Form private(self):
         """The same form with the matrix of `Matrix.private`."""
         cdef Matrix A = self.A.private()

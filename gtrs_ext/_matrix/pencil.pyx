@@ -4,7 +4,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from gtrs_ext._core.claims cimport STALLED
+from gtrs_ext._core.evidence cimport FACTOR_FAILED
 from gtrs_ext._core.randomness cimport next_seed, scramble
 from gtrs_ext._linalg.products cimport (
     DIAGONAL, OPAQUE, Slices, multiply, multiply_merged, useful_threads,
@@ -13,6 +13,8 @@ from gtrs_ext._linalg.vectors cimport (
     combine, dot, entries, fill_random, new_array, own_slice, sum_over_ranks, vector_entries,
 )
 from gtrs_ext._matrix.matrix cimport Explicit
+
+from gtrs_ext._core.control import Halt
 
 
 cdef enum:
@@ -104,7 +106,8 @@ cdef class Pencil:
         self.control.poll()
         if self.products == self.last_product > 0 and self.control.running:
             with gil:
-                self.control.halt(STALLED, "A factorisation did not bring convergence.")
+                self.control.give_up(FACTOR_FAILED)
+                raise Halt()
         self.control.count_products(1)
         self.products += 1
         if self.products == self.tuning_product:

@@ -3,8 +3,9 @@
 cimport cython
 from libc.math cimport INFINITY, isfinite
 
-from gtrs_ext._core.claims cimport STALLED, rounding_level
 from gtrs_ext._core.control cimport Control
+from gtrs_ext._core.evidence cimport PAPER
+from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._minimax.gradient_mapping cimport Interval, Slopes, best_gamma
 from gtrs_ext._matrix.pencil cimport Pencil, Weights
 from gtrs_ext._iterative.problem cimport Point, Problem, point_in
@@ -108,15 +109,15 @@ cdef class Iterate:
 
     def offer(self, double gamma):
         """Keep the point if it is feasible and the best so far."""
-        if (self.point.q0.value < self.problem.control.best.fun
+        if (self.point.q0.value < self.problem.control.evidence.reading.fun
                 and self.problem.is_feasible(&self.point) and not self.underflows()):
             self.problem.offer(&self.point, gamma)
 
-    def claim_optimal(self, double gamma):
-        """Conclude if the point closes the gap."""
-        if not self.problem.closes_gap(&self.point):
+    def present(self, double gamma):
+        """Report a minimum if the point closes the gap."""
+        if not self.problem.closes_gap(&self.point, gamma):
             return False
-        self.problem.conclude_optimal(self.x, self.point.q0.value, gamma, self.allowed_gap())
+        self.problem.present(self.x, self.problem.reading(&self.point), gamma)
         return True
 
 
@@ -150,9 +151,10 @@ def known_floor(Pencil pencil not None, double weight0, double weight1):
 def raise_bound(Control control not None, double lower_bound):
     """Offer a proved lower bound, and return the best so far."""
     if isfinite(lower_bound):
-        control.best.raise_bound(lower_bound)
-    return control.best.lower_bound
+        control.evidence.raise_bound(lower_bound)
+    return control.evidence.findings.lower_bound
 
 
-def stall(Control control not None, str message):
-    control.conclude(STALLED, message)
+def give_up(Control control not None, str detail):
+    control.evidence.detail = detail
+    control.give_up(PAPER)

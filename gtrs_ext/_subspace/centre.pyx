@@ -1,4 +1,4 @@
-"""Reviews a claim that leaves a wide gap, or a wide violation, to the rounding allowance.
+"""Reviews a minimum that leaves a wide gap, or a wide violation, to the rounding allowance.
 
 A problem's centre is a point at which the gradients of both functions are least. If the minimisers
 form an unbounded set and the origin is far from the centre, the iteration ends at one that is far
@@ -11,23 +11,19 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from libc.math cimport fabs, isfinite, sqrt
 
-from gtrs_ext._core.claims cimport OPTIMAL, STALLED, allowed_gap, rounding_level
-from gtrs_ext._core.origin cimport (
-    is_distant_centre, is_gross, is_material, is_unearned, step_error,
-)
+from gtrs_ext._core.evidence cimport DISTANT_ORIGIN, MINIMUM, Evidence
+from gtrs_ext._core.origin cimport is_distant_centre, is_material, is_unearned, step_error
 from gtrs_ext._core.randomness cimport next_seed
-from gtrs_ext._dense.posed cimport Posed, PosedValue
+from gtrs_ext._core.tolerances cimport allowed_gap, rounding_level
+from gtrs_ext._gate.gate cimport present_minimum
+from gtrs_ext._gate.posed cimport Posed, PosedValue
+from gtrs_ext._gate.rule cimport visible_share
 from gtrs_ext._linalg.products cimport OPAQUE
 from gtrs_ext._linalg.vectors cimport Space, dot, entries, max_norm
-
-from gtrs_ext._dense.conclusion import MINIMISER, claim_minimiser
 
 cdef double CENTRE_TOLERANCE = 1e-12  # LSQR's. A nearer centre would be lost in the data's rounding
 cdef double LONGEST = 2.0 ** 500  # of a length whose square stays in range
 cdef Py_ssize_t FEWEST_STEPS = 100  # of LSQR, which may also take as many as the solve did
-
-FAR_FROM_CENTRE = ("No certificate was found: x is far from where both gradients are small, and "
-                   "rounding there hides the answer. Moving the origin to the problem may help.")
 
 
 cdef inline bint has_entries(Form q) noexcept:
@@ -40,7 +36,8 @@ cdef double terms_within(Form q, double reach) except -1:
 
 
 cdef bint has_wide_gap(Problem problem) noexcept:
-    cdef double fun = problem.control.best.fun, gap = fabs(fun - problem.control.best.lower_bound)
+    cdef double fun = problem.control.evidence.reading.fun
+    cdef double gap = fabs(fun - problem.control.evidence.findings.lower_bound)
     cdef double coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
     return (gap > allowed_gap(problem.control.tolerance(), fun, problem.q0.c, 0)
             and is_material(gap / coarseness, fun, problem.q0.c)
@@ -58,7 +55,7 @@ cdef double violation_of(x, Form q1, double lb, double ub) except? -1:
 cdef bint has_wide_violation(Problem problem) except -1:
     """Whether x misses its bound by more than a point as long as the data suggests could."""
     cdef Space space = problem.space
-    cdef const double* x = entries(problem.control.best.x)
+    cdef const double* x = entries(problem.control.evidence.x)
     cdef double norm0 = problem.pencil.A0.norm, norm1 = problem.pencil.A1.norm
     cdef double square = max(dot(space, problem.b0, problem.b0) / norm0 / norm0 if norm0 else 0.0,
                              dot(space, problem.b1, problem.b1) / norm1 / norm1 if norm1 else 0.0)
@@ -66,9 +63,10 @@ cdef bint has_wide_violation(Problem problem) except -1:
                          + min(fabs(problem.lb), fabs(problem.ub)))
     if not is_unearned(rounding_level(norm1 * dot(space, x, x)), terms):
         return False
-    cdef double violation = violation_of(problem.control.best.x, problem.q1, problem.lb, problem.ub)
+    cdef double violation = violation_of(problem.control.evidence.x, problem.q1, problem.lb,
+                                         problem.ub)
     if max_norm(space, problem.b1) == 0:  # the origin is not distant, but x may have run away
-        return is_gross(violation, terms)
+        return violation > visible_share(1) * terms
     return violation > rounding_level(terms)
 
 
@@ -117,7 +115,7 @@ cdef double own_size(list curved, Form q1, double lb, double ub, z) except -1:
 
 cdef bint solve_about(z, Posed q0, Posed q1, double lb, double ub, Control control,
                       solve) except -1:
-    """Solve for the step from z, with the data there in twice the precision. True if concluded."""
+    """Solve for the step from z, with the data there in twice the precision. True if reported."""
     cdef PosedValue at0 = q0.at(z), at1 = q1.at(z)
     cdef Control run = Control(
         control.rtol, control.atol, control.spend_probability(),
@@ -128,38 +126,41 @@ cdef bint solve_about(z, Posed q0, Posed q1, double lb, double ub, Control contr
     step, _, bound, gamma = run.outcome()[:4]
     control.count_products(run.nmatvec)
     control.poll()
-    if run.status != OPTIMAL or not q1.at(z + step).is_within(lb, ub):
+    if run.evidence.findings.kind != MINIMUM or not q1.at(z + step).is_within(lb, ub):
         return False
     cdef double error = step_error(2 * (abs(at0.gradient) + fabs(gamma) * abs(at1.gradient))
                                    @ abs(step) + fabs(at0.excess(0)))
     at0 = q0.at(z + step)
-    return claim_minimiser(control, q0.form, at0.x, at0.excess(0), gamma,
-                           fabs(at0.excess(bound)) + error, at0.allowance, MINIMISER)
+    error += fabs(at0.excess(bound))
+    if not error <= max(allowed_gap(control.tolerance(), at0.excess(0), q0.form.c, 0),
+                        at0.allowance):
+        return False
+    present_minimum(control, at0, q1.at(at0.x), lb, ub, gamma, error)
+    return True
 
 
 cdef int review_from_centre(Form q0, Form q1, double lb, double ub, Control control,
                             solve) except -1:
     cdef list curved = [q for q in (q0.private(), q1.private()) if q.A.norm > 0]
-    cdef double bound = control.best.lower_bound, distance = 0, size = 0, reach
-    message = control.message
-    if not curved:
+    cdef Evidence first = control.evidence.copy()
+    cdef double distance = 0, size = 0, reach
+    if not curved or control.is_halted:
         return 0
-    control.best.forget_bound()
+    control.evidence.forget_bound()
     control.resume()
     with np.errstate(all="ignore"):
         z = find_centre(curved, control)
         distance, size = abs(z).max(), own_size(curved, q1, lb, ub, z)
     reach = sqrt(q0.A.n) * (distance + size)
-    cdef double violation = violation_of(control.best.x, q1, lb, ub)
-    cdef double gap = fabs(control.best.fun - bound) / max(q0.A.coarseness, q1.A.coarseness)
+    cdef double violation = violation_of(first.x, q1, lb, ub)
     cdef bint can_move = has_entries(q0) and has_entries(q1)
     cdef bint must_move = can_move and is_distant_centre(distance, size)
     if (must_move or (can_move and violation > rounding_level(terms_within(q1, reach)))) and (
             solve_about(z, Posed(q0), Posed(q1), lb, ub, control, solve)):
         return 0
-    cdef bint is_gap_unearned = is_unearned(gap, terms_within(q0, reach)) and gap > allowed_gap(
-        control.tolerance(), control.best.fun, q0.c, 0)
-    if must_move or is_gap_unearned or is_gross(violation, terms_within(q1, reach)):
-        return control.conclude(STALLED, FAR_FROM_CENTRE)
-    control.best.raise_bound(bound)
-    return control.conclude(OPTIMAL, message)
+    if must_move:
+        return control.give_up(DISTANT_ORIGIN)
+    first.reading.violation = max(first.reading.violation, violation)
+    first.reading.scale0, first.reading.scale1 = terms_within(q0, reach), terms_within(q1, reach)
+    control.adopt(first)
+    return 0

@@ -15,7 +15,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memset
 
-from gtrs_ext._core.claims cimport least_testable
+from gtrs_ext._core.tolerances cimport least_testable, rounding_level
 from gtrs_ext._core.randomness cimport spend_probability
 from gtrs_ext._factor.schedule cimport AS_IT_IS, DEFINITE, SINGULAR
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED, UNDECIDED
@@ -301,6 +301,9 @@ cdef class Certifier:
                                                            self.preconditioner, self.direction)
         if outcome == STATIONARY:
             self.drop = max(self.null_space.drop, 0.0)
+            self.problem.control.evidence.findings.may_drift = True
+            self.problem.control.evidence.findings.null_level = rounding_level(
+                max(self.problem.pencil.A0.coarseness, self.problem.pencil.A1.coarseness))
             return BOUNDED
         return DESCENT if outcome == FALLS else NULL_SLOPE if outcome == SLOPED else NO_VERDICT
 

@@ -9,9 +9,11 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from gtrs_ext._core.claims cimport INFEASIBLE, STALLED, Tolerance, bound_of, rounding_level
+from gtrs_ext._core.evidence cimport EMPTY
+from gtrs_ext._core.tolerances cimport Tolerance, bound_of, rounding_level
 from gtrs_ext._factor.schedule cimport DEFINITE, Schedule
 from gtrs_ext._iterative.problem cimport point_in
+from gtrs_ext._linalg.small cimport dot as dot_small
 from gtrs_ext._linalg.vectors cimport (
     Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries,
 )
@@ -22,7 +24,7 @@ from gtrs_ext._subspace.hard_case cimport Inward
 from gtrs_ext._subspace.iteration cimport CONVERGED, RUNAWAY
 from gtrs_ext._subspace.projection cimport Projection
 from gtrs_ext._subspace.stalls cimport cause_of_stall, seems_shared_null
-from gtrs_ext._subspace.unbounded cimport CLAIMED, UNPROVED_SLOPE, claim_null_ray, claim_unbounded
+from gtrs_ext._subspace.unbounded cimport REPORTED, UNPROVED_SLOPE, find_fall, find_null_ray
 
 # The share of the gap that a certificate may use. The rest covers the rounding of the bound itself.
 cdef double CERTIFIED_SHARE = 0.95
@@ -42,8 +44,6 @@ cdef enum:
     ATTEMPTS = 200  # at a certificate
     POLISHING_ROUNDS = 6
     SHORTEST_SEARCH = 40  # steps, of a round of polishing or a search for one direction
-
-PROVED_INFEASIBLE = "No point satisfies the constraint: q1 is proved never to reach its bound."
 
 
 cdef bint is_all_but_at(Problem problem, const Point* x, earlier) noexcept:
@@ -73,6 +73,11 @@ cdef int may_be_too_long(Engine engine) except -1:
 
 
 @cython.final
+cdef class Closed:
+    """A point that has closed the gap."""
+
+
+@cython.final
 cdef class Engine:
     def __cinit__(self, Certifier certifier not None, Preconditioning preconditioning not None,
                   int patience):
@@ -82,10 +87,11 @@ cdef class Engine:
         self.point = point_in(self.vectors, 0)
 
     cdef int run(self, x0, Lanczos krylov) except -1:
-        """Conclude, or raise Halt. `krylov` is the run for a ball's Lanczos path, or None."""
+        """Report, or raise Halt. `krylov` is the run for a ball's Lanczos path, or None."""
         cdef list directions = [] if x0 is None else [x0]
         if self.problem.ub < self.problem.q1.least:
-            return self.control.conclude(INFEASIBLE, PROVED_INFEASIBLE)
+            self.control.evidence.show_empty(None, 1, self.problem.q1.least - self.problem.ub)
+            return self.control.report(EMPTY)
         if krylov is not None and (x0 is None or krylov.steps or not self.is_nearly_stationary(x0)):
             self.open_with_ball(krylov, directions)
         if self.closed is None:
@@ -93,12 +99,12 @@ cdef class Engine:
             self.search()
         if self.closed is not None and x0 is not None and may_be_too_long(self):
             self.closed = self.iteration = None
-            self.control.best.forget_point()
+            self.control.evidence.forget_point()
             return self.run(None, krylov)
         if self.closed is not None:
             self.polish()
-            x, fun, gamma, allowance = self.closed
-            self.problem.conclude_optimal(x, fun, gamma, allowance)
+            self.problem.present(self.closed.x, self.closed.reading, self.closed.gamma)
+            self.add_mirror()
         return 0
 
     cdef int is_nearly_stationary(self, x0) except -1:
@@ -147,7 +153,7 @@ cdef class Engine:
         return 0
 
     cdef int search(self) except -1:
-        """Iterate and certify, until the gap is closed or another claim is made."""
+        """Iterate and certify, until the gap is closed or something else is proved."""
         cdef Iteration iteration = self.iteration
         cdef Projection projection = iteration.projection
         cdef double best = INFINITY, merit
@@ -169,7 +175,7 @@ cdef class Engine:
                     return 0
                 iteration.basis.admit()
                 continue
-            elif claim_unbounded(iteration.basis):
+            elif find_fall(iteration.basis):
                 return 0
             else:
                 with nogil:
@@ -188,9 +194,9 @@ cdef class Engine:
                 self.look_along_null_space()):
             return 0
         self.salvage()
-        if self.null_slope is not None and self.control.best.x is not None:
+        if self.null_slope is not None and self.control.evidence.x is not None:
             self.drop_null_part()
-        return self.control.conclude(STALLED, cause_of_stall(
+        return self.control.give_up(cause_of_stall(
             self.problem, projection, iteration.is_out_of_steps(),
             self.null_slope is not None or self.finding == NULL_SLOPE,
             self.certifier.is_strict(projection.weights)))
@@ -198,24 +204,24 @@ cdef class Engine:
     cdef int look_along_null_space(self) except -1:
         """True if that proves the problem unbounded."""
         direction = new_array(self.problem.space.n)
-        cdef int ray = claim_null_ray(self.certifier.null_space, self.point.x, self.gamma,
-                                      self.preconditioning.current,
-                                      SHORTEST_SEARCH + 8 * self.control.nmatvec, direction)
+        cdef int ray = find_null_ray(self.certifier.null_space, self.point.x, self.gamma,
+                                     self.preconditioning.current,
+                                     SHORTEST_SEARCH + 8 * self.control.nmatvec, direction)
         self.null_slope = direction if ray == UNPROVED_SLOPE else None
-        return ray == CLAIMED
+        return ray == REPORTED
 
     cdef int drop_null_part(self) except -1:
         """Of the best point. What it gained along a slope that proves nothing cost it digits."""
         cdef Space space = self.problem.space
-        cdef const double* x = entries(self.control.best.x)
+        cdef const double* x = entries(self.control.evidence.x)
         cdef const double* d = entries(self.null_slope)
         cdef double part = dot(space, x, d) / dot(space, d, d)
         if not isfinite(part):
             return 0
         combine(space, 1, x, -part, d, self.point.x)
         if self.problem.move_to_bound(&self.point, 0):
-            self.control.best.replace(array_of(self.point.x, space.n), self.point.q0.value,
-                                      self.control.best.multiplier)
+            self.control.evidence.replace(array_of(self.point.x, space.n), self.point.q0.value,
+                                      self.control.evidence.findings.multiplier)
         return 0
 
     cdef int certify(self, bint to_allowance) except -1:
@@ -247,28 +253,32 @@ cdef class Engine:
             gap = problem.allowed_gap(x)
         if not to_allowance:
             gap = problem.asked_gap(x.q0.value)
-        if not x.q0.value - self.control.best.lower_bound <= gap:
+        if not x.q0.value - self.lower_bound() <= gap:
             if to_allowance:
                 problem.offer(x, self.gamma)
             offset = problem.lagrangian_offset(x, gamma)
             self.finding = self.certifier.attempt(x, Weights(1, gamma),
                                                   CERTIFIED_SHARE * gap + offset, theta,
                                                   self.preconditioning.current)
-            self.control.best.raise_bound(x.q0.value + (offset - self.certifier.drop))
-        return self.keep_if_closed() and x.q0.value - self.control.best.lower_bound <= gap
+            self.control.evidence.raise_bound(x.q0.value + (offset - self.certifier.drop))
+        return self.keep_if_closed() and x.q0.value - self.lower_bound() <= gap
 
     cdef int keep_if_closed(self) except -1:
         cdef Point* x = &self.point
-        cdef double allowed = 0 if self.closed is None else self.closed[3]
-        if self.problem.closes_gap(x):
+        cdef double allowed = 0 if self.closed is None else self.closed.allowed
+        if self.problem.closes_gap(x, self.gamma):
             if 0 < ALLOWANCE_GROWTH * allowed < self.problem.allowed_gap(x):
                 return False
             allowed = self.problem.allowed_gap(x)
-        elif not (allowed and is_all_but_at(self.problem, x, self.closed[0])
+        elif not (allowed and is_all_but_at(self.problem, x, self.closed.x)
                   and self.problem.is_feasible(x)
-                  and fabs(x.q0.value - self.control.best.lower_bound) <= allowed):
+                  and fabs(x.q0.value - self.lower_bound()) <= allowed):
             return False  # an operator's allowance is a random estimate, so the earlier one stands
-        self.closed = array_of(x.x, self.problem.space.n), x.q0.value, self.gamma, allowed
+        self.closed = Closed()
+        self.closed.x, self.closed.gamma = array_of(x.x, self.problem.space.n), self.gamma
+        self.closed.reading, self.closed.allowed = self.problem.reading(x), allowed
+        if allowed > self.problem.asked_gap(x.q0.value):
+            self.closed.reading.allowance0 = max(self.closed.reading.allowance0, allowed)
         return True
 
     cdef int rule_out(self, double theta) except -1:
@@ -291,10 +301,16 @@ cdef class Engine:
                               - rounding_level(x.q1.noise))
         self.finding = self.certifier.attempt(x, weights, CERTIFIED_SHARE * excess, theta,
                                               self.preconditioning.current)
-        if self.finding == BOUNDED and excess > 0 and self.control.best.x is None:
-            self.control.conclude(INFEASIBLE, PROVED_INFEASIBLE)
+        if self.finding == BOUNDED and excess > 0 and self.control.evidence.x is None:
+            self.control.evidence.show_empty(array_of(x.x, problem.space.n), weights.of1,
+                                             excess - self.certifier.drop)
+            self.control.evidence.reading.violation = excess
+            self.control.report(EMPTY)
             return True
         return False
+
+    cdef double lower_bound(self) noexcept nogil:
+        return self.control.evidence.findings.lower_bound
 
     cdef const double* direction(self) noexcept nogil:
         """What the latest certificate found the iterate to lack, or NULL."""
@@ -312,13 +328,11 @@ cdef class Engine:
         cdef Space space = problem.space
         cdef Point* x = &self.point
         cdef Tolerance tolerance = self.control.tolerance()
-        cdef double gap = x.q0.value - self.control.best.lower_bound
+        cdef double gap = x.q0.value - self.lower_bound()
         cdef double goal = problem.asked_gap(x.q0.value)
         cdef double curvature0 = 0, curvature1 = problem.pencil.A1.norm, slope, radius, near = goal
         cdef double slack = min(fabs(problem.ub - x.q1.value), fabs(x.q1.value - problem.lb))
-        # The value of a sum of squares has no origin, but what counts as an exact fit does.
-        cdef bint is_inflated = not isfinite(problem.q0.least) or (
-            x.q0.value - problem.q0.least <= goal)
+        cdef bint is_inflated = not isfinite(problem.q0.least)  # a sum of squares has no origin
         if goal and curvature1 and is_inflated and max_norm(space, problem.b1):
             slope = dot(space, x.g1, x.g1)
             for _ in range(2):  # first by the norms, which cost nothing and give too little
@@ -360,7 +374,7 @@ cdef class Engine:
             if not (self.keep_if_closed() or self.certify(True)):
                 break
             asked = self.problem.asked_gap(self.point.q0.value)
-            can_close = (self.point.q0.value - self.control.best.lower_bound > asked
+            can_close = (self.point.q0.value - self.lower_bound() > asked
                          and self.problem.lagrangian_offset(&self.point, self.gamma) > -asked / 2
                          and asked > 0)
             converged = iteration.gain <= goal or not iteration.gain <= CONTRACTION * previous_gain
@@ -373,25 +387,44 @@ cdef class Engine:
             previous_gain, goal = iteration.gain, self.goal() or goal
         return 0
 
+    cdef int add_mirror(self) except -1:
+        """In the hard case, the lowest Ritz vector leads from x to a second minimiser."""
+        if self.iteration is None or not self.iteration.steps:
+            return 0
+        cdef Problem problem = self.problem
+        cdef Projection projection = self.iteration.projection
+        cdef Point* x = &self.point
+        cdef double curvature = projection.form(1, projection.lowest)
+        cdef double step = -2 * dot_small(projection.size, projection.lowest,
+                                          projection.h[1]) / curvature
+        if not (SAME * x.square < step * step < x.square / SAME
+                and step * step * projection.theta <= self.closed.allowed):
+            return 0
+        self.iteration.basis.expand(projection.lowest, x.x)
+        combine(problem.space, step, x.x, 1, entries(self.closed.x), x.x)
+        if problem.move_to_bound(x, self.closed.gamma) and problem.closes_gap(x, self.closed.gamma):
+            self.control.evidence.add_other(array_of(x.x, problem.space.n))
+            self.control.evidence.other_reading = problem.reading(x)
+        return 0
+
     cdef int salvage(self) except -1:
         """After a halt or a stall, hand over the iterate if it can be made feasible."""
         cdef Problem problem = self.problem
         if self.closed is not None:
-            x, fun, gamma, allowance = self.closed
-            return problem.conclude_optimal(x, fun, gamma, allowance)
+            return problem.present(self.closed.x, self.closed.reading, self.closed.gamma)
         if self.ball is not None:
             self.ball.write_point(self.point.x)
             self.has_point, self.gamma = True, self.ball.gamma()
             if self.ball.solved and self.ball.residual < self.control.sufficient_residual:
                 # Who asks only for a residual judges x itself, so a product would be wasted.
-                self.control.best.offer(array_of(self.point.x, problem.space.n), self.ball.fun,
+                self.control.evidence.offer(array_of(self.point.x, problem.space.n), self.ball.fun,
                                         self.gamma)
                 return 0
         elif self.iteration is not None and self.iteration.steps:
             self.gamma = self.iteration.gamma
-        seen, multiplier = self.control.best.x, self.control.best.multiplier
+        seen, multiplier = self.control.evidence.x, self.control.evidence.findings.multiplier
         if self.control.is_watched():  # what the observer saw was judged by recurred products
-            self.control.best.forget_point()
+            self.control.evidence.forget_point()
         if self.has_point and problem.move_to_bound(&self.point, 0):
             problem.offer(&self.point, self.gamma)
         if self.control.is_watched() and seen is not None:

@@ -11,7 +11,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
-from gtrs_ext._core.claims cimport rounding_level
+from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._core.control cimport Record
 from gtrs_ext._krylov.preconditioners cimport jacobi_entry
 from gtrs_ext._matrix.matrix cimport Matrix, diagonal_matrix
@@ -206,7 +206,7 @@ cdef class BallSearch:
 
     cdef int show(self, Point* point) except -1:
         self.write_point(point.x)
-        self.problem.control.best.offer(array_of(point.x, self.problem.space.n), self.fun,
+        self.problem.control.evidence.offer(array_of(point.x, self.problem.space.n), self.fun,
                                         self.gamma())
         return 0
 

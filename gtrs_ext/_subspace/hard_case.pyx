@@ -7,7 +7,7 @@ about d (u'g1)^2 / s of the bound, plus d times the distance to the bound if x i
 cimport cython
 from libc.math cimport fabs, isfinite
 
-from gtrs_ext._core.claims cimport bound_of, least_testable
+from gtrs_ext._core.tolerances cimport bound_of, least_testable
 from gtrs_ext._linalg.small cimport dot
 from gtrs_ext._linalg.vectors cimport dimension
 from gtrs_ext._matrix.pencil cimport Weights

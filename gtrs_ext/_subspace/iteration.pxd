@@ -31,6 +31,7 @@ cdef class Iteration:
     cdef double gain  # the fall of the Lagrangian in the latest `run`
     cdef double fresh_value, fresh_terms  # of q0 at the last fresh evaluation
     cdef bint may_run_away  # RUNAWAY has not been reported yet
+    cdef double kept_square  # |x|^2 at the latest `keep_iterate`
 
     cdef int begin(self, list directions, bint from_point) except -1
     cdef int resume(self, const double* direction) except -1 nogil
@@ -40,6 +41,8 @@ cdef class Iteration:
     cdef int run(self) except -1 nogil
     cdef int solve_projection(self) except -1 nogil
     cdef int damp(self) except -1
+    cdef bint may_drift(self) noexcept nogil
+    cdef int keep_iterate(self) except -1
     cdef int step(self, bint measure_candidate) except -1 nogil
     cdef bint is_ready(self) noexcept nogil
     cdef bint is_running_away(self) noexcept nogil

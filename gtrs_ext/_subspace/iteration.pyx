@@ -10,11 +10,13 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport NAN, fabs, isfinite, sqrt
 from libc.stdint cimport PTRDIFF_MAX
 
-from gtrs_ext._core.claims cimport UNBOUNDED, least_testable, rounding_level
 from gtrs_ext._core.control cimport Record
+from gtrs_ext._core.evidence cimport CURVE
+from gtrs_ext._core.tolerances cimport least_testable, rounding_level
 from gtrs_ext._factor.schedule cimport DEFINITE, SINGULAR
+from gtrs_ext._iterative.problem cimport point_in
 from gtrs_ext._linalg.small cimport dot
-from gtrs_ext._linalg.vectors cimport array_of, vector_entries
+from gtrs_ext._linalg.vectors cimport Vectors, array_of, copy, vector_entries
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._subspace.stalls cimport seems_shared_null
 from gtrs_ext._subspace.unbounded cimport may_be_unbounded, projection_error
@@ -27,6 +29,8 @@ cdef double QUIET_SHARE = 1e-3
 cdef double LEAST_RESIDUAL = 4 * DBL_EPSILON
 # The share of |x|^2 along a null vector from which x counts as running away.
 cdef double RUNAWAY_SHARE = 0.9
+# Of a step's gain, the error in the recurred value from which the step may be a loss.
+cdef double DRIFT_SHARE = 0.25
 # A factor is out of date once gamma has changed by this share.
 cdef double STALE = 0.25
 # The products that a solve takes, for each root of the condition number.
@@ -97,7 +101,7 @@ cdef class Iteration:
         cdef double gain_before = 0
         cdef bint searching, stagnant, exhausted
         self.gain = 0
-        while self.solve_projection() != UNBOUNDED:
+        while self.solve_projection() != CURVE:
             self.step(not self.schedule.ready and self.preconditioning.current is None)
             searching = not self.projection.weights.of0 and self.steps < SEARCH_STEPS
             stagnant = False
@@ -130,16 +134,16 @@ cdef class Iteration:
         return UNBOUNDED_PROJECTION
 
     cdef int solve_projection(self) except -1 nogil:
-        """Find the next step. Returns the projected problem's status."""
-        cdef int status = self.projection.solve(self.problem.lb, self.problem.ub)
+        """Find the next step. Returns the Kind of the projected problem."""
+        cdef int kind = self.projection.solve(self.problem.lb, self.problem.ub)
         cdef Weights weights = self.projection.weights
         cdef double noise = least_testable(self.problem.pencil.noise(weights))
-        if (status != UNBOUNDED and self.projection.theta <= noise
+        if (kind != CURVE and self.projection.theta <= noise
                 and fabs(weights.of1 * self.projection.form(1, self.projection.lowest)) <= noise
                 and not self.problem.pencil.floor_of_terms(weights) > noise / 64):
             with gil:
                 self.damp()
-        return status
+        return kind
 
     cdef int damp(self) except -1:
         """Rounding must not move x. Where A(gamma) may be 0 along u, solve again with a shift."""
@@ -162,10 +166,41 @@ cdef class Iteration:
                                 fabs(slope) <= least_testable(terms * length))
         return 0
 
+    cdef bint may_drift(self) noexcept nogil:
+        """Whether rounding in the recurred value after the next step may exceed what it gains."""
+        cdef const double* x = self.projection.position
+        cdef const double* step = self.projection.step
+        cdef double square = dot(self.projection.size, x, x) + dot(self.projection.size, step, step)
+        return (self.steps > 0 and self.projection.weights.of0 and not self.fixed_gap
+                and DBL_EPSILON * self.problem.pencil.noise(Weights(1, 0)) * square
+                > max(self.gap, DRIFT_SHARE * self.projection.decrease))
+
+    cdef int keep_iterate(self) except -1:
+        """Offer it on fresh products, since later ones may be worse than they seem.
+
+        Under a limit on iterations each is kept, and otherwise one whenever x doubles in length.
+        """
+        cdef Projection projection = self.projection
+        cdef double square = dot(projection.size, projection.position, projection.position)
+        cdef double step = dot(projection.size, projection.step, projection.step)
+        if not (self.control.limits.maxiter or square + step > 4 * self.kept_square):
+            return 0
+        cdef Vectors vectors = Vectors(self.problem.space.n, 3)
+        cdef Point x = point_in(vectors, 0)
+        copy(self.problem.space, self.basis.point.x, x.x)
+        if self.problem.move_to_bound(&x, 0):
+            self.problem.offer(&x, self.gamma)
+        self.kept_square = square
+        return 0
+
     cdef int step(self, bint measure_candidate) except -1 nogil:
         """Take the projection's step, update the gap, and count an iteration."""
         cdef double fun, violation = 0
         cdef Weights weights = self.projection.weights
+        cdef bint may_drift = self.may_drift()
+        if may_drift:
+            with gil:
+                self.keep_iterate()
         self.basis.advance(measure_candidate)
         self.steps += 1
         self.gain += self.projection.decrease
@@ -177,9 +212,10 @@ cdef class Iteration:
                 rounding_level(self.fresh_terms + fabs(fun - self.fresh_value)
                                * max(self.problem.pencil.A0.coarseness,
                                      self.problem.pencil.A1.coarseness)))
-            if self.control.is_watched() and not self.fixed_gap and fun < self.control.best.fun:
+            if (self.control.is_watched() and not (self.fixed_gap or may_drift)
+                    and fun < self.control.evidence.reading.fun):
                 with gil:
-                    self.control.best.offer(array_of(self.basis.point.x, self.problem.space.n), fun,
+                    self.control.evidence.offer(array_of(self.basis.point.x, self.problem.space.n), fun,
                                             self.gamma)
         else:
             violation = self.problem.violation(self.projection.q[1])
@@ -234,7 +270,7 @@ cdef class Iteration:
         """Step on a projection that is unbounded only within its own rounding error."""
         cdef double shift = projection_error(self.problem, Weights(1, self.gamma))
         if self.projection.solve_damped(self.problem.lb, self.problem.ub, shift,
-                                        False) == UNBOUNDED:
+                                        False) == CURVE:
             self.projection.seek_extreme(isfinite(self.problem.ub))
         self.step(True)
         return self.basis.admit()

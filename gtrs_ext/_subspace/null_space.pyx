@@ -13,7 +13,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
-from gtrs_ext._core.claims cimport least_testable, rounding_level
+from gtrs_ext._core.tolerances cimport least_testable, rounding_level
 from gtrs_ext._core.origin cimport faintest_curvature
 from gtrs_ext._core.randomness cimport spend_probability
 from gtrs_ext._factor.schedule cimport SEMIDEFINITE, SINGULAR

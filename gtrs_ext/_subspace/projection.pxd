@@ -1,4 +1,4 @@
-from gtrs_ext._core.claims cimport Status
+from gtrs_ext._core.evidence cimport Kind
 from gtrs_ext._dense.engine cimport DenseAnswer
 from gtrs_ext._matrix.pencil cimport Weights
 
@@ -41,8 +41,8 @@ cdef class Projection:
     cdef double form(self, int i, const double* y) noexcept nogil
     cdef DenseAnswer minimise(self, Weights weights, double shift0, double shift1, double lb,
                               double ub) noexcept nogil
-    cdef Status solve(self, double lb, double ub) noexcept nogil
-    cdef Status solve_damped(self, double lb, double ub, double shift, bint shorten) noexcept nogil
+    cdef Kind solve(self, double lb, double ub) noexcept nogil
+    cdef Kind solve_damped(self, double lb, double ub, double shift, bint shorten) noexcept nogil
     cdef bint stays_unbounded(self, double lb, double ub, double shift0,
                               double shift1) noexcept nogil
     cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil

@@ -9,7 +9,8 @@ from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, NAN, copysign, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
-from gtrs_ext._core.claims cimport INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, default_tolerance
+from gtrs_ext._core.evidence cimport CURVE, EMPTY, MINIMUM, NOTHING
+from gtrs_ext._core.tolerances cimport default_tolerance
 from gtrs_ext._dense.engine cimport (
     DenseOptions, DenseProblem, Coefficients, free_workspace, new_workspace, solve_dense,
 )
@@ -112,7 +113,7 @@ cdef class Projection:
             A0[i * k + i] += shift0
             A1[i * k + i] += shift1
             b0[i] = weights.of0 * self.h[0][i] + weights.of1 * self.h[1][i] + self.pull[i]
-        answer.status, answer.has_point, answer.has_direction = STALLED, False, False
+        answer.findings.kind, answer.has_point, answer.has_direction = NOTHING, False, False
         memset(self.step, 0, sizeof(self.step))
         memset(self.ray, 0, sizeof(self.ray))
         if k > 0 and isfinite(dot(k * k, A0, A1) + dot(k, b0, self.h[1]) + self.q[1]):
@@ -129,34 +130,34 @@ cdef class Projection:
         self.has_ray = answer.has_direction
         return answer
 
-    cdef Status solve(self, double lb, double ub) noexcept nogil:
+    cdef Kind solve(self, double lb, double ub) noexcept nogil:
         """Set the step and the weights: towards the optimum, or else towards feasibility."""
         memcpy(self.previous, self.lowest, sizeof(self.lowest))
         return self.solve_damped(lb, ub, 0, False)
 
-    cdef Status solve_damped(self, double lb, double ub, double shift, bint shorten) noexcept nogil:
+    cdef Kind solve_damped(self, double lb, double ub, double shift, bint shorten) noexcept nogil:
         """`solve` again, with shift |step|^2 added; if `shorten`, with x's part along u in it."""
         cdef double trace = 0
         cdef int j
         if shorten:
             rescale(ROOM, shift * dot(ROOM, self.lowest, self.position), self.lowest, self.pull)
         cdef DenseAnswer answer = self.minimise(Weights(1, 0), shift, 0, lb, ub)
-        if answer.status == INFEASIBLE:
+        if answer.findings.kind == EMPTY:
             self.seek_extreme(self.q[1] > ub)
             self.minimise(self.weights, shift, 0, -INFINITY, INFINITY)
         memset(self.pull, 0, sizeof(self.pull))
-        if answer.status == UNBOUNDED:
-            return UNBOUNDED
-        if answer.has_point and isfinite(answer.multiplier):
-            self.weights = Weights(1, answer.multiplier)
-        elif answer.status != INFEASIBLE:  # the subspace only touches the feasible set
+        if answer.findings.kind == CURVE:
+            return CURVE
+        if answer.has_point and isfinite(answer.findings.multiplier):
+            self.weights = Weights(1, answer.findings.multiplier)
+        elif answer.findings.kind != EMPTY:  # the subspace only touches the feasible set
             for j in range(self.size):
                 trace += self.H[1][j][j]
             self.seek_extreme(trace >= 0 and isfinite(ub))
         self.decrease = (self.weights.of0 * self.form(0, self.step)
                          + self.weights.of1 * self.form(1, self.step))
         self.theta = self.least_eigenvalue(self.weights, self.lowest)
-        return OPTIMAL if self.weights.of0 else INFEASIBLE
+        return MINIMUM if self.weights.of0 else EMPTY
 
     cdef bint stays_unbounded(self, double lb, double ub, double shift0,
                               double shift1) noexcept nogil:
@@ -166,12 +167,12 @@ cdef class Projection:
         """
         cdef Weights objective = Weights(1, 0)
         if isfinite(ub) and self.minimise(objective, shift0, shift1, -INFINITY,
-                                          ub).status != UNBOUNDED:
+                                          ub).findings.kind != CURVE:
             return False
         if isfinite(lb) and self.minimise(objective, shift0, -shift1, lb,
-                                          INFINITY).status != UNBOUNDED:
+                                          INFINITY).findings.kind != CURVE:
             return False
-        return self.minimise(objective, shift0, 0, lb, ub).status == UNBOUNDED
+        return self.minimise(objective, shift0, 0, lb, ub).findings.kind == CURVE
 
     cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil:
         """Of the projected combination, with its eigenvector unless NULL; or NaN."""

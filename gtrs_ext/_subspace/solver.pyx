@@ -2,8 +2,8 @@
 
 cimport cython
 
-from gtrs_ext._core.claims cimport OPTIMAL, STALLED, UNBOUNDED
 from gtrs_ext._core.control cimport Control
+from gtrs_ext._core.evidence cimport CURVE, MINIMUM, RAY, UNEVEN_COEFFICIENTS, Evidence
 from gtrs_ext._core.limits cimport step_limit
 from gtrs_ext._factor.schedule cimport Schedule
 from gtrs_ext._iterative.problem cimport Problem
@@ -28,9 +28,6 @@ cdef enum:
     PATIENCE_BEFORE_DENSE = 3
     FEWEST_STEPS = 200
 
-TOO_FAR_APART = ("No certificate was found: the terms of q0 and the feasible set differ too much "
-                 "in scale for double precision.")
-
 
 @cython.final
 cdef class SubspaceSolver:
@@ -38,7 +35,7 @@ cdef class SubspaceSolver:
 
     cdef Form q0, q1
     cdef bint has_fallback
-    cdef bint is_centred  # the origin has been moved to the problem, so no claim needs a review
+    cdef bint is_centred  # the origin has been moved to the problem, so no minimum needs a review
     cdef Scaling scaling  # with the pencil and its layouts
     cdef Schedule schedule  # with any ordering and factor
     cdef Proofs proofs
@@ -50,11 +47,11 @@ cdef class SubspaceSolver:
 
     def solve(self, double lb, double ub, Control control not None, x0=None,
               Matrix preconditioner=None, make_preconditioner=None, bint gives_way=False):
-        """Conclude `control`. After a stall it is back in the units that it came in.
+        """Report to `control`, in the units that it came in.
 
-        If it `gives_way`, it stalls once a band's factor has failed to bring quick convergence, and
-        then returns True.
+        If it `gives_way`, it gives up once a band's factor has failed to bring quick convergence.
         """
+        cdef Evidence found = control.evidence
         if self.scaling is None or gives_units(self.q0, self.q1, preconditioner):
             self.scaling = Scaling(self.q0, self.q1, True, preconditioner)
         cdef Problem problem = self.scaling.problem(lb, ub, control)
@@ -69,23 +66,20 @@ cdef class SubspaceSolver:
             self.scaling = None  # what is kept may be half made
             raise
         self.proofs.end_run()
-        if self.scaling.lossy and (control.status == UNBOUNDED or (
-                control.status == OPTIMAL and control.best.multiplier == 0)):
-            control.best.replace(control.best.x, control.best.fun, control.best.multiplier)
-            control.best.forget_bound()
-            control.conclude(STALLED, TOO_FAR_APART)
-        self.answer = control.best.x.copy() if control.status == OPTIMAL else None
-        cdef bint is_doubtful = (control.status == OPTIMAL and not self.is_centred
-                                 and needs_review(problem))
-        if control.status == STALLED or is_doubtful:
-            control.change_units(self.scaling.units.inverse())
+        if self.scaling.lossy and (found.findings.kind in (RAY, CURVE) or (
+                found.findings.kind == MINIMUM and found.findings.multiplier == 0)):
+            found.forget_bound()
+            control.give_up(UNEVEN_COEFFICIENTS)
+        cdef bint is_minimum = found.findings.kind == MINIMUM
+        self.answer = found.x.copy() if is_minimum else None
+        cdef bint is_doubtful = is_minimum and not self.is_centred and needs_review(problem)
+        self.scaling.leave(control)
         try:
             if is_doubtful:
                 review_from_centre(self.q0, self.q1, lb, ub, control, solve_centred)
         except Halt:
             if control.running:  # it came out of a caller's function
                 raise
-        return problem.pencil.products >= problem.pencil.last_product > 0
 
     cdef int run(self, Problem problem, x0, Matrix preconditioner, make_preconditioner) except -1:
         cdef Py_ssize_t n = dimension(problem.space), steps = step_limit(n)

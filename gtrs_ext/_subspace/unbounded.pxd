@@ -8,11 +8,11 @@ from gtrs_ext._subspace.null_space cimport NullSpace
 cdef enum NullRay:
     NO_SLOPE
     UNPROVED_SLOPE  # a null vector with a slope was found, but no ray is proved
-    CLAIMED
+    REPORTED
 
 
 cdef double projection_error(Problem problem, Weights weights) noexcept nogil
 cdef bint may_be_unbounded(Problem problem) noexcept nogil
-cdef int claim_unbounded(Basis basis) except -1
-cdef int claim_null_ray(NullSpace null_space, const double* x, double gamma, Matrix preconditioner,
-                        Py_ssize_t limit, direction) except -1
+cdef int find_fall(Basis basis) except -1
+cdef int find_null_ray(NullSpace null_space, const double* x, double gamma, Matrix preconditioner,
+                       Py_ssize_t limit, direction) except -1

@@ -4,7 +4,8 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from libc.string cimport memset
 
-from gtrs_ext._core.claims cimport UNBOUNDED, bound_of, rounding_level
+from gtrs_ext._core.evidence cimport CURVE, RAY, Kind
+from gtrs_ext._core.tolerances cimport bound_of, rounding_level
 from gtrs_ext._iterative.function cimport Function
 from gtrs_ext._iterative.problem cimport Point, point_in
 from gtrs_ext._linalg.vectors cimport (
@@ -12,9 +13,6 @@ from gtrs_ext._linalg.vectors cimport (
 )
 from gtrs_ext._matrix.pencil cimport Pencil
 from gtrs_ext._subspace.projection cimport Projection
-
-WITH_RAY = "q0 falls without bound along x + t * direction, which is feasible for large t."
-WITHOUT_RAY = "q0 is unbounded below on the feasible set, along a curve in a small subspace."
 
 # A slope along a computed null vector is surely not 0 from this times the root of the precision on,
 # relative to its terms. An eigenvalue of M'M at rounding level goes with smaller ones in M'y.
@@ -34,7 +32,7 @@ cdef double projection_error(Problem problem, Weights weights) noexcept nogil:
 
 
 cdef bint may_be_unbounded(Problem problem) noexcept nogil:
-    return not (problem.control.best.lower_bound > -INFINITY
+    return not (problem.control.evidence.findings.lower_bound > -INFINITY
                 or (problem.pencil.A1.lowest > 0 and isfinite(problem.ub))
                 or (problem.pencil.A1.highest < 0 and isfinite(problem.lb)))
 
@@ -89,14 +87,15 @@ cdef int normalise(Space space, direction) except -1:
     return 0
 
 
-cdef int conclude(Problem problem, const Point* x, direction) except -1:
-    problem.control.best.replace(array_of(x.x, problem.space.n), x.q0.value, NAN, direction)
-    problem.control.conclude(UNBOUNDED, WITHOUT_RAY if direction is None else WITH_RAY)
+cdef int report(Problem problem, const Point* x, direction, Kind kind) except -1:
+    problem.control.evidence.replace(array_of(x.x, problem.space.n), x.q0.value, NAN, direction)
+    problem.control.evidence.reading = problem.reading(x)
+    problem.control.report(kind)
     return True
 
 
-cdef int claim_unbounded(Basis basis) except -1:
-    """Conclude if the projection stays unbounded on fresh products. The iterate does not move."""
+cdef int find_fall(Basis basis) except -1:
+    """Report if the projection stays unbounded on fresh products. The iterate does not move."""
     cdef Problem problem = basis.problem
     cdef Projection projection = basis.projection
     if problem.pencil.norm(Weights(1, 1)) == 0:  # no curvature to stand clear of rounding
@@ -115,11 +114,12 @@ cdef int claim_unbounded(Basis basis) except -1:
     if not problem.move_to_bound(&x, 0):
         return False
     if not projection.has_ray:
-        return conclude(problem, &x, None)
+        return report(problem, &x, None, CURVE)
     direction = new_array(problem.space.n)
     basis.expand(projection.ray, entries(direction))
     normalise(problem.space, direction)
-    return conclude(problem, &x, direction if is_ray(problem, &x, entries(direction)) else None)
+    return report(problem, &x, direction if is_ray(problem, &x, entries(direction)) else None,
+                  CURVE)
 
 
 cdef int find_base(Problem problem, const double* iterate, const double* d, Point* x) except -1:
@@ -136,9 +136,9 @@ cdef int find_base(Problem problem, const double* iterate, const double* d, Poin
     return False
 
 
-cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamma,
-                        Matrix preconditioner, Py_ssize_t limit, direction) except -1:
-    """Conclude if q0 falls linearly along a null vector of A(gamma) that stays feasible.
+cdef int find_null_ray(NullSpace null_space, const double* iterate, double gamma,
+                       Matrix preconditioner, Py_ssize_t limit, direction) except -1:
+    """Report if q0 falls linearly along a null vector of A(gamma) that stays feasible.
 
     Returns a NullRay. Unless that is NO_SLOPE, the array `direction` holds a null vector,
     which may have come out as 0 or NaN.
@@ -161,8 +161,8 @@ cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamm
         return UNPROVED_SLOPE
     problem.offer(&x, NAN)
     if is_ray(problem, &x, d):
-        conclude(problem, &x, direction)
-        return CLAIMED
+        report(problem, &x, direction, RAY)
+        return REPORTED
     # q1 may be linear on the null space too. Then go along its level sets.
     copy(space, x.g1, rising)
     if not (max_norm(space, rising) > 0
@@ -172,5 +172,5 @@ cdef int claim_null_ray(NullSpace null_space, const double* iterate, double gamm
     if not 0 < max_norm(space, d) < INFINITY:
         return UNPROVED_SLOPE
     normalise(problem.space, direction)
-    return CLAIMED if is_ray(problem, &x, d) and conclude(problem, &x, direction) else (
+    return REPORTED if is_ray(problem, &x, d) and report(problem, &x, direction, RAY) else (
         UNPROVED_SLOPE)

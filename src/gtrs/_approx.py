@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._minimax.engine import Minimax
-from gtrs._minimax.given import Given, SpectralUnits, stalls_as_errors
-from gtrs._minimax.regularity import approach_end, estimate_zeta
-from gtrs._minimax.spectrum import Spectrum, Stalled
+from gtrs._engines.minimax.engine import Minimax
+from gtrs._engines.minimax.given import Given, SpectralUnits, stalls_as_errors
+from gtrs._engines.minimax.regularity import approach_end, estimate_zeta
+from gtrs._engines.minimax.spectrum import Spectrum, Stalled
 from gtrs._model.options import as_positive, as_probability, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._model.result import Result, result_of
 from gtrs._model.stored import read_state, write_state
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import DEFAULT_PROBABILITY
+from gtrs_ext._gate.gate import Gate
 from gtrs_ext._iterative.problem import Problem
 from gtrs_ext._iterative.scaling import Scaling
-from gtrs_ext._minimax.iterate import squared_norm, stall
+from gtrs_ext._minimax.iterate import give_up, squared_norm
 
 
 @dataclass(eq=False)
@@ -77,9 +78,9 @@ class _Approximation:
 
     def require_eps(self) -> None:
         """After a closed gap: the engine accepts one at rounding level, which may exceed eps."""
-        result = self.result()
-        error = result.fun - result.lower_bound
-        error += self.run.rounded.rounding()[0] * self.control.units.q0
+        found = self.control.evidence
+        error = max(found.fun - found.lower_bound, 0.0) + self.run.rounded.rounding()[0]
+        error *= self.control.units.q0
         if not error <= self.eps:
             raise Stalled(
                 f"eps = {self.eps:g} cannot be shown: rounding in q0 limits the proved error to "
@@ -87,7 +88,9 @@ class _Approximation:
             )
 
     def result(self) -> Result:
-        return result_of(self.control, "minimax", self.is_complex)
+        problem, self.control.route = self.run.problem, ("minimax",)
+        Gate(problem.q0, problem.q1).decide(problem.lb, problem.ub, self.control)
+        return result_of(self.control, self.is_complex)
 
 
 def _squared_length(problem: Problem, spectrum: Spectrum) -> float:
@@ -224,5 +227,5 @@ def approx_gtrs(
         approximation.run.solve(approximation.given.complete)
         approximation.require_eps()
     except Stalled as reason:
-        stall(approximation.control, str(reason))
+        give_up(approximation.control, str(reason))
     return approximation.result()

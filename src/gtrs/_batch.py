@@ -11,7 +11,7 @@ import numpy as np
 
 from gtrs._model.options import new_control
 from gtrs._model.result import STATUSES, BatchResult, Result
-from gtrs._validation.numbers import triangle_error
+from gtrs._validation.numbers import holds_single, triangle_error
 from gtrs._validation.stacks import as_stacks
 from gtrs_ext._dense.batch import Batch
 
@@ -56,9 +56,10 @@ def solve_batch(
     Returns
     -------
     Result
-        Its fields are arrays over the leading axes. `x` and `direction` have rows of NaN where
-        there is none, and `direction` is None if there is none at all. A problem whose data is
-        not finite gets the status ``invalid``, and the others are solved. `history` is None.
+        Its fields are arrays over the leading axes. `x`, `other_x` and `direction` have rows of
+        NaN where there is none, and the last two are None if there is none at all. A problem whose
+        data is not finite gets the status ``invalid``, and the others are solved. `history` is
+        None.
 
     Examples
     --------
@@ -74,20 +75,34 @@ def solve_batch(
     array([[ 0.6,  0.8],
            [ 0.8, -0.6]])
     """
+    is_single = holds_single(A0), holds_single(A1)
+    return solve_widened((A0, A1), (b0, b1), (c0, c1), lb, ub, is_single, workers, progress)
+
+
+def solve_widened(
+    A: tuple[Any, Any],
+    b: tuple[Any, Any],
+    c: tuple[Any, Any],
+    lb: Any,
+    ub: Any,
+    is_single: tuple[bool, bool],
+    workers: int | None = None,
+    progress: bool = False,
+) -> BatchResult:
+    """`solve_batch`, for matrices that may have been widened from single precision."""
     control = new_control(workers=workers)
-    views, shape, n, is_complex = as_stacks((A0, A1), (b0, b1), (c0, c1), lb, ub)
-    batch = Batch(views, shape, n, control)
+    views, shape, n, is_complex = as_stacks(A, b, c, lb, ub)
+    batch = Batch(views, shape, n, control, is_single)
     _run(batch, shape, n, progress)
 
-    x, *numbers, nit, direction = (
+    x, *numbers, nit, direction, other = (
         None if flat is None else flat.reshape(shape + flat.shape[1:])[()]
         for flat in batch.results(STATUSES)
     )
     if is_complex:
-        x, direction = (None if v is None else v.view(complex) for v in (x, direction))
-    fun, bound, gamma, status, message = numbers
+        x, direction, other = (v if v is None else v.view(complex) for v in (x, direction, other))
     nmatvec = np.zeros(shape, np.intp)[()]
-    fields: Any = x, fun, bound, gamma, status, message, nit, nmatvec, "dense", None, direction
+    fields: Any = x, *numbers, nit, nmatvec, "dense", None, direction, None, ("dense",), other
     return cast(BatchResult, Result(*fields))
 
 

@@ -1,4 +1,4 @@
-"""`solve`: checks the options, picks an engine, and builds the result."""
+"""`solve`: checks the options, calls the driver, and builds the result."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._model.options import Observer, Settings, check_make_preconditioner, new_control
+from gtrs._driver import drive
+from gtrs._model.options import Observer, check_make_preconditioner, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
+from gtrs._model.request import MakePreconditioner, Prepared, Request
 from gtrs._model.result import Result, result_of
-from gtrs._stages.equalities.rounds import PlaneRequest
-from gtrs._stages.equalities.stage import OnPlane, with_zero_residuals, zero_side
-from gtrs._stages.runner import MakePreconditioner, Runner
+from gtrs._reductions.equalities.zero_residual import with_zero_residuals, zero_side
 from gtrs._validation.equalities import Equalities, as_equalities
 from gtrs._validation.matrices import as_square, prepare
-from gtrs._validation.numbers import as_bounds, as_real, holds_complex
+from gtrs._validation.numbers import as_bounds, holds_complex
 from gtrs._validation.vectors import as_point
-from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL
+from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.matrix import Matrix
@@ -127,37 +127,24 @@ def solve(
 class Pair:
     """An objective and a constraint, with all that a solve under one bound leaves to the next."""
 
-    __slots__ = ("equalities", "form0", "form1", "is_complex", "planes", "runner")
+    __slots__ = ("equalities", "form0", "form1", "is_complex", "problem")
 
     def __init__(self, q0: Quadratic, q1: Quadratic, equalities: Equalities | None = None) -> None:
         is_complex = equalities is not None and equalities.is_complex
         self.form0, self.form1, self.is_complex = paired_forms(q0, q1, is_complex)
-        self.runner = Runner(self.form0, self.form1)
-        self.equalities = equalities and equalities.on_real_variables(
+        self.equalities = rows = equalities and equalities.on_real_variables(
             self.form0.A.n, self.is_complex
         )
-        self.planes: dict[bool, OnPlane | None] = {}  # by whether q1's squares are among its rows
+        self.problem = Prepared(self.form0, self.form1, rows if rows and len(rows.b) else None)
 
-    def _on_plane(self, with_squares: bool) -> OnPlane | None:
-        if with_squares not in self.planes:
-            form1, rows = self.form1, self.equalities
-            if with_squares:
-                rows = with_zero_residuals(form1, rows)
-                form1 = Form(from_diagonal(np.zeros(form1.A.n)), None, 0.0)
-            self.planes[with_squares] = (
-                None if rows is None or not len(rows.b) else OnPlane(self.form0, form1, rows)
-            )
-        return self.planes[with_squares]
-
-    def _outward(self, result: Result, side: int) -> Result:
-        """From real variables and all rows to the caller's. `side` is that of `zero_side`."""
-        multipliers = None
-        if self.equalities is not None and result.eq_multipliers is not None:
-            multipliers = result.eq_multipliers[: len(self.equalities.b)]
-        result.x, result.direction, result.eq_multipliers = (
-            v.view(complex) if self.is_complex and v is not None else v
-            for v in (result.x, result.direction, multipliers)
-        )
+    def _result(self, control: Control, side: int) -> Result:
+        """With the multipliers of the caller's own rows. `side` is that of `zero_side`."""
+        result = result_of(control, self.is_complex)
+        nu, result.eq_multipliers = result.eq_multipliers, None
+        if self.equalities is not None:
+            count = len(self.equalities.b)
+            nu = np.full(count, np.nan) if nu is None else nu[:count]
+            result.eq_multipliers = nu.view(complex) if self.is_complex else nu
         if side and not math.isnan(result.multiplier):
             result.multiplier = result.history["multiplier"][-1] = side * math.inf
         return result
@@ -201,13 +188,14 @@ class Pair:
         if method not in METHODS:
             names = ", ".join(map(repr, METHODS))
             raise ValueError(f"method must be one of {names}, not {method!r}")
+        problem, observer = self.problem, None
         side = zero_side(self.form1, lb, ub) if self.form1.squares else 0
-        if side and self._on_plane(True) is None:
+        if side and (restated := problem.keep(_without_residuals)) is not None:
+            problem, lb, ub = restated, -math.inf, math.inf
+        else:
             side = 0
-        plane = self._on_plane(bool(side)) if side or self.equalities else None
-        method, observer = self.runner.engine(method) if plane is None else method, None
         if verbose or callback is not None:
-            observer = Observer(callback, verbose, method, self.is_complex)
+            observer = Observer(callback, verbose, lambda control: self._result(control, side))
         control = new_control(
             rtol, atol, failure_probability, maxiter, time_limit, observer, rng, workers, unit,
             sufficient_residual,
@@ -220,25 +208,18 @@ class Pair:
         if preconditioner is not None:
             preconditioner = self._preconditioner(preconditioner, "preconditioner")
 
-        if plane is None:
-            method = self.runner.run(
-                method, lb, ub, control, x0, preconditioner, make_preconditioner
-            )
-            result = result_of(control, method, self.is_complex)
-            if self.equalities is not None:  # without any rows
-                result.eq_multipliers = np.zeros(0, complex if self.is_complex else float)
-        else:
-            settings = Settings(
-                control.rtol, control.atol, as_real(failure_probability, "failure_probability"),
-                maxiter, time_limit, None, rng, workers, unit, sufficient_residual,
-            )  # fmt: skip
-            request = PlaneRequest(
-                method, settings, control, observer, x0, preconditioner, make_preconditioner,
-                lambda result: self._outward(result, side),
-            )  # fmt: skip
-            result = (
-                plane.solve(-math.inf, math.inf, request) if side else plane.solve(lb, ub, request)
-            )
-        if observer is not None:
-            observer.close(result)
+        if side:
+            control.route = ("zero_residual",)
+        drive(Request(problem, lb, ub, control, method, x0, preconditioner, make_preconditioner))
+        if observer is None:
+            return self._result(control, side)
+        control.finish()
+        observer.close(result := self._result(control, side))
         return result
+
+
+def _without_residuals(problem: Prepared) -> Prepared | None:
+    """The problem with Mx = y in place of q1's squares; None if that would cost too much."""
+    if (rows := with_zero_residuals(problem.q1, problem.rows)) is None:
+        return None
+    return Prepared(problem.q0, Form(from_diagonal(np.zeros(problem.q1.A.n)), None, 0.0), rows)

@@ -24,7 +24,7 @@ PROMISED = {
     "result": (
         lambda: gtrs.solve(Q0, Q1),
         "direction eq_multipliers fun history lower_bound message method multiplier nit nmatvec "
-        "status success x",
+        "other_x route status success x",
     ),
     "hull": (lambda: gtrs.convex_hull(Q0, Q1), "contains decompose gamma_minus gamma_plus"),
     "convex": (lambda: gtrs.approx_convex(Q0, Q1, eps=1e-6), "gamma_minus gamma_plus value x"),

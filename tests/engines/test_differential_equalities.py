@@ -9,7 +9,7 @@ import pytest
 from support.exact_planes import faults_on_plane, random_plane_problem
 
 import gtrs
-from gtrs._stages.equalities import stage
+from gtrs._reductions.equalities import on_plane
 
 COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "200"))
 # For each route: the method, and the share of the problems that it may leave undecided.
@@ -22,8 +22,8 @@ DELICATE = (370, 3852, 92, 576, 1149)
 @pytest.mark.parametrize("route", ROUTES)
 def test_every_claim_on_a_random_plane_is_true(route, monkeypatch):
     if route == "projected":  # with no elimination to stand behind it
-        monkeypatch.setattr(stage, "ELIMINATED_SIZE", 0)
-        monkeypatch.setattr(stage, "HAND_OVER_SIZE", 0)
+        monkeypatch.setattr(on_plane, "ELIMINATED_SIZE", 0)
+        monkeypatch.setattr(on_plane, "HAND_OVER_SIZE", 0)
     (method, share), found, undecided = ROUTES[route], [], 0
     for seed in (*range(COUNT), *DELICATE):
         p = random_plane_problem(seed)

@@ -173,7 +173,8 @@ def test_the_message_names_the_allowance_only_when_that_closes_the_gap():
     rng = np.random.default_rng(0)
     q0 = norm(rng.normal(size=(9, 3)), rng.normal(size=9))
     assert ALLOWANCE not in gtrs.solve(q0, norm(), ub=0.01).message
-    assert ALLOWANCE in gtrs.solve(q0, norm(), ub=1e3, rtol=0).message
+    M = rng.normal(size=(9, 3))  # a fit whose residual is only rounding
+    assert ALLOWANCE in gtrs.solve(norm(M, M @ [0.1, 0.2, 0.3]), norm(), ub=1e3).message
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e-140, 1e140])

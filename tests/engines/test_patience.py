@@ -2,7 +2,7 @@
 
 import pytest
 
-from gtrs._minimax.progress import IntervalProgress
+from gtrs._engines.minimax.progress import IntervalProgress
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import gtrs
-from gtrs._stages.exact import row_space, stage
+from gtrs._reductions import diagonalised, row_space
 
 Quadratic, norm = gtrs.Quadratic, gtrs.Quadratic.squared_norm
 N = 3000  # over the size up to which the dense engine would take over
@@ -21,7 +21,7 @@ def made(monkeypatch):
     for module, name in [
         (row_space, "GramBasis"),
         (row_space, "HouseholderBasis"),
-        (stage, "Diagonalised"),
+        (diagonalised, "Diagonalised"),
     ]:
         kind = getattr(module, name)
 

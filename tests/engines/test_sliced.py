@@ -14,6 +14,7 @@ from support.sliced_problems import CASES, SPLITS, N, check, rows_of
 
 from gtrs._model.result import result_of
 from gtrs_ext._core.control import Control
+from gtrs_ext._gate.gate import Gate
 from gtrs_ext._matrix.distributed import OUT_OF_STEP, DistributedOperator, Exchange
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._subspace.solver import SubspaceSolver
@@ -76,8 +77,10 @@ def solve_sliced(case, lengths):
         P = None if case.preconditioner is None else operator(case.preconditioner, "P")
         control = Control()
         SubspaceSolver(q0, q1).solve(case.lb, case.ub, control, None, P)
+        control.route = ("subspace",)
+        Gate(q0, q1).decide(case.lb, case.ub, control)
         assert exchange.error is None
-        return result_of(control, "subspace", False)
+        return result_of(control, False)
 
     return threads.run(solve)
 

@@ -12,7 +12,8 @@ import pytest
 import scipy.sparse as sp
 
 import gtrs
-from gtrs._stages.equalities import stage
+from gtrs._reductions.equalities import on_plane
+from gtrs_ext._core.kinds import Cause
 
 COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "300")) // 30
 DELICATE = (25, 29, 45, 105)  # faint terms, rows that decay, and an answer that does
@@ -58,7 +59,7 @@ def random_control_problem(seed):
 
 @pytest.mark.parametrize(("hand_over_size", "stalls"), [(2000, 0.03), (0, 0.1)])
 def test_no_claim_depends_on_the_units_of_state_and_control(hand_over_size, stalls, monkeypatch):
-    monkeypatch.setattr(stage, "HAND_OVER_SIZE", hand_over_size)
+    monkeypatch.setattr(on_plane, "HAND_OVER_SIZE", hand_over_size)
     statuses = Counter()
     for seed in (*range(COUNT), *DELICATE):
         functions, options, status, factor, fun = random_control_problem(seed)
@@ -123,13 +124,14 @@ def test_the_least_singular_value_of_columns_in_different_units(ub):
 
 def test_units_that_suit_the_rows_are_refused_if_they_drown_part_of_a_ball(monkeypatch):
     """The row has some tiny entries, and the projection in the ball's own units is made to fail."""
-    decide, n = stage.OnPlane._decide, 150
+    solve, n = on_plane.OnPlane.solve, 150
 
     def without_first(self, route, *rest):
-        return None if route is stage.Route.PROJECTION else decide(self, route, *rest)
+        self.reduced[on_plane.Way.PROJECTION] = Cause.UNEVEN_VARIABLES
+        return solve(self, route, *rest)
 
-    monkeypatch.setattr(stage, "HAND_OVER_SIZE", 0)
-    monkeypatch.setattr(stage.OnPlane, "_decide", without_first)
+    monkeypatch.setattr(on_plane, "HAND_OVER_SIZE", 0)
+    monkeypatch.setattr(on_plane.OnPlane, "solve", without_first)
     row = np.r_[np.ones(n - 5), np.full(5, 1e-12)]
     result = gtrs.solve(norm(y=np.arange(n)), norm(), ub=1, A_eq=row, b_eq=[0])
-    assert result.status == "stalled" and result.message == stage.UNRESOLVED
+    assert result.status == "stalled" and "differ too much in scale" in result.message

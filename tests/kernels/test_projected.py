@@ -1,6 +1,6 @@
 """The dense engine without its certificate, as the subspace engine calls it on a projection."""
 
-from ctypes import Structure, byref, c_char_p, c_double, c_int, c_ssize_t, c_void_p
+from ctypes import Structure, byref, c_double, c_int, c_ssize_t, c_void_p
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ def struct(*types):
 # As in _dense/types.pxd.
 Problem = struct(c_ssize_t, c_int, *[c_void_p, c_void_p, c_double] * 2, c_double, c_double)
 Options = struct(c_double, c_double, c_int, c_void_p, c_void_p)
-Answer = struct(c_int, c_char_p, c_int, c_int, c_int, *[c_double] * 3, c_ssize_t, c_double)
+Answer = c_double * 64  # more room than a DenseAnswer takes; only x is read
 
 
 def step_in_ball(H, g, radius):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._batch import solve_batch
+from gtrs._batch import solve_widened
 from gtrs_ext._dense.kkt import kkt_inverses, symmetric_parts
 
 LAYOUT: Any = ("C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY")  # as the kernel reads its stacks
@@ -24,13 +24,20 @@ class Solved(NamedTuple):
     is_differentiable: Any  # optimal, with x and the multiplier finite in the results' dtype
 
 
+def _fits_single(A: Any) -> bool:
+    """Whether a stack, which a framework may have widened, holds only single-precision numbers."""
+    with np.errstate(over="ignore"):
+        return bool(np.array_equal(A, A.astype(np.float32), equal_nan=True))
+
+
 def solve_stacks(dtype: Any, *stacks: Any) -> Solved:
     """Solve the problems in the stacks of `as_inputs`. The results are rounded to `dtype`."""
     A0, b0, c0, A1, b1, c1, lb, ub = (np.require(s, float, LAYOUT) for s in stacks)
+    is_single = _fits_single(A0), _fits_single(A1)
     # A gradient checker changes one entry of a diagonal matrix, and solve_batch would refuse that
     # as a single triangle. So a layer reads every matrix as x'Ax is written.
     A0, A1 = symmetric_parts(A0), symmetric_parts(A1)
-    result = solve_batch(A0, b0, c0, A1, b1, c1, lb=lb, ub=ub)
+    result = solve_widened((A0, A1), (b0, b1), (c0, c1), lb, ub, is_single)
     success = np.asarray(result.success, bool)
     shape, n = success.shape, A0.shape[-1]
 

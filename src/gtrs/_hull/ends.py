@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from gtrs._minimax.regularity import (
+from gtrs._engines.minimax.regularity import (
     diagonal_ends,
     estimate_zeta,
     find_end,
@@ -16,7 +16,7 @@ from gtrs._minimax.regularity import (
     outer_ends,
     well_conditioned_gamma,
 )
-from gtrs._minimax.spectrum import RESOLUTION, OutsideAssumptions, Spectrum
+from gtrs._engines.minimax.spectrum import RESOLUTION, OutsideAssumptions, Spectrum
 from gtrs._validation.numbers import Array
 from gtrs_ext._minimax.iterate import roots
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gtrs._engines.minimax.given import SpectralUnits, stalls_as_errors
+from gtrs._engines.minimax.spectrum import matrices_alone
 from gtrs._hull.ends import find_ends
-from gtrs._minimax.given import SpectralUnits, stalls_as_errors
-from gtrs._minimax.spectrum import matrices_alone
 from gtrs._model.options import new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._validation.numbers import Array, as_finite

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtrs._model.definition import Definition
-from gtrs._model.terms import Identity, Squares
+from gtrs._model.terms import Entries, Identity, Squares
 from gtrs._validation.numbers import Array, as_finite, require_finite
 from gtrs._validation.vectors import interleaved
 from gtrs_ext._matrix.form import Form
@@ -114,4 +114,6 @@ def assemble(definition: Definition, n: int) -> Form:
     b = None if definition.b is None else interleaved(definition.b, definition.is_complex)
     if not definition.terms and b is None:
         matrices.append(from_diagonal(np.zeros(size)))
-    return form_of(matrices, grams, b, definition.c)
+    form = form_of(matrices, grams, b, definition.c)
+    form.is_single = any(isinstance(term, Entries) and term.is_single for term in definition.terms)
+    return form

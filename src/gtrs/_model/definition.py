@@ -63,9 +63,8 @@ def _include(terms: list[Term], new: Term) -> None:
         if isinstance(old, Entries) and isinstance(new, Entries):
             total = written_out([old.matrix, new.matrix])
             is_sparse = all(t.is_sparse or t.matrix.is_diagonal for t in (old, new))
-            terms[i] = Entries(
-                total, is_sparse and (old.is_sparse or new.is_sparse), old.is_complex
-            )
+            is_sparse &= old.is_sparse or new.is_sparse
+            terms[i] = Entries(total, is_sparse, old.is_complex, old.is_single or new.is_single)
             return
     terms.append(new)
 

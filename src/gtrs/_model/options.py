@@ -6,11 +6,11 @@ import math
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gtrs._model.result import Result, result_of
+from gtrs._model.result import Result
 from gtrs._validation.numbers import as_real
 from gtrs_ext._core.control import (
     DEFAULT_ATOL,
@@ -83,20 +83,23 @@ def check_make_preconditioner(make: Any, preconditioner: Any) -> None:
 
 
 class Observer:
-    """Shows a run's progress to the caller's callback, and prints it if `verbose`."""
+    """Shows a run's progress to the caller's callback, and prints it if `verbose`.
+
+    `read` gives the state of a run as the caller should see it.
+    """
 
     COLUMNS = ("nit", "nmatvec", "fun", "lower_bound", "multiplier", "violation", "residual")
     FORMATS = ("7d", "9d", "21.13e", "21.13e", "14.6e", "11.1e", "10.1e")
 
-    def __init__(self, callback: Any, verbose: bool, method: str, is_complex: bool) -> None:
+    def __init__(self, callback: Any, verbose: bool, read: Callable[[Control], Result]) -> None:
         check_callback(callback)
         self.callback: Callable[[Result], object] | None = callback
-        self.verbose, self.method, self.is_complex = verbose, method, is_complex
+        self.verbose, self.read = verbose, read
         self.printed = -1  # the iteration in the table's last row
 
     def __call__(self, control: Control) -> None:
         if self.wants(control.nit):
-            self.show(result_of(control, self.method, self.is_complex))
+            self.show(self.read(control))
 
     def wants(self, nit: int) -> bool:
         return self.callback is not None or self._is_due(nit)
@@ -121,21 +124,6 @@ class Observer:
         if self.verbose:
             self._print_row(result)
             print(f"{result.status} ({result.method}): {result.message}", flush=True)
-
-
-class Settings(NamedTuple):
-    """The arguments of `new_control`, for a solve that makes several runs."""
-
-    rtol: Any
-    atol: Any
-    failure_probability: Any
-    maxiter: Any
-    time_limit: Any
-    observer: Callable[[Control], object] | None
-    rng: Any
-    workers: Any
-    unit: float
-    sufficient_residual: float
 
 
 def new_control(

@@ -23,8 +23,16 @@ from gtrs._model.terms import (
     squares_term,
 )
 from gtrs._validation.matrices import as_square, as_weight, exported, own_matrix, plain_csr
-from gtrs._validation.numbers import Array, as_finite, holds_complex, is_sparse, require_finite
+from gtrs._validation.numbers import (
+    Array,
+    as_finite,
+    holds_complex,
+    holds_single,
+    is_sparse,
+    require_finite,
+)
 from gtrs._validation.vectors import as_vector, interleaved
+from gtrs_ext._dense.lift import shows_rounding
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.forming import written_out
 from gtrs_ext._matrix.intake import plain_form
@@ -80,7 +88,7 @@ class Quadratic(metaclass=PublicClass):
             terms: tuple[Term, ...] = (Entries(entries, matrix is not None, False),)
             self._definition = Definition(terms, None if b is None else form.b, c, form.A.n, False)
             return self
-        c, terms = as_finite(c, "c"), ()
+        c, terms, is_single = as_finite(c, "c"), (), holds_single(A)
         n = None if matrix is None else matrix.n
         if callable(A) and not hasattr(A, "matvec") and b is not None:
             b = as_vector(b, b_name, None)
@@ -97,7 +105,9 @@ class Quadratic(metaclass=PublicClass):
             terms = (Entries(matrix, True, False),)
         elif A is not None:
             A = A if matrix is None else as_square(A, A_name)
-            terms = (matrix_term(A, A_name, is_complex),)
+            if is_single:
+                is_single = shows_rounding((A.data if is_sparse(A) else A).view(float), True)
+            terms = (matrix_term(A, A_name, is_complex, is_single),)
         self._definition = Definition(terms, b, c, n, is_complex)
         return self
 

@@ -59,6 +59,7 @@ class Status(StrEnum, metaclass=PublicEnum):
 
 
 STATUSES = tuple(Status)
+ITERATIVE = ("subspace", "minimax")  # the method of every other engine is "dense"
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -97,6 +98,11 @@ class Result(metaclass=PublicClass):
     eq_multipliers : ndarray or None
         The ``nu`` at which ``q0 + gamma q1 + nu'(A_eq x - b_eq)`` is stationary at `x`, with NaN
         where there is none. None without equalities.
+    route : tuple of str
+        The reductions and the engine that gave the answer, such as ``("projection", "subspace")``.
+    other_x : ndarray or None
+        A second global minimiser, far from `x` and under the same promise: the mirror solution of
+        the hard case, or ``-x`` for an eigenvector. None does not prove that `x` is unique.
 
     Examples
     --------
@@ -121,6 +127,8 @@ class Result(metaclass=PublicClass):
     history: NDArray[np.void]
     direction: Array | None
     eq_multipliers: Array | None = None
+    route: tuple[str, ...] = ()
+    other_x: Array | None = None
 
     @property
     def success(self) -> bool:
@@ -129,9 +137,8 @@ class Result(metaclass=PublicClass):
 
     def __repr__(self) -> str:
         names = ["status", "message", "fun", "lower_bound", "multiplier", "x"]
-        names += [
-            name for name in ("direction", "eq_multipliers") if getattr(self, name) is not None
-        ]
+        optional = "other_x", "direction", "eq_multipliers"
+        names += [name for name in optional if getattr(self, name) is not None]
         names += ["method", "nit", "nmatvec"]
         width = max(map(len, names))
         with np.printoptions(threshold=12, edgeitems=3, linewidth=86):
@@ -142,7 +149,8 @@ class Result(metaclass=PublicClass):
         return write_state({field.name: getattr(self, field.name) for field in fields(self)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in {"eq_multipliers": None, **read_state(state)}.items():
+        added = {"eq_multipliers": None, "route": (state.get("method"),), "other_x": None}
+        for name, value in (added | read_state(state)).items():
             setattr(self, name, value)
 
 
@@ -161,15 +169,22 @@ class BatchResult(Protocol):
     history: None
     direction: Array | None
     eq_multipliers: None
+    route: tuple[str, ...]
+    other_x: Array | None
 
     @property
     def success(self) -> NDArray[np.bool_]: ...
 
 
-def result_of(control: Control, method: str, is_complex: bool) -> Result:
+def result_of(control: Control, is_complex: bool) -> Result:
     """The state of a run, as its caller should see it."""
-    x, fun, bound, gamma, code, message, nit, nmatvec, history, direction = control.outcome()
+    x, fun, bound, gamma, code, message, nit, count, history, ray, nu, route, other = (
+        control.outcome()
+    )
     if is_complex:
-        x, direction = (None if v is None else v.view(complex) for v in (x, direction))
-    status = STATUSES[code]
-    return Result(x, fun, bound, gamma, status, message, nit, nmatvec, method, history, direction)
+        x, ray, other = (None if v is None else v.view(complex) for v in (x, ray, other))
+    method = route[-1] if route[-1] in ITERATIVE else "dense"
+    return Result(
+        x, fun, bound, gamma, STATUSES[code], message, nit, count, method, history, ray, nu, route,
+        other,
+    )  # fmt: skip

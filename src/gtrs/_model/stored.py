@@ -2,7 +2,8 @@
 
 A pickle holds defining data alone: numbers, strings, NumPy arrays and the caller's operators.
 To change what it holds, raise FORMAT and migrate every earlier one. Format 1 held a quadratic
-as a single term, and a result without `eq_multipliers`.
+as a single term, and a result without `eq_multipliers`. Format 2 held no precision with a matrix,
+and a result without `route` and `other_x`.
 """
 
 import copyreg
@@ -10,7 +11,7 @@ import pkgutil
 from enum import EnumType
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 
 class PublicClass(type):

@@ -59,6 +59,7 @@ class Entries(NamedTuple):
     matrix: Explicit
     is_sparse: bool
     is_complex: bool
+    is_single: bool = False  # its entries show the rounding of single precision
 
     def exported(self) -> Any:
         """A new copy of A, of the kind that the caller gave."""
@@ -68,10 +69,11 @@ class Entries(NamedTuple):
         return self._replace(matrix=_scaled(self.matrix, factor))
 
     def as_complex(self) -> Term:
-        return self if self.is_complex else matrix_term(self.exported(), "A", True)
+        return self if self.is_complex else matrix_term(self.exported(), "A", True, self.is_single)
 
     def state(self) -> dict[str, Any]:
-        return {"kind": "matrix", "A": packed(self.exported()), "factor": 1.0}
+        A = packed(self.exported())
+        return {"kind": "matrix", "A": A, "factor": 1.0, "is_single": self.is_single}
 
 
 class Operator(NamedTuple):
@@ -121,11 +123,11 @@ def scaled_term(term: Term, factor: float) -> Term:
     return term if factor == 1 else term.scaled(factor)
 
 
-def matrix_term(A: Any, name: str, is_complex: bool) -> Entries | Operator:
+def matrix_term(A: Any, name: str, is_complex: bool, is_single: bool = False) -> Entries | Operator:
     """From what `as_square` returned."""
     matrix = prepare(A, name, is_complex)
     if isinstance(matrix, Explicit):
-        return Entries(matrix, is_sparse(A), is_complex)
+        return Entries(matrix, is_sparse(A), is_complex, is_single and not matrix.is_diagonal)
     return Operator(A, 1.0, matrix, is_complex)
 
 
@@ -179,7 +181,8 @@ def term_of_state(state: dict[str, Any], is_complex: bool) -> Term:
         return Identity(state["weight"])
     if state["kind"] == "matrix":
         A = as_square(unpacked(state["A"]), "A")
-        return scaled_term(matrix_term(A, "A", is_complex or holds_complex(A)), state["factor"])
+        term = matrix_term(A, "A", is_complex or holds_complex(A), state.get("is_single", False))
+        return scaled_term(term, state["factor"])
     M, y, weight = as_matrix(unpacked(state["M"]), "M"), state["y"], unpacked(state["weight"])
     is_complex = is_complex or any(map(holds_complex, (M, y, weight)))
     return scaled_term(squares_term(M, y, weight, is_complex), state["factor"])

@@ -63,6 +63,12 @@ def holds_complex(A: Any) -> bool:
     return A is not None and A.dtype is not None and A.dtype.kind == "c"
 
 
+def holds_single(A: Any) -> bool:
+    """Whether it is an array or a sparse matrix in single precision."""
+    dtype = getattr(A, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.char in "fF" and not hasattr(A, "matvec")
+
+
 def require_finite(array: Array, name: str) -> float:
     """Returns the largest entry."""
     size = largest_entry(array.reshape(-1).view(float))

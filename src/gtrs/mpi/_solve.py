@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from gtrs._validation.operators import coarseness_of, real_product
 from gtrs.mpi._group import Group
 from gtrs.mpi._slices import Sizes, as_local_operator, as_slice, local_size, real_slice
 from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
+from gtrs_ext._gate.gate import Gate
 from gtrs_ext._matrix.distributed import OUT_OF_STEP, DistributedOperator
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._subspace.solver import SubspaceSolver
@@ -95,8 +97,8 @@ def solve(
     Returns
     -------
     Result
-        ``x`` and ``direction`` are this rank's slices. All else is the same on every rank. An
-        exception on one rank is raised on all of them.
+        ``x``, ``other_x`` and ``direction`` are this rank's slices. All else is the same on every
+        rank. An exception on one rank is raised on all of them.
 
     Examples
     --------
@@ -147,15 +149,18 @@ def _solve_slice(
         make = _maker(group, options.make_preconditioner, sizes)
 
     printing = [rank for rank, each in enumerate(requests) if each.verbose][:1]
-    observer = Observer(options.callback, group.rank in printing, METHOD, sizes.is_complex)
+    read = functools.partial(result_of, is_complex=sizes.is_complex)
+    observer = Observer(options.callback, group.rank in printing, read)
     is_watched = printing or any(each.has_callback for each in requests)
     maxiter = min((each.maxiter for each in requests if each.maxiter), default=None)
     watch = _watcher(group, observer) if is_watched else None
     control = _new_control(options, maxiter, None, watch, requests[0].seed)
     group.exchange.limit_time(clock.time_left, control.expire)
+    control.route = (METHOD,)
     SubspaceSolver(q0, q1).solve(lb, ub, control, x0, preconditioner, make)
+    Gate(q0, q1).decide(lb, ub, control)
 
-    result = result_of(control, METHOD, sizes.is_complex)
+    result = read(control)
     claim = repr((result.status, result.fun, result.lower_bound, result.multiplier, result.nmatvec))
     if len(set(group.gather(claim))) > 1:
         raise RuntimeError(OUT_OF_STEP)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from gtrs._minimax import given as _given
-from gtrs._minimax import regularity as _regularity
-from gtrs._minimax.spectrum import PRODUCT_ROUNDING, Spectrum, matrices_alone
+from gtrs._engines.minimax import given as _given
+from gtrs._engines.minimax import regularity as _regularity
+from gtrs._engines.minimax.spectrum import PRODUCT_ROUNDING, Spectrum, matrices_alone
 from gtrs._model.options import as_positive, as_probability, new_control
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._validation.numbers import Array

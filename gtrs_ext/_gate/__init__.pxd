@@ -1,0 +1,1 @@
+# The one judge of every claim: how a point is measured, the rule, and the messages.

@@ -1,0 +1,107 @@
+# The rule by which every claim is made, for single solves, batches, api.pxd and MPI alike.
+# docs/guide.md states it as a promise.
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, isfinite, isnan, sqrt
+
+from gtrs_ext._core.evidence cimport (
+    CURVE, EMPTY, INFIMUM, LONG_POINT, MINIMUM, NOTHING, OVERFLOW, RAY, Cause, Findings, Reading,
+)
+from gtrs_ext._core.status cimport INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED, Status
+from gtrs_ext._core.tolerances cimport Tolerance, allowed_gap, rounding_level
+
+
+cdef struct Standard:  # what a claim is held to
+    Tolerance tolerance
+    double c0  # q0(0)
+    double constants1  # the size of q1(0) and of the nearer bound
+    double coarseness0  # the precision of q0's products, as a multiple of a double's
+    double coarseness1
+
+
+cdef struct Verdict:
+    Status status
+    Cause cause  # of a stall
+    double allowance  # the rounding allowance if it alone closes the gap, and else 0
+    bint needs_scale  # the reading lacks the problem's scale: measure that, and ask again
+
+
+cdef inline double constants_of(double c1, double lb, double ub) noexcept nogil:
+    cdef double bound = min(fabs(lb), fabs(ub))
+    return fabs(c1) + (bound if isfinite(bound) else 0.0)
+
+
+cdef inline double visible_share(double coarseness) noexcept nogil:
+    """Of a value: an error that shows in its first six digits, or two in single precision."""
+    return 2.0 ** -20 * sqrt(coarseness)
+
+
+cdef inline Verdict stall(Cause cause) noexcept nogil:
+    return Verdict(STALLED, cause, 0, False)
+
+
+cdef inline Verdict too_long(double scale) noexcept nogil:
+    """The allowance at x would do, but it is large only because x is."""
+    return Verdict(STALLED, LONG_POINT, 0, isnan(scale))
+
+
+cdef inline bint is_visibly_infeasible(const Reading* at, const Standard* standard) noexcept nogil:
+    """Whether the violation shows at the problem's own scale."""
+    cdef double share = visible_share(standard.coarseness1)
+    return not (at.violation <= share * standard.constants1 or at.violation <= share * at.scale1)
+
+
+cdef inline Verdict judge_gap(const Findings* found, const Reading* at,
+                              const Standard* standard) noexcept nogil:
+    """For a feasible point. One that undercuts the bound owes its value to its violation."""
+    cdef double gap = at.fun - found.lower_bound
+    cdef double width = max(fabs(gap) - DBL_EPSILON * fabs(at.fun), found.doubt)
+    if width <= max(allowed_gap(standard.tolerance, at.fun, standard.c0, 0),
+                    found.loose_gap if found.kind == INFIMUM else 0.0):
+        return Verdict(OPTIMAL, found.cause, 0, False)
+
+    # The rounding of q1 costs the multiplier times as much in q0. That counts where q1 has the
+    # coarser precision, and for an undercut or a lift while it leaves the value four digits.
+    cdef double coarseness = max(standard.coarseness0, standard.coarseness1)
+    cdef double size = min(fabs(at.fun), fabs(at.fun - standard.c0))
+    cdef double four_digits = 2.0 ** 7 * visible_share(coarseness) * size
+    cdef double cost = fabs(found.multiplier) * at.allowance1 if at.allowance1 else 0.0
+    cdef double coarser = (coarseness / standard.coarseness0 - 1) * at.allowance0
+    cdef double allowance = at.allowance0 + max(min(cost, coarser),
+                                                min(cost if gap < 0 else found.lift, four_digits))
+    if not width <= allowance < INFINITY:
+        return stall(found.cause)
+
+    # An allowance far beyond that at the problem's own scale is owed to the length of x. It may
+    # leave the value four digits; or nine, where x may have drifted along a null vector.
+    cdef double own = coarseness * rounding_level(at.scale0)
+    cdef double harmless = 2.0 ** -30 * coarseness * size if found.may_drift else four_digits
+    if not (found.is_definite or found.kind == INFIMUM or width <= min(harmless, four_digits)
+            or width <= own or at.allowance0 <= 2.0 ** 10 * own):
+        return too_long(at.scale0)
+    return Verdict(OPTIMAL, found.cause, allowance, False)
+
+
+cdef inline Verdict judge(const Findings* found, const Reading* at,
+                          const Standard* standard) noexcept nogil:
+    """`at` is the reading of x, or for EMPTY of the witness."""
+    if found.kind == EMPTY and found.margin > 0 and at.violation > 0:
+        return Verdict(INFEASIBLE, found.cause, 0, False)
+    if found.kind == EMPTY or found.kind == NOTHING:
+        return stall(found.cause)
+    if not isfinite(at.fun):
+        return stall(OVERFLOW)
+    if not at.violation <= at.allowance1:
+        return stall(found.cause)
+    if found.kind != INFIMUM and is_visibly_infeasible(at, standard):
+        return too_long(at.scale1)
+    if found.kind == MINIMUM or found.kind == INFIMUM:
+        return judge_gap(found, at, standard)
+    if (found.kind == RAY or found.kind == CURVE) and found.lower_bound == -INFINITY:
+        return Verdict(UNBOUNDED, found.cause, 0, False)
+    return stall(found.cause)
+
+
+cdef inline double stated_bound(Status status, double fun, double lower_bound) noexcept nogil:
+    """The lower bound as a result with this status gives it."""
+    return INFINITY if status == INFEASIBLE else min(lower_bound, fun)

@@ -1,0 +1,1 @@
+"""The engines that are written in Python. Each takes two forms, and reports evidence."""

@@ -1,0 +1,43 @@
+"""The compiled dense and subspace engines as routes, each run once it is known to fit in memory."""
+
+from __future__ import annotations
+
+from gtrs._engines import banded
+from gtrs._engines.least_squares.engine import needs_posed_form
+from gtrs._engines.room import may_hand_over, require_dense_room, require_iterative_room
+from gtrs._model.request import Prepared, Request
+from gtrs_ext._core.kinds import Cause
+from gtrs_ext._dense.run import HAND_OVER_SIZE, run_dense
+from gtrs_ext._subspace.solver import SubspaceSolver
+
+
+def solve_dense(request: Request) -> None:
+    problem = request.problem
+    require_dense_room(problem)
+    run_dense(problem.q0, problem.q1, request.lb, request.ub, request.control)
+
+
+def dense_takes_over(request: Request) -> bool:
+    return may_hand_over(request.problem) and not needs_posed_form(request.problem)
+
+
+def _subspace_solver(problem: Prepared) -> SubspaceSolver:
+    require_iterative_room(problem, "subspace")
+    return SubspaceSolver(problem.q0, problem.q1, problem.q0.A.n <= HAND_OVER_SIZE)
+
+
+def solve_subspace(request: Request, gives_way: bool = False) -> None:
+    request.problem.keep(_subspace_solver).solve(
+        request.lb, request.ub, request.control, request.x0, request.preconditioner,
+        request.make_preconditioner, gives_way,
+    )  # fmt: skip
+    request.guess = request.control.evidence.multiplier
+
+
+def solve_subspace_first(request: Request) -> None:
+    """It gives up early on a problem that the banded engine may take."""
+    solve_subspace(request, banded.has_such_terms(request.problem))
+
+
+def gave_way(request: Request) -> bool:
+    return request.control.evidence.cause == Cause.FACTOR_FAILED

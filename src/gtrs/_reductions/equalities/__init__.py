@@ -1,0 +1,1 @@
+"""Linear equalities Ex = e, as reductions. docs/equalities.md has the method."""

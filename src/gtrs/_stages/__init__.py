@@ -1,1 +1,0 @@
-"""Steps around the engines, which turn a problem into ones that they can decide."""
