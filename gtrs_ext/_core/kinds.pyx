@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from gtrs_ext._core cimport evidence
+cimport gtrs_ext._core.evidence as evidence
 
 
 class Kind(IntEnum):

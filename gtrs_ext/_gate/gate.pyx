@@ -83,6 +83,11 @@ cdef double length(v) except? -1:
     return size * np.linalg.norm(v / size) if 0 < size < INFINITY else size
 
 
+cdef double norm_of(Posed q) except? -1:
+    """At least that of its matrix."""
+    return q.sizes.sum() if q.form.squares else q.sizes.max()
+
+
 cdef int trend(Form q, PosedValue at, PosedValue along, double blur) except -2:
     """The sign of q(x + t d) - q(x) for large t; 0 if rounding could account for it.
 
@@ -288,12 +293,11 @@ cdef class Gate:
     cdef bint is_stationary(self, PosedValue at0, PosedValue at1, double weight0, double weight1,
                             nu, double slack) except -1:
         """Whether the Lagrangian's gradient is small enough for it to lie only `slack` too high."""
-        cdef double norm = fabs(weight1) * self.posed1.sizes.max()
+        cdef double norm = fabs(weight1) * norm_of(self.posed1)
         cdef double terms = fabs(weight1) * length(at1.gradient)
         gradient = weight1 * at1.gradient + nu @ self.E.source / 2
         if weight0:
-            norm, terms = norm + self.posed0.sizes.max(), terms + length(at0.gradient)
+            norm, terms = norm + norm_of(self.posed0), terms + length(at0.gradient)
             gradient += at0.gradient
         cdef double error = min(rounding_level(length(abs(nu) @ abs(self.E.source))), terms)
-        return length(gradient) <= (UNCANCELLED * terms + error
-                                    + sqrt(len(gradient) * norm) * sqrt(slack))
+        return length(gradient) <= UNCANCELLED * terms + error + sqrt(norm) * sqrt(slack)

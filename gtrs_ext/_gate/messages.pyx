@@ -3,7 +3,7 @@
 from libc.stdio cimport snprintf
 from libc.string cimport strcpy, strlen
 
-from gtrs_ext._core cimport evidence
+cimport gtrs_ext._core.evidence as evidence
 from gtrs_ext._core.options cimport MESSAGE_BYTES
 from gtrs_ext._core.status cimport INFEASIBLE, INVALID, OPTIMAL, UNBOUNDED
 

@@ -54,21 +54,21 @@ cdef inline bint is_visibly_infeasible(const Reading* at, const Standard* standa
 cdef inline Verdict judge_gap(const Findings* found, const Reading* at,
                               const Standard* standard) noexcept nogil:
     """For a feasible point. One that undercuts the bound owes its value to its violation."""
-    cdef double gap = at.fun - found.lower_bound
-    cdef double width = max(fabs(gap) - DBL_EPSILON * fabs(at.fun), found.doubt)
+    cdef double width = max(fabs(at.fun - found.lower_bound) - DBL_EPSILON * fabs(at.fun),
+                            found.doubt)
     if width <= max(allowed_gap(standard.tolerance, at.fun, standard.c0, 0),
                     found.loose_gap if found.kind == INFIMUM else 0.0):
         return Verdict(OPTIMAL, found.cause, 0, False)
 
     # The rounding of q1 costs the multiplier times as much in q0. That counts where q1 has the
-    # coarser precision, and for an undercut or a lift while it leaves the value four digits.
+    # coarser precision, and otherwise, like a lift, while it leaves the value four digits.
     cdef double coarseness = max(standard.coarseness0, standard.coarseness1)
     cdef double size = min(fabs(at.fun), fabs(at.fun - standard.c0))
     cdef double four_digits = 2.0 ** 7 * visible_share(coarseness) * size
     cdef double cost = fabs(found.multiplier) * at.allowance1 if at.allowance1 else 0.0
     cdef double coarser = (coarseness / standard.coarseness0 - 1) * at.allowance0
     cdef double allowance = at.allowance0 + max(min(cost, coarser),
-                                                min(cost if gap < 0 else found.lift, four_digits))
+                                                min(max(cost, found.lift), four_digits))
     if not width <= allowance < INFINITY:
         return stall(found.cause)
 
@@ -77,7 +77,7 @@ cdef inline Verdict judge_gap(const Findings* found, const Reading* at,
     cdef double own = coarseness * rounding_level(at.scale0)
     cdef double harmless = 2.0 ** -30 * coarseness * size if found.may_drift else four_digits
     if not (found.is_definite or found.kind == INFIMUM or width <= min(harmless, four_digits)
-            or width <= own or at.allowance0 <= 2.0 ** 10 * own):
+            or width <= own or at.allowance0 <= 2.0 ** 14 * own):
         return too_long(at.scale0)
     return Verdict(OPTIMAL, found.cause, allowance, False)
 

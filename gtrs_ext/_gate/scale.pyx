@@ -6,7 +6,7 @@ to the linear equalities, as far as norms tell them, in units that even out the 
 
 import numpy as np
 
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from gtrs_ext._gate.rule cimport constants_of
 from gtrs_ext._linalg.products cimport OPAQUE
@@ -23,6 +23,14 @@ cdef object relative_diagonal(Matrix A):
     if diagonal is None or not diagonal.any():
         return np.full(A.n, 1.0 if A.norm else 0.0)
     return abs(diagonal) / abs(diagonal).max()
+
+
+cdef double stationary_distance(Matrix A, b, double slope) except -1:
+    """An operator's norm may be that of terms which cancel, so it is tried along b too."""
+    cdef double norm = A.norm
+    if slope and A.layout.kind == OPAQUE and A.ranks == NULL:
+        norm = min(norm, abs(A.times(b / abs(b).max())).max()) or norm
+    return slope / norm if norm else 0.0
 
 
 cdef double terms_at(Form q, Matrix A, double length, double slope, units) except? -1:
@@ -54,12 +62,14 @@ cdef int measure_scale(Form q0, Form q1, double lb, double ub, ExplicitMap E, e,
     cdef double level = min(fabs(lb - q1.c), fabs(ub - q1.c))
     if not isfinite(level):
         level = 0
-    cdef double length = max(<double>reach, slope0 / A0.norm if A0.norm else 0.0), needed = length
+    cdef double length = max(<double>reach, stationary_distance(A0, q0.b, slope0)), needed = length
     if A1.norm:
         length = max(length, slope1 / A1.norm, sqrt(level / A1.norm))
     elif slope1:
         length = max(length, level / slope1)
-    length = length or 1.0  # a problem without a length of its own has the caller's
+    if not length:  # every multiple of a point is as good as the point
+        reading.scale0 = reading.scale1 = INFINITY
+        return 0
     if not (needed and lb <= q1.c <= ub):  # a bound that the origin meets asks for no length
         needed = length
     with np.errstate(all="ignore"):

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from support.judge import exact
 from support.posed_problems import Posed as Stated
 
-from gtrs._model.quadratic import paired_forms
 from gtrs._engines.least_squares.algebra import precise_product
+from gtrs._model.quadratic import paired_forms
 from gtrs_ext._gate.posed import Posed, bounding_diagonal
 from gtrs_ext._linalg.long_rows import combination, lower_gram, measured_copy
 from gtrs_ext._matrix.intake import from_dense

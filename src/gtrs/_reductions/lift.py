@@ -37,6 +37,10 @@ class Lifted(NamedTuple):
     added: Array  # the sizes of what was added to the diagonal
 
 
+def _weighed(weights: Array, x: Array) -> float:
+    return float(weights @ x**2)
+
+
 def _rounded_matrix(form: Form) -> Explicit | None:
     """Its expanded matrix, if rounding may have changed the sign of an eigenvalue."""
     rest = plain_part(form)
@@ -68,15 +72,16 @@ def _solve_lifted(request: Request, plain: Evidence) -> Generator[Request, None,
     control.rejoin(inner)
     found = inner.evidence
     if plain.kind == Kind.NOTHING and found.x is not None:
-        fun = found.fun - q0.added @ found.x**2
+        fun = found.fun - _weighed(q0.added, found.x)
         plain.offer(found.x, fun, found.multiplier, found.eq_multipliers)
     if found.kind != Kind.MINIMUM or found.x is None or not math.isfinite(found.multiplier):
         return plain
-    lift0, lift1 = q0.added @ found.x**2, abs(found.multiplier) * q1.added @ found.x**2
+    weight = abs(found.multiplier)
+    lift0, lift1 = _weighed(q0.added, found.x), weight * _weighed(q1.added, found.x)
     plain_lift, loss, rounding = math.inf, 0.0, 0.0
     if plain.kind == Kind.MINIMUM and plain.x is not None:
-        plain_lift = (q0.added + abs(found.multiplier) * q1.added) @ plain.x**2
-        rounding = (q0.errors + abs(found.multiplier) * q1.errors) @ plain.x**2
+        plain_lift = _weighed(q0.added + weight * q1.added, plain.x)
+        rounding = _weighed(q0.errors + weight * q1.errors, plain.x)
         loss = found.fun - lift0 - plain.fun
     if not (
         is_improvement(plain_lift, lift0 + lift1, loss, rounding)

@@ -199,11 +199,19 @@ class Search:
         # Far along directions that are only nearly flat, q0 may have changed.
         self._note(moved := self.q0.at(x))
         change = moved.above(at0)
-        outcome = interior._replace(x=x, gap=change + least.loss)
+        outcome = interior._replace(x=x, gap=change + least.loss, other_x=self._mirror(x, least))
         if abs(change) <= max(self._tolerated(at0), at0.allowance):
             return outcome
         self.last_resort = self.last_resort or outcome
         return None
+
+    def _mirror(self, x: Array, least: Minimum) -> Array | None:
+        """The other point at which q1 has its value at x, along its slope among q0's minimisers."""
+        at1 = self.q1.at(x)
+        u = np.ascontiguousarray(least.flat.step(least.flat.slopes(at1)))
+        along = self.q1.at(u, homogeneous=True)
+        is_curved = abs(along.value) > along.allowance
+        return x - 2 * (at1.gradient @ u) / along.value * u if is_curved else None
 
     def _stays_feasible(self, direction: Array) -> bool:
         """Whether q1 surely curves away from every bound along a direction."""

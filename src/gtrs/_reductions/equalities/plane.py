@@ -201,4 +201,4 @@ class Plane:
         w = np.zeros(len(self.e))
         w[self.others] = weights
         w[self.fixing] = -(self.coupling.T @ weights) / self.pivots
-        return np.ldexp(w * np.sign(weights @ residual), self.exponents)
+        return np.asarray(np.ldexp(w * np.sign(weights @ residual), self.exponents))
