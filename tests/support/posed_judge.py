@@ -67,10 +67,8 @@ class Posed:
         return MARGIN * self.q0.rounding(self.x, sizes), MARGIN * self.q1.rounding(self.x, sizes)
 
     def asked_gap(self, fun: float) -> float:
-        """What rtol allows. A residual under rtol |y| counts as none."""
-        gap = self.rtol * min(abs(fun), abs(fun - self.c0) + EPS * abs(self.c0))
-        exact_fit = self.rtol**2 * self.c0 * self.q0.is_sum_of_squares
-        return max(gap, exact_fit) if fun <= exact_fit else gap
+        """What rtol allows."""
+        return self.rtol * min(abs(fun), abs(fun - self.c0) + EPS * abs(self.c0))
 
     @cached_property
     def reach(self) -> float:

@@ -110,7 +110,7 @@ def faults(q0, q1, lb, ub, result, rtol=1e-9):
             yield f"lower_bound = {result.lower_bound} is above the optimum"
     if result.status == "optimal" and "not attained" not in result.message:
         c0 = float(problem.H0[-1, -1])
-        allowed = max(rtol * min(abs(result.fun), abs(result.fun - c0)), rtol**2 * c0)
+        allowed = rtol * min(abs(result.fun), abs(result.fun - c0))
         allowed = max(allowed, rounding0 if "allowance" in result.message else 0)
         if not 0 <= result.fun - result.lower_bound <= allowed + np.spacing(abs(result.fun)):
             yield f"the gap is {result.fun - result.lower_bound}, over {allowed}"
