@@ -44,9 +44,9 @@ cdef double LEAST_SHIFT = DBL_EPSILON ** 3  # relative to the norm
 
 cdef enum:
     NARROWEST_MESH = 64  # a narrower band is faster than any other ordering
-    # Products with a band's factor that cost about as much as a solve by QR factorisations.
+    # Products with a factor that cost about as much as a solve on the augmented matrix.
     PATIENCE = 150
-    PATIENCE_PER_DIAGONAL = 20
+    PATIENT_FACTORISATIONS = 20
 
 
 cdef Factor updated(Pencil pencil, Factor base):
@@ -75,12 +75,13 @@ cdef double entry_terms(Matrix A, Py_ssize_t i) noexcept:
 cdef class Schedule:
     """It belongs to a pencil, and so may outlast a run."""
 
-    def __cinit__(self, Pencil pencil not None):
+    def __cinit__(self, Pencil pencil not None, bint may_factorise=True):
         self.pencil, self.next_review = pencil, FIRST_REVIEW
         self.step_work = (pencil.work + VECTOR_WORK * pencil.space.n) / pencil.threads
         if pencil.explicit:
             self.A0, self.A1 = pencil.A0, pencil.A1
-        if pencil.space.n >= INT_MAX or pencil.space.ranks != NULL:  # no back end takes these
+        # No back end takes slices, or so many variables.
+        if not may_factorise or pencil.space.n >= INT_MAX or pencil.space.ranks != NULL:
             self.next_review = INFINITY
 
     cdef void begin_run(self, bint gives_way) noexcept:
@@ -187,10 +188,9 @@ cdef class Schedule:
     cdef int attempt(self, Weights weights, Margin margin, shifts) except -1:
         self.ready, self.weights, self.margin = False, weights, margin
         self.pencil.control.poll()
-        if (self.gives_way and not self.pencil.last_product and self.factor is self.band
-                and self.band.width is not None):
-            self.pencil.last_product = (self.pencil.products + PATIENCE
-                                        + PATIENCE_PER_DIAGONAL * self.band.width)
+        if self.gives_way and not self.pencil.last_product and self.factor is not self.low_rank:
+            self.pencil.last_product = self.pencil.products + <Py_ssize_t>(
+                PATIENCE + PATIENT_FACTORISATIONS * self.steps_per_factorisation())
         self.ready = self.factor.factorise(weights.of0, weights.of1, shifts)
         return self.ready
 

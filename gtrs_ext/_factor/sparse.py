@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import spilu
 
 from gtrs_ext._factor.fill import column_counts
+from gtrs_ext._factor.superlu import SYMMETRIC, factorised
 from gtrs_ext._matrix.matrix import Explicit
 
 Array = NDArray[np.float64]
@@ -29,8 +30,6 @@ LEAST_FILL = 3  # entries of L for each of the matrix, in a mesh that is too wid
 SEPARATOR_FLOPS = 1.0
 
 WEAK_COUPLING = 1e-9  # of a row, beside a diagonal of 1: an incomplete factorisation drops it all
-
-_SYMMETRIC: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 def likely_cost(A0: Explicit, A1: Explicit, width: int) -> float:
@@ -59,7 +58,10 @@ def minimum_degree(pattern: Any) -> Any:
         (np.full(pattern.nnz, WEAK_COUPLING / n), pattern.indices, pattern.indptr), (n, n)
     )
     nearly_diagonal: Any = weak + sp.eye_array(n, format="csc")
-    found = spilu(nearly_diagonal, 0.5, 1, None, "MMD_AT_PLUS_A", relax=1, **_SYMMETRIC)
+    try:
+        found = spilu(nearly_diagonal, 0.5, 1, None, "MMD_AT_PLUS_A", relax=1, **SYMMETRIC)
+    except RuntimeError as error:  # no pivot is small, so an allocation has failed
+        raise MemoryError(str(error)) from None
     return np.argsort(found.perm_c)
 
 
@@ -81,14 +83,10 @@ class SparseLU:
         A = weight0 * self.matrices[0] + weight1 * self.matrices[1] + sp.diags_array(shifts)
         if not A.diagonal().min() > 0:
             return False
-        A = sp.csr_array(A)[self.order][:, self.order].T
-        A.indices, A.indptr = A.indices.astype(np.intc), A.indptr.astype(np.intc)
-        try:
-            factor = splu(A, "NATURAL", **_SYMMETRIC)
-        except RuntimeError:  # a pivot is exactly 0
-            return False
-        if (factor.perm_r == factor.perm_c).all() and factor.U.diagonal().min() > 0:
-            self.factor = factor
+        lu = factorised(sp.csr_array(A)[self.order][:, self.order].T, "NATURAL", **SYMMETRIC)
+        is_unpivoted = lu is not None and (lu.factor.perm_r == lu.factor.perm_c).all()
+        if lu is not None and is_unpivoted and lu.factor.U.diagonal().min() > 0:
+            self.factor = lu
         return self.factor is not None
 
     def solve(self, v: Array) -> Array:

@@ -20,4 +20,5 @@ class SubspaceSolver:
         preconditioner: Matrix | None = ...,
         make_preconditioner: Callable[[float], Matrix] | None = ...,
         gives_way: bool = ...,
+        patience: int = ...,
     ) -> None: ...

@@ -46,10 +46,12 @@ cdef class SubspaceSolver:
         self.q0, self.q1, self.has_fallback = q0, q1, has_fallback
 
     def solve(self, double lb, double ub, Control control not None, x0=None,
-              Matrix preconditioner=None, make_preconditioner=None, bint gives_way=False):
+              Matrix preconditioner=None, make_preconditioner=None, bint gives_way=False,
+              Py_ssize_t patience=0):
         """Report to `control`, in the units that it came in.
 
-        If it `gives_way`, it gives up once a band's factor has failed to bring quick convergence.
+        If it `gives_way`, it gives up once a factor has failed to bring quick convergence; and
+        after `patience` products, unless that is 0.
         """
         cdef Evidence found = control.evidence
         if self.scaling is None or gives_units(self.q0, self.q1, preconditioner):
@@ -60,8 +62,20 @@ cdef class SubspaceSolver:
             self.krylov = self.answer = None
         self.proofs.begin_run()
         self.schedule.begin_run(gives_way)
+        if patience:
+            problem.pencil.last_product = problem.pencil.products + patience
+        x0 = control.units.inward(x0)
         try:
-            self.run(problem, control.units.inward(x0), preconditioner, make_preconditioner)
+            try:
+                self.run(problem, x0, preconditioner, make_preconditioner)
+                has_room = True
+            except MemoryError:
+                if self.schedule.A0 is None and self.schedule.factor is None:
+                    raise
+                has_room = False
+            if not has_room:  # a factorisation is only ever an option
+                self.schedule, self.krylov = Schedule(problem.pencil, False), None
+                self.run(problem, x0, preconditioner, make_preconditioner)
         except BaseException:
             self.scaling = None  # what is kept may be half made
             raise

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gtrs._engines import banded, compiled
+from gtrs._engines import compiled
+from gtrs._engines.augmented import engine as augmented
 from gtrs._engines.least_squares import engine as least_squares
 from gtrs._engines.minimax.engine import solve_minimax
 from gtrs._model.request import Request, Subproblems
@@ -26,6 +27,7 @@ ROW_SPACE = (
     Route("row_space", row_space.solve_orthogonally, row_space.applies),
 )
 DIAGONALISED = Route("diagonalised", diagonalised.solve, diagonalised.is_earned)
+AUGMENTED = Route("augmented", augmented.solve, augmented.applies)
 LIFT = Route("lift", lift.solve_after_stall, lift.may_help)
 
 # The routes of each plan are tried in turn.
@@ -33,7 +35,9 @@ ROUTES: dict[str, tuple[Route, ...]] = {
     "single precision": (Route("single_precision", lift.solve_single_precision),),
     "equalities": (
         Route("elimination", on_plane.eliminate, on_plane.is_eliminated),
-        Route("projection", on_plane.project, on_plane.is_projected),
+        Route("projection", on_plane.project_first, on_plane.is_projected),
+        AUGMENTED,
+        Route("projection", on_plane.project, on_plane.gave_way),
         Route("elimination", on_plane.eliminate_densely, on_plane.may_hand_over),
         Route("projection", on_plane.project_in_even_units, on_plane.may_change_units),
         LIFT,
@@ -51,7 +55,7 @@ ROUTES: dict[str, tuple[Route, ...]] = {
         *ROW_SPACE,
         DIAGONALISED,
         Route("subspace", compiled.solve_subspace_first),
-        Route("banded", banded.solve, banded.applies),
+        AUGMENTED,
         Route("subspace", compiled.solve_subspace, compiled.gave_way),
         Route("least_squares", least_squares.solve, least_squares.takes_over),
         Route("dense", compiled.solve_dense, compiled.dense_takes_over),

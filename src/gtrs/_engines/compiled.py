@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gtrs._engines import banded
+from gtrs._engines.augmented import engine as augmented
 from gtrs._engines.least_squares.engine import needs_posed_form
 from gtrs._engines.room import may_hand_over, require_dense_room, require_iterative_room
 from gtrs._model.request import Prepared, Request
@@ -18,7 +18,7 @@ def solve_dense(request: Request) -> None:
 
 
 def dense_takes_over(request: Request) -> bool:
-    return may_hand_over(request.problem) and not needs_posed_form(request.problem)
+    return may_hand_over(request) and not needs_posed_form(request.problem)
 
 
 def _subspace_solver(problem: Prepared) -> SubspaceSolver:
@@ -29,15 +29,16 @@ def _subspace_solver(problem: Prepared) -> SubspaceSolver:
 def solve_subspace(request: Request, gives_way: bool = False) -> None:
     request.problem.keep(_subspace_solver).solve(
         request.lb, request.ub, request.control, request.x0, request.preconditioner,
-        request.make_preconditioner, gives_way,
+        request.make_preconditioner, gives_way or request.gives_way, request.patience,
     )  # fmt: skip
     request.guess = request.control.evidence.multiplier
 
 
 def solve_subspace_first(request: Request) -> None:
-    """It gives up early on a problem that the banded engine may take."""
-    solve_subspace(request, banded.has_such_terms(request.problem))
+    """It gives up early on a problem that the augmented engine may take."""
+    solve_subspace(request, augmented.may_apply(request))
 
 
 def gave_way(request: Request) -> bool:
-    return request.control.evidence.cause == Cause.FACTOR_FAILED
+    """Whether the iteration gave up early for a direct engine of this problem, which has failed."""
+    return request.control.evidence.cause == Cause.FACTOR_FAILED and not request.gives_way

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gtrs._model.request import Prepared
+from gtrs._model.request import Prepared, Request
 from gtrs._validation.memory import dense_workspace, require_memory
 from gtrs_ext._dense.run import HAND_OVER_SIZE
 
@@ -31,6 +31,7 @@ def has_dense_room(problem: Prepared) -> bool:
     return True
 
 
-def may_hand_over(problem: Prepared) -> bool:
+def may_hand_over(request: Request) -> bool:
     """Whether a dense method may take over from an iteration that has stalled."""
+    problem = request.problem
     return problem.hands_over and problem.q0.A.n <= HAND_OVER_SIZE and has_dense_room(problem)

@@ -51,8 +51,8 @@ class Request:
     """The problem under one pair of bounds. Its evidence goes to `control`."""
 
     __slots__ = (
-        "control", "guess", "lb", "make_preconditioner", "method", "preconditioner", "problem",
-        "ub", "x0",
+        "control", "gives_way", "guess", "lb", "make_preconditioner", "method", "patience",
+        "preconditioner", "problem", "ub", "x0",
     )  # fmt: skip
 
     def __init__(
@@ -69,6 +69,9 @@ class Request:
         self.problem, self.lb, self.ub, self.control, self.method = problem, lb, ub, control, method
         self.x0, self.preconditioner = x0, preconditioner
         self.make_preconditioner = make_preconditioner
+        # Whether an iteration should give up early, since a direct engine can take over; and after
+        # how many products, if not only once a factor has failed to help.
+        self.gives_way, self.patience = False, 0
         self.guess = math.nan  # at the multiplier, by a route that has failed
 
     def about(self, problem: Prepared, control: Control) -> Request:

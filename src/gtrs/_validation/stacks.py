@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._validation.matrices import as_square, embedded, exported, prepare
-from gtrs._validation.memory import require_memory
+from gtrs._validation.memory import dense_workspace, require_memory
 from gtrs._validation.numbers import (
     Array,
     as_bounds,
@@ -24,7 +24,7 @@ from gtrs_ext._dense.run import LARGEST_DENSE_SIZE
 
 NAMES = ("A0", "b0", "c0", "A1", "b1", "c1", "lb", "ub")
 CORE_AXES = (2, 1, 0, 2, 1, 0, 0, 0)  # the trailing axes that belong to one problem
-BYTES_PER_MEMBER = 128  # of results, besides x and direction
+BYTES_PER_MEMBER = 256  # of results, besides x and direction
 
 
 def without_repeats(array: Array, axes: int) -> Array:
@@ -155,7 +155,8 @@ def as_stacks(
     """The eight real stacks, their leading shape, the real variables, and whether x is complex."""
     inputs, n, is_complex = _inputs(A, b, c, lb, ub)
     shape = _common_shape(inputs)
-    require_memory(math.prod(shape) * (16 * n + BYTES_PER_MEMBER), f"a batch of shape {shape}")
+    results = math.prod(shape) * (16 * n + BYTES_PER_MEMBER)
+    require_memory(results + dense_workspace(n, False), f"a batch of shape {shape}")
     _check_bounds(inputs[6], inputs[7])
     views = tuple(
         np.broadcast_to(array, shape + (n,) * axes)

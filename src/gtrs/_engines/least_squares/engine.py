@@ -39,7 +39,7 @@ def fits(request: Request) -> bool:
 
 
 def takes_over(request: Request) -> bool:
-    return may_hand_over(request.problem) and needs_posed_form(request.problem)
+    return may_hand_over(request) and needs_posed_form(request.problem)
 
 
 def is_wide_fit(request: Request) -> bool:

@@ -6,6 +6,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from gtrs._engines.augmented import engine as augmented
 from gtrs._model.request import Prepared, Request, Subproblems
 from gtrs._reductions.equalities.elimination import Elimination
 from gtrs._reductions.equalities.plane import Plane
@@ -68,7 +69,9 @@ class OnPlane:
             plane = Plane(self.equalities, lambda _: units, False)
         return PlaneProjection(plane, first, second, self._centre())
 
-    def solve(self, way: Way, request: Request, method: str) -> Subproblems:
+    def solve(
+        self, way: Way, request: Request, method: str, gives_way: bool = False
+    ) -> Subproblems:
         if way not in self.reduced:
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -79,9 +82,13 @@ class OnPlane:
             except OverflowError:
                 self.reduced[way] = Cause.OVERFLOW
         if isinstance(reduced := self.reduced[way], Reduced):
-            yield from Rounds(request, reduced, method).solve()
+            yield from Rounds(request, reduced, method, gives_way).solve()
         elif way is not Way.EVEN_PROJECTION:  # which leaves the cause of the stall before it
             request.control.give_up(reduced)
+
+    @property
+    def has_dense_rows(self) -> bool:
+        return isinstance(self._plane(False).rows, DenseRows)
 
     @property
     def free_variables(self) -> int:
@@ -128,6 +135,17 @@ def eliminate(request: Request) -> Subproblems:
 
 def eliminate_densely(request: Request) -> Subproblems:
     return request.problem.keep(OnPlane).solve(Way.ELIMINATION, request, "dense")
+
+
+def project_first(request: Request) -> Subproblems:
+    """The iteration gives up early on a problem that the augmented engine can take."""
+    plane = request.problem.keep(OnPlane)
+    test = augmented.may_apply if plane.has_dense_rows else augmented.applies
+    return plane.solve(Way.PROJECTION, request, request.method, test(request))
+
+
+def gave_way(request: Request) -> bool:
+    return request.control.evidence.cause == Cause.FACTOR_FAILED and is_projected(request)
 
 
 def project(request: Request) -> Subproblems:

@@ -15,6 +15,7 @@ import numpy as np
 
 from gtrs._model.request import Request, Subproblems
 from gtrs._reductions.equalities.reduced import Reduced
+from gtrs._reductions.equalities.rows import DenseRows
 from gtrs._reductions.equalities.settling import PlanePoint, Settler
 from gtrs._reductions.equalities.twofold import TWOFOLD_ROUNDING, Twofold
 from gtrs._validation.numbers import Array
@@ -32,6 +33,7 @@ BEYOND_EXTREME = (1, 4, 16)  # in eps of a bound: one of these outweighs the rou
 # An operator with this many times a double's rounding gains nothing from a new origin, and the
 # certificate of a further round would search its noise for a gap that cannot be proved.
 NOISY = 2.0**20
+PATIENCE = 200  # products with a sparse projector, which cost what the augmented engine does
 
 Run: TypeAlias = Generator[Request, None, Evidence]  # returns that of a reduced problem
 
@@ -55,7 +57,8 @@ class Candidate(NamedTuple):
 
 
 class Rounds:
-    def __init__(self, request: Request, reduced: Reduced, method: str) -> None:
+    def __init__(self, request: Request, reduced: Reduced, method: str, gives_way: bool) -> None:
+        self.gives_way = gives_way
         self.request, self.control, self.method = request, request.control, method
         self.reduced, self.plane = reduced, reduced.coordinates.plane
         self.forms = request.problem.q0, request.problem.q1
@@ -73,11 +76,15 @@ class Rounds:
             P = make = None
         observer = self.control.observer and self._show
         inner = self.control.nested(GAP_SHARE * self.control.rtol, atol, observer)
-        yield Request(
+        subproblem = Request(
             self.reduced.problem, lb, ub, inner, self.method, x0,
             None if P is None else coordinates.preconditioner(P),
             None if make is None else lambda gamma: coordinates.preconditioner(make(gamma)),
         )  # fmt: skip
+        subproblem.gives_way = self.gives_way
+        if self.gives_way and not isinstance(self.plane.rows, DenseRows):  # nothing is factorised
+            subproblem.patience = PATIENCE
+        yield subproblem
         self.control.rejoin(inner)
         return inner.evidence
 

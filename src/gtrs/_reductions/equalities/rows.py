@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from gtrs._reductions.equalities.twofold import exact, product
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array
+from gtrs_ext._factor.superlu import SYMMETRIC, factorised
 from gtrs_ext._gate.gate import CANCELLED, EPS, ROUNDING
 
 # A row of length 1 is redundant within this many eps of the others' span, or sqrt(n) if more.
@@ -166,22 +166,15 @@ class SparseRows:
     def _factorise(self) -> None:
         F, (m, n) = self.F, self.F.shape
         ridge = RIDGE * sp.eye_array(m)
-        options: dict[str, Any] = {}
         if self.is_augmented:
             blocks: Any = [[AUGMENTED_WEIGHT * sp.eye_array(n), self.transposed], [F, -ridge]]
-            matrix = sp.block_array(blocks, format="csc")
+            factor = factorised(sp.block_array(blocks, format="csc"), "COLAMD")
         else:
-            matrix = sp.csc_array(F @ self.transposed + ridge)
-            options = {
-                "permc_spec": "MMD_AT_PLUS_A",
-                "diag_pivot_thresh": 0.0,
-                "options": {"SymmetricMode": True},
-            }
-        matrix.indices, matrix.indptr = (
-            matrix.indices.astype(np.intc),
-            matrix.indptr.astype(np.intc),
-        )
-        self.factor = splu(matrix, **options)
+            factor = factorised(
+                sp.csc_array(F @ self.transposed + ridge), "MMD_AT_PLUS_A", **SYMMETRIC
+            )
+        assert factor is not None  # the ridge is over the rounding of a pivot
+        self.factor = factor
 
     def _calibrate(self) -> None:
         """Find the passes that a projection needs, and its noise, on a random vector."""
