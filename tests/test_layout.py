@@ -25,6 +25,7 @@ LAYERS = [
     "gtrs_ext.api",
     "gtrs._validation",
     "gtrs._model",
+    "gtrs._verify",  # before the engines, so that its proofs cannot rest on them
     "gtrs._engines",
     "gtrs._hull",
     "gtrs._reductions",

@@ -13,6 +13,7 @@ from gtrs._names import publish as _publish
 from gtrs._solve import solve
 from gtrs._solver import Solver
 from gtrs._trs import solve_trs
+from gtrs._verify.entry import verify
 
 __version__ = "0.2.0"
 
@@ -32,6 +33,7 @@ __all__ = [
     "solve_batch",
     "solve_trs",
     "trust_region",
+    "verify",
 ]
 
 _publish(__name__)
