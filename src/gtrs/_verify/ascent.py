@@ -39,15 +39,16 @@ class Ascent:
 
     def run(self, x: Exact) -> None:
         for gamma in self._starts(x):
-            if (found := self._trial(gamma, x)) is not None:
+            if self._is_new(gamma) and (found := self._trial(gamma, x)) is not None:
                 self._climb(gamma, found)
                 return
 
+    def _is_new(self, gamma: Fraction) -> bool:
+        """Whether a trial is left for it, and it has a bound and has not been tried."""
+        has_bound = isinstance(self.problem.bound(gamma), Fraction)
+        return self.trials > 0 and has_bound and gamma not in self.barriers
+
     def _trial(self, gamma: Fraction, z: Exact) -> Minimum | None:
-        if self.trials <= 0 or gamma in self.barriers:
-            return None
-        if not isinstance(self.problem.bound(gamma), Fraction):
-            return None
         self.trials -= 1
         self.barriers.append(gamma)
         try:
@@ -87,7 +88,7 @@ class Ascent:
 
     def _climb(self, gamma: Fraction, found: Minimum) -> None:
         """Newton's method, which halves the way to a barrier in place of passing it."""
-        while found.solve is not None and self.trials > 0:
+        while found.solve is not None:
             level, slope = self.problem.q1.at(found.point)
             rise = (
                 level - Fraction(self.problem.bound(gamma)) if gamma else self.problem.excess(level)
@@ -107,7 +108,7 @@ class Ascent:
             moved = shortened(gamma + step if rise > 0 else gamma - step)
             if step in ahead and (moved or ZERO in self.barriers):
                 moved = shortened((gamma + moved) / 2)
+            if not self._is_new(moved):
+                return
             if (better := self._trial(moved, found.point)) is not None:
                 gamma, found = moved, better
-            elif moved not in self.barriers:
-                return

@@ -36,6 +36,7 @@ GOAL = RELATIVE / 100  # the relative width that a search aims for
 SUFFICIENT = 16  # times the goal: at this width no costlier method is started
 # Penalties on the equalities. A larger one makes more matrices definite, and costs more digits.
 PENALTIES, WHITENED_PENALTY = (2.0**8, 2.0**24), 2.0**64
+TINY = 12  # variables, up to which elimination costs less than whitening
 SIMPLE_ERRORS = (1e-12, 1e-7, 1e-3)  # of a vector's largest entry, in rounding it to fractions
 HUGE_MULTIPLIER = power(80)  # of the ratio of the functions' sizes, in place of an infinite one
 
@@ -52,7 +53,7 @@ class Enclosure:
         self.refusal: TooLarge | None = None
         self.plane = Plane(problem.equalities, units_of(problem, hints.gamma())[0])
         self.at_x, self.at_origin = (problem.q0.at(z)[0] for z in (self.x, Exact.zeros(self.n)))
-        self.rounding = allowance(problem.q0, self.x.floats())
+        self.zero = zero_level(problem, allowance(problem.q0, self.x.floats()))
 
     @cached_property
     def face(self) -> Face:
@@ -60,8 +61,7 @@ class Enclosure:
 
     def goal(self) -> Fraction:
         value = self.upper if isinstance(self.upper, Fraction) else self.at_x
-        zero = zero_level(self.rounding, self.at_origin)
-        floor = zero / (4 * SUFFICIENT) if abs(value) <= zero else ZERO
+        floor = self.zero / (4 * SUFFICIENT) if abs(value) <= self.zero else ZERO
         return max(GOAL * relative_scale(value, self.at_origin), floor)
 
     def gap(self) -> Fraction | None:
@@ -130,7 +130,7 @@ class Enclosure:
         if self.n <= LARGEST_WHITENED:
             methods.append(partial(ByDefiniteness, penalty=WHITENED_PENALTY, whiten=True))
         if self.n <= LARGEST_ELIMINATED:
-            methods.append(ByElimination)
+            methods.insert(len(penalties) if self.n <= TINY else len(methods), ByElimination)
         copies = itertools.tee(self._relaxations(), len(methods))
         for method, relaxations in zip(methods, copies, strict=True):
             if self.refusal is None:
@@ -147,7 +147,7 @@ class Enclosure:
         plain = Relaxation(problem, gamma, nu[self.plane.kept])
         yield plain
         if self.refusal is None:
-            yield from restatements(plain, self.x)
+            yield from restatements(plain)
 
     def _is_infeasible(self) -> bool:
         """Whether q1 stays beyond one of its bounds wherever the rows hold."""
@@ -166,11 +166,11 @@ class Enclosure:
         if self.hints.direction is None:
             return False
         direction = Exact.of(self.hints.direction)
-        for d in itertools.chain([direction], simplifications(direction)):
-            for z in itertools.chain([self.x], simplifications(self.x)):
-                with contextlib.suppress(Unproved):
-                    if falls_without_bound(self.face, self.face.plane.settled(z), d, self.plane):
-                        return True
+        directions = [direction, *simplifications(direction)]
+        for z, d in itertools.product([self.x, *simplifications(self.x)[:2]], directions):
+            with contextlib.suppress(Unproved):
+                if falls_without_bound(self.face, self.face.plane.settled(z), d, self.plane):
+                    return True
         return False
 
 
@@ -181,11 +181,12 @@ class Margin(Enclosure):
         return self.lower > 0 or self.upper <= 0
 
 
-def simplifications(v: Exact) -> Iterator[Exact]:
-    """Vectors of simple fractions near v, and near v over its largest entry."""
-    floats = v.floats()
+def simplifications(v: Exact) -> list[Exact]:
+    """Different vectors of simple fractions near v, or near v over its largest entry."""
+    floats, found = v.floats(), list[Exact]()
     if 0 < (largest := abs(floats).max()) < math.inf:
         for error, scale in itertools.product(SIMPLE_ERRORS, (1.0, largest)):
-            found = simple_fractions(floats / scale, error * max(largest / scale, 1.0))
-            if found is not None:
-                yield found * Fraction(scale)
+            simple = simple_fractions(floats / scale, error * max(largest / scale, 1.0))
+            if simple is not None and all((simple * Fraction(scale) - u).any() for u in found):
+                found.append(simple * Fraction(scale))
+    return found

@@ -14,7 +14,7 @@ from gtrs._validation.numbers import as_bounds
 from gtrs._verify.enclosure import Enclosure
 from gtrs._verify.exact import TooLarge, float_above, float_below
 from gtrs._verify.functions import Rows
-from gtrs._verify.hints import hints_of
+from gtrs._verify.hints import Hints, hints_of
 from gtrs._verify.problem import (
     Problem,
     exact_bound,
@@ -24,6 +24,7 @@ from gtrs._verify.problem import (
     variables_of,
 )
 from gtrs._verify.relaxations import with_flat_constraint_as_rows
+from gtrs._verify.tolerance import ROW_ROUNDING
 from gtrs._verify.verdict import verdict
 
 
@@ -125,11 +126,25 @@ def verify(
                 Rows.none(size),
             )
             hints = hints_of(result, problem, is_complex, np.zeros(0))
-            found = Enclosure(with_flat_constraint_as_rows(problem), hints)
-            found.narrow()
-            verified, message = verdict(problem, found)
+            return _checked(problem, hints, is_complex)
         except TooLarge as refusal:
             return _refusal(f"The problem is too large to verify: {refusal}.")
+
+
+def _checked(problem: Problem, hints: Hints, is_complex: bool) -> Verification:
+    found = Enclosure(with_flat_constraint_as_rows(problem), hints)
+    found.narrow()
+    verified, message = verdict(problem, found)
+    dropped = np.array([places[-1] for places, _ in found.plane.conflicts], int)
+    is_rounding = 0 < found.plane.disagreement <= ROW_ROUNDING
+    if is_rounding and not verified and dropped.max() < problem.equalities.size:
+        # The caller surely meant the rows to agree, so that problem is reported on too.
+        kept = np.setdiff1d(np.arange(problem.equalities.size), dropped)
+        meant = problem._replace(equalities=problem.equalities.chosen(kept))
+        other = _checked(meant, hints._replace(eq_multipliers=hints.eq_multipliers[kept]), False)
+        names = np.array2string(np.unique(dropped // (1 + is_complex)), threshold=8, separator=", ")
+        outcome = "verified" if other.verified else "not verified"
+        message += f" Without the redundant rows {names}, the claim is {outcome}. {other.message}"
     return Verification(verified, float_below(found.lower), float_above(found.upper), message)
 
 

@@ -16,6 +16,7 @@ Extended = Fraction | float  # a float here is always infinite
 ZERO, ONE = Fraction(0), Fraction(1)
 MANTISSA_BITS = 53
 STEP_BITS = 128  # a step length or a multiplier is cut to this, so that numbers stay short
+ITERATE_BITS = 512  # and a vector to this, below its largest entry
 LARGEST_DENOMINATOR = 2**32  # beyond this, a vector of simple fractions is not simple
 
 
@@ -137,6 +138,11 @@ class Exact:
     def bits(self) -> int:
         """The length of the longest integer."""
         return int(max(self.integers.max(initial=0), -self.integers.min(initial=0))).bit_length()
+
+    def shortened(self) -> Exact:
+        """An approximation, to keep an iterate from growing longer at every step."""
+        excess = max(self.bits() - ITERATE_BITS, 0)
+        return Exact(self.integers >> excess, self.unit * power(excess)) if excess else self
 
     def normalised(self) -> tuple[Array, Fraction]:
         """Floats of size about 1, and the power of two that makes them approximate the array."""

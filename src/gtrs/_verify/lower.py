@@ -25,6 +25,7 @@ from gtrs._verify.rational import minimiser
 from gtrs._verify.whitening import QUICKLY_WHITENED, whitened_inverse
 
 REFINEMENTS = 24
+WHITENED_SHARE = power(-40)  # of the goal: beside whitening, more digits of z cost little
 PIN_PENALTY = 2.0**64  # for a row with one entry: scaling its variable absorbs any penalty
 
 
@@ -77,7 +78,7 @@ class ByDefiniteness:
             term = Term(self.rows.A, self.rows.b, Matrix.diagonal(weights))
             self.penalty = Function(((unit * factor, term),), Exact.zeros(n))
         self.refusal: TooLarge | None = None
-        self.is_costly = n > QUICKLY_WHITENED
+        self.is_costly, self.share = n > QUICKLY_WHITENED, WHITENED_SHARE if whiten else ONE
         self.inverse: Callable[[Function], Inverse] = whitened_inverse
         if not whiten:
             whole = problem.q0.plus(ONE, problem.q1).plus(ONE, self.penalty)
@@ -95,7 +96,7 @@ class ByDefiniteness:
     def _refinements(
         self, lagrangian: Function, inverse: Inverse, z: Exact, goal: Fraction
     ) -> Iterator[tuple[Fraction, Exact]]:
-        nu, rows = self.nu, self.rows
+        nu, rows, goal = self.nu, self.rows, goal * self.share
         last_loss: Extended = math.inf
         for _ in range(REFINEMENTS):
             value, slope = lagrangian.at(z)
@@ -115,7 +116,7 @@ class ByDefiniteness:
                 return
             else:
                 last_loss = loss
-            z = z - inverse.solve(slope)
+            z, nu = (z - inverse.solve(slope)).shortened(), nu.shortened()
 
 
 Method = ByDefiniteness | ByElimination

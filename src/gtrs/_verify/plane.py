@@ -43,6 +43,7 @@ class Plane:
     def __init__(self, rows: Rows, scales: Array) -> None:
         self.scales, self.rows = scales, rows
         self.conflicts: list[Combination] = []
+        self.disagreement = ZERO  # the most that any conflict misses by, relative to its terms
         self.kept = np.flatnonzero(rows.A.row_counts)
         self.holds = np.ones(rows.size, bool)
         self.inverse: Inverse | None = None
@@ -53,10 +54,12 @@ class Plane:
             self._remove_dependent(rows)
 
     def _drop(self, combination: Combination, rows: Rows) -> None:
-        is_implied = not combination.coefficients.dot(rows.b[combination.places])
-        self.holds[combination.places[-1]] = is_implied
-        if not is_implied:
+        places, coefficients = combination
+        if miss := coefficients.dot(rows.b[places]):
+            self.holds[places[-1]] = False
             self.conflicts.append(combination)
+            share = abs(miss) / abs(coefficients).dot(abs(rows.b[places]))
+            self.disagreement = max(self.disagreement, share)
 
     def _remove_dependent(self, rows: Rows) -> None:
         filled = self.kept

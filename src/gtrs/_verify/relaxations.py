@@ -47,7 +47,7 @@ def _linear_row(q: Function, level: Fraction) -> Rows:
     return Rows(Matrix(b), Exact.of(np.ones(1)) * ((level - q.c) / 2))
 
 
-def restatements(plain: Relaxation, x: Exact) -> Iterator[Relaxation]:
+def restatements(plain: Relaxation) -> Iterator[Relaxation]:
     """Others to try where the plain one leaves a gap."""
     problem, gamma, _ = plain
     lb, ub, q1 = problem.lb, problem.ub, problem.q1
@@ -60,7 +60,7 @@ def restatements(plain: Relaxation, x: Exact) -> Iterator[Relaxation]:
     for each in (problem, problem.without_q1()) if q1.terms and not gamma else (problem,):
         with contextlib.suppress(Unproved):
             if len(idle := _idle_variables(each)):
-                pins = Rows(Matrix(sp.eye_array(len(x), format="csr")[idle]), x[idle])
+                pins = Rows(Matrix(sp.eye_array(q1.n, format="csr")[idle]), Exact.zeros(len(idle)))
                 pinned = each._replace(equalities=each.equalities.joined(pins))
                 yield Relaxation(pinned, gamma, np.r_[plain.nu, np.zeros(len(idle))])
                 return

@@ -11,6 +11,7 @@ from gtrs._validation.numbers import Array
 from gtrs._verify.exact import ZERO, Exact, nearest_float
 from gtrs._verify.forming import EPS
 from gtrs._verify.functions import Function, Rows
+from gtrs._verify.problem import Problem
 
 RELATIVE = Fraction(1, 10**8)  # ten times the default rtol of a solve
 MOST_ROUNDING = Fraction(1, 10**6)  # of a value: rounding excuses no more than this
@@ -39,9 +40,20 @@ def relative_scale(value: Fraction, at_origin: Fraction) -> Fraction:
     return min(abs(value), abs(value - at_origin)) + 4 * Fraction(EPS) * abs(value) / RELATIVE
 
 
-def zero_level(rounding: Fraction, at_origin: Fraction) -> Fraction:
-    """Values of q0 under this are zero to rounding, so that no relative tolerance applies."""
-    return min(rounding, RELATIVE * abs(at_origin)) if at_origin else rounding
+def zero_level(problem: Problem, rounding: Fraction) -> Fraction:
+    """Values of q0 under this are zero to rounding, so that no relative tolerance applies.
+
+    The allowance grows with x, so it is limited by what is known at the origin.
+    """
+    origin = Exact.zeros(problem.q0.n)
+    if at_origin := problem.q0.at(origin)[0]:
+        return min(rounding, RELATIVE * abs(at_origin))
+    is_feasible = not (
+        problem.excess(problem.q1.at(origin)[0])
+        or problem.equalities.b.any()
+        or (problem.inequalities.b.integers < 0).any()
+    )
+    return ZERO if is_feasible else rounding
 
 
 def missed_rows(rows: Rows, x: Array, is_equality: bool) -> bool:

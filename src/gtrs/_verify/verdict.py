@@ -59,7 +59,7 @@ def _point_verdict(problem: Problem, found: Enclosure) -> tuple[bool, str]:
     plain = RELATIVE * relative_scale(fun, found.at_origin)
     gamma = abs(found.best[1]) if found.best else ZERO
     tolerance = plain + min(rounding0 + gamma * rounding1, MOST_ROUNDING * abs(fun))
-    if abs(fun) <= (zero := zero_level(rounding0, found.at_origin)):
+    if abs(fun) <= (zero := zero_level(problem, rounding0)):
         tolerance = max(tolerance, zero)
     claimed = Fraction(hints.lower_bound) if hints.lower_bound > -math.inf else None
     if abs(fun - found.at_x) > tolerance:
@@ -126,12 +126,7 @@ def _upper_obstacle(found: Enclosure) -> str:
 
 
 def _conflict(found: Enclosure) -> str:
-    places, coefficients = found.plane.conflicts[0]
-    sides = found.problem.equalities.b[places]
-    share = abs(coefficients.dot(sides)) / abs(coefficients).dot(abs(sides))
     return (
-        f"No point meets the equalities exactly: some rows are dependent, and their right-hand "
-        f"sides disagree by {float(share):.2g} of their size."
-        + " That is rounding. To verify the problem that was meant, leave out the redundant rows."
-        * (share <= ROUNDING)
+        "No point meets the equalities exactly: some rows are dependent, and their right-hand "
+        f"sides disagree by {float(found.plane.disagreement):.2g} of their size."
     )
