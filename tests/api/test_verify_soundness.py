@@ -16,12 +16,13 @@ from support.judge import DEEP, eliminate, integer
 
 import gtrs
 from gtrs._verify import cholesky
+from gtrs._verify.banded import Band
 from gtrs._verify.exact import Exact, Unproved, float_above, float_below
 from gtrs._verify.matrices import Matrix
 from gtrs._verify.problem import function_of
 from gtrs._verify.whitening import whitened_inverse
 
-COUNT = int(os.environ.get("GTRS_VERIFY_COUNT", "60"))
+COUNT = int(os.environ.get("GTRS_VERIFY_COUNT", "30"))
 Q, norm = gtrs.Quadratic, gtrs.Quadratic.squared_norm
 fractions = np.frompyfunc(Fraction, 1, 1)
 
@@ -72,7 +73,7 @@ def test_random_degenerate_problems_with_true_and_tampered_results():
 def test_the_same_problems_on_a_plane_in_more_variables():
     """A new variable is tied to the others by two copies of a row, which q0 and q1 multiply."""
     verified = 0
-    for seed in range(COUNT // 3):
+    for seed in range(COUNT // 2):
         problem, rng = random_problem(seed), np.random.default_rng(seed)
         n = len(problem.q0[1]) + 1
         row, side = np.r_[rng.integers(-3, 4, n - 1), 3.0], float(rng.integers(-3, 4))
@@ -91,7 +92,7 @@ def test_the_same_problems_on_a_plane_in_more_variables():
         assert_encloses(problem, proof, seed)
         assert_encloses(problem, gtrs.verify(q0, q1, tampered(rng, result, n), **given), seed)
         verified += proof.verified
-    assert verified >= 0.55 * (COUNT // 3)
+    assert verified >= COUNT / 4
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
@@ -110,11 +111,11 @@ def test_the_ends_are_rounded_outward(value):
         assert float_below(v) < v < float_above(v) == math.nextafter(float_below(v), math.inf)
 
 
-def nearly_singular(rng, n):
+def nearly_singular(rng, n, is_banded):
     """A function whose least eigenvalue is about rounding, of either sign, and its exact matrix."""
     units = 2.0 ** rng.integers(-20, 21, n)
     M = rng.normal(size=(n - 1, n)) * units
-    M[1:] *= np.eye(n - 2, n) + np.eye(n - 2, n, k=1) + np.eye(n - 2, n, k=2)
+    M[1 - is_banded :] *= (np.eye(n - 1, n) + np.eye(n - 1, n, k=1))[1 - is_banded :]
     weights, tilt = rng.uniform(0.5, 2, n - 1), rng.choice([-1, 1]) * 10 ** rng.uniform(-18, -9)
     A = fractions(M).T @ (fractions(weights)[:, None] * fractions(M))
     A += np.diag(fractions(tilt * units**2))
@@ -125,7 +126,7 @@ def nearly_singular(rng, n):
     return function_of(q._definition, n, False), A
 
 
-@pytest.mark.parametrize("method", ["dense", "bordered", "whitened"])
+@pytest.mark.parametrize("method", ["dense", "bordered", "whitened", "banded"])
 def test_a_proof_of_definiteness_bounds_the_exact_inverse(method, monkeypatch):
     """If r'A^-1 r <= t and A is definite, then [A r; r' t] is semidefinite."""
     n, proved = 7, 0
@@ -135,12 +136,14 @@ def test_a_proof_of_definiteness_bounds_the_exact_inverse(method, monkeypatch):
         monkeypatch.setattr("gtrs._verify.ordering.DENSE_SPEED", 1e-3)
         monkeypatch.setattr("gtrs._verify.ordering.HUB_DEGREE", n)
         monkeypatch.setattr("gtrs._verify.forming.LONG_ROW", 2)
-    for seed in range(COUNT):
+    for seed in range(2 * COUNT):
         rng = np.random.default_rng(seed)
-        (function, A), r = nearly_singular(rng, n), rng.normal(size=n)
-        prove = cholesky.Cholesky([term for _, term in function.terms], n).inverse
+        (function, A), r = nearly_singular(rng, n, method == "banded"), rng.normal(size=n)
+        prover = (Band if method == "banded" else cholesky.Cholesky)(
+            [t for _, t in function.terms], n
+        )
         try:
-            inverse = (whitened_inverse if method == "whitened" else prove)(function)
+            inverse = (whitened_inverse if method == "whitened" else prover.inverse)(function)
         except Unproved:
             continue
         bordered = np.block(

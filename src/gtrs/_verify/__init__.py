@@ -2,7 +2,7 @@
 
 exact, matrices, functions     rational arithmetic, and the problem's functions in it
 ordering, forming, cholesky    definiteness in floating point, with every error bounded
-whitening, rational            the same for ill-conditioned matrices, and for singular ones
+whitening, banded, rational    the same for ill-conditioned matrices, and for singular ones
 dependence, plane              redundant rows, and points that meet the rows exactly
 problem, hints                 the caller's data, and what the result suggests
 lower, relaxations, ascent     the lower end: the Lagrangian's minimum, at the best multiplier

@@ -30,12 +30,11 @@ from gtrs._verify.rational import LARGEST_ELIMINATED
 from gtrs._verify.relaxations import restatements
 from gtrs._verify.tolerance import RELATIVE, allowance, relative_scale, zero_level
 from gtrs._verify.upper import Face, active_rows, attained, falls_without_bound
-from gtrs._verify.whitening import LARGEST_WHITENED
 
 GOAL = RELATIVE / 100  # the relative width that a search aims for
 SUFFICIENT = 16  # times the goal: at this width no costlier method is started
 # Penalties on the equalities. A larger one makes more matrices definite, and costs more digits.
-PENALTIES, WHITENED_PENALTY = (2.0**8, 2.0**24), 2.0**64
+PENALTIES, PRECISE_PENALTY = (2.0**8, 2.0**24), 2.0**64
 TINY = 12  # variables, up to which elimination costs less than whitening
 SIMPLE_ERRORS = (1e-12, 1e-7, 1e-3)  # of a vector's largest entry, in rounding it to fractions
 HUGE_MULTIPLIER = power(80)  # of the ratio of the functions' sizes, in place of an infinite one
@@ -120,15 +119,16 @@ class Enclosure:
                 Ascent(method, self).run(self.x)
             except TooLarge as refusal:
                 self.refusal = self.refusal or refusal
+            except Unproved:  # the method does not apply
+                continue
 
     def _attempts(self) -> Iterator[Callable[[], Method]]:
         """Each method, from the cheapest, on each relaxation. Those are only found if needed."""
         penalties = PENALTIES if self.problem.equalities.size else PENALTIES[:1]
         methods: list[Callable[[Relaxation], Method]] = [
-            partial(ByDefiniteness, penalty=penalty, whiten=False) for penalty in penalties
+            partial(ByDefiniteness, penalty=penalty, is_precise=False) for penalty in penalties
         ]
-        if self.n <= LARGEST_WHITENED:
-            methods.append(partial(ByDefiniteness, penalty=WHITENED_PENALTY, whiten=True))
+        methods.append(partial(ByDefiniteness, penalty=PRECISE_PENALTY, is_precise=True))
         if self.n <= LARGEST_ELIMINATED:
             methods.insert(len(penalties) if self.n <= TINY else len(methods), ByElimination)
         copies = itertools.tee(self._relaxations(), len(methods))

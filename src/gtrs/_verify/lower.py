@@ -1,4 +1,4 @@
-"""Lower bounds: the least value of the Lagrangian at one multiplier, by three methods.
+"""Lower bounds: the least value of the Lagrangian at one multiplier.
 
 Where its matrix A is proved definite, that is L(z) - r'A^-1 r for any z, with r half the gradient
 there. Equalities enter as nu'(Ex - e) + rho |Ex - e|^2, which is zero on their plane.
@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gtrs._validation.numbers import Array
+from gtrs._verify.banded import Band
 from gtrs._verify.cholesky import CHEAP_WORK, Cholesky, Inverse
 from gtrs._verify.exact import ONE, Exact, Extended, TooLarge, Unproved, power
 from gtrs._verify.forming import inverse_roots
@@ -22,10 +23,10 @@ from gtrs._verify.hints import units_of
 from gtrs._verify.matrices import Matrix
 from gtrs._verify.problem import Problem
 from gtrs._verify.rational import minimiser
-from gtrs._verify.whitening import QUICKLY_WHITENED, whitened_inverse
+from gtrs._verify.whitening import LARGEST_WHITENED, QUICKLY_WHITENED, whitened_inverse
 
 REFINEMENTS = 24
-WHITENED_SHARE = power(-40)  # of the goal: beside whitening, more digits of z cost little
+PRECISE_SHARE = power(-40)  # of the goal: beside a precise proof, more digits of z cost little
 PIN_PENALTY = 2.0**64  # for a row with one entry: scaling its variable absorbs any penalty
 
 
@@ -64,9 +65,9 @@ class ByElimination:
 
 
 class ByDefiniteness:
-    """By Cholesky's method, or by whitening. `penalty` is rho, relative to the diagonal."""
+    """In floating point, or more precisely. `penalty` is rho, relative to the diagonal."""
 
-    def __init__(self, relaxation: Relaxation, penalty: float, whiten: bool) -> None:
+    def __init__(self, relaxation: Relaxation, penalty: float, is_precise: bool) -> None:
         problem, n = relaxation.problem, relaxation.problem.q0.n
         self.relaxation, self.rows = relaxation, problem.equalities
         self.nu = Exact.of(relaxation.nu)
@@ -78,13 +79,21 @@ class ByDefiniteness:
             term = Term(self.rows.A, self.rows.b, Matrix.diagonal(weights))
             self.penalty = Function(((unit * factor, term),), Exact.zeros(n))
         self.refusal: TooLarge | None = None
-        self.is_costly, self.share = n > QUICKLY_WHITENED, WHITENED_SHARE if whiten else ONE
+        self.is_costly, self.share = n > QUICKLY_WHITENED, PRECISE_SHARE if is_precise else ONE
         self.inverse: Callable[[Function], Inverse] = whitened_inverse
-        if not whiten:
-            whole = problem.q0.plus(ONE, problem.q1).plus(ONE, self.penalty)
-            cholesky = Cholesky((term for _, term in whole.terms), n)
+        whole = problem.q0.plus(ONE, problem.q1).plus(ONE, self.penalty)
+        terms = [term for _, term in whole.terms]
+        if not is_precise:
+            cholesky = Cholesky(terms, n)
             self.inverse, self.refusal = cholesky.inverse, cholesky.refusal
             self.is_costly = cholesky.plan is None or cholesky.plan.work > CHEAP_WORK
+            return
+        try:
+            band = Band(terms, n)
+            self.inverse, self.is_costly = band.inverse, band.is_costly
+        except Unproved:
+            if n > LARGEST_WHITENED:
+                raise
 
     def minimum(self, gamma: Fraction, z: Exact, goal: Fraction) -> Minimum:
         """Refines z, and nu by the method of multipliers, until they cost less than the goal."""

@@ -37,6 +37,13 @@ def dense_plan(n: int) -> Plan:
     return Plan(None, n**3 / DENSE_SPEED)
 
 
+def band_order(pattern: Any) -> tuple[Array, int]:
+    """An order that narrows a symmetric pattern, and the furthest entry from the diagonal in it."""
+    order = reverse_cuthill_mckee(sp.csr_array(pattern), symmetric_mode=True)
+    place, (rows, columns) = np.argsort(order), pattern.nonzero()
+    return order, int(abs(place[rows] - place[columns]).max(initial=0))
+
+
 def sparse_plan(pattern: Any, border: int) -> Plan:
     """For a symmetric CSR pattern, with `border` dense rows and columns after it."""
     n = pattern.shape[0]
@@ -45,15 +52,13 @@ def sparse_plan(pattern: Any, border: int) -> Plan:
         return dense_plan(n)
     rest, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
     graph, border = pattern[rest][:, rest], border + len(hubs)
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-    place, (rows, columns) = np.argsort(order), graph.nonzero()
-    width = int(abs(place[rows] - place[columns]).max(initial=0))
+    order, width = band_order(graph)
     try:
         counts = np.full(len(rest), width + 1.0)
         if width > NARROW_BAND:
             # Ordering a graph without small separators takes minutes, so it is refused first.
             # A graph with few cycles has small separators, however wide it is.
-            cycles = max(int(np.count_nonzero(rows < columns)) - len(rest), 0)
+            cycles = max(sp.triu(graph, 1).nnz - len(rest), 0)
             _work(np.arange(CLIQUE_SHARE * min(width, cycles)))
             order = _minimum_degree(graph)
             counts = _column_counts(graph[order][:, order])
