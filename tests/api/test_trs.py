@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support.problems import ring_laplacian
+from support.verified import assert_verified
 
 import gtrs
 
@@ -33,7 +34,7 @@ def test_the_answer_meets_the_conditions_of_more_and_sorensen(form, dtype, n, no
     }[norm]
     result = gtrs.solve_trs(form(H), g, 2.0, M=None if norm == "ball" else form(M), rtol=1e-12)
     x, shifted = result.x, H + result.multiplier * M
-    assert result.success
+    assert_verified(gtrs.Quadratic(H / 2, g / 2), gtrs.Quadratic(M), result, gap=2e-12, ub=4)
     assert x.dtype == dtype
     assert_allclose(shifted @ x, -g, atol=1e-4)
     assert_allclose(np.vdot(x, M @ x), 4, rtol=1e-12)

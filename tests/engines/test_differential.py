@@ -64,21 +64,25 @@ def test_every_random_integer_problem_is_decided_truly(method: str, own_share: f
         pytest.param(subspace_alone, np.asarray, 0.02, 0.27, id="subspace"),
         pytest.param(subspace_alone, aslinearoperator, 0.04, 0.27, id="operators"),
         pytest.param(
-            functools.partial(gtrs.solve, method="minimax"), np.asarray, 0.05, 1, id="minimax"
+            functools.partial(gtrs.solve, method="minimax"), np.asarray, 0.05, 0.995, id="minimax"
         ),
     ],
 )
 def test_an_engine_alone_claims_truly_and_seldom_stalls(solve, form, regular_stalls, other_stalls):
     """The shares bound its stalls among the problems that meet its assumptions, and the others."""
-    stalled, problems = {True: [], False: []}, Counter()
+    stalled, problems, unexplained = {True: [], False: []}, Counter(), 0
     for seed, problem, result in answers(solve, form):
         is_regular = problem.is_regular()
         problems[is_regular] += 1
         if not is_decided(result):
             stalled[is_regular].append(seed)
+            is_named = "Slater" in result.message or "positive definite" in result.message
+            unexplained += result.method == "minimax" and not is_regular and not is_named
     assert problems[True] >= len(SEEDS) / 10
     assert len(stalled[True]) <= regular_stalls * problems[True], stalled[True]
     assert len(stalled[False]) <= other_stalls * problems[False]
+    # Outside its assumptions minimax nearly always stalls, and should then say which is broken.
+    assert unexplained <= 0.02 * problems[False]
 
 
 def test_the_judge_knows_the_assumptions() -> None:

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support.integer_problems import random_problem, substituted
 from support.judge import DEEP, Problem, bilinear, exact
 from support.routes import subspace_alone
+from support.verified import is_verified
 
 import gtrs
 
@@ -56,6 +57,7 @@ def is_true(problem, distant, shift, result):
         max(problem.lb - level, level - problem.ub) <= CLOSE + grain
         and abs(bilinear(distant.H0, ends, ends)[0] - Fraction(result.fun)) <= slack
         and problem.is_at_least(fun - slack, result.multiplier)
+        and problem.is_at_least(Fraction(result.lower_bound) - slack, result.multiplier)
         and not problem.is_at_least(fun + slack, result.multiplier)
     )
 
@@ -70,7 +72,7 @@ def is_true(problem, distant, shift, result):
     ],
 )
 def test_no_claim_depends_on_the_origin(solve, bits, stalls):
-    statuses = Counter()
+    statuses, verified = Counter(), 0
     for seed in (*range(COUNT), *DELICATE):
         problem = random_problem(seed)
         distant, shift = shifted(problem, seed, bits)
@@ -79,6 +81,9 @@ def test_no_claim_depends_on_the_origin(solve, bits, stalls):
             result = solve(q0, q1, lb=problem.lb, ub=problem.ub)
             statuses[result.status] += 1
             assert result.status == "stalled" or is_true(problem, distant, shift, result), seed
+            if not bits:  # near the origin, most claims can be confirmed to eight digits
+                verified += is_verified(q0, q1, result, CLOSE, lb=problem.lb, ub=problem.ub)
+    assert bits or verified >= 0.8 * statuses.total()
     assert statuses["stalled"] <= stalls * statuses.total(), statuses
 
 
@@ -172,6 +177,7 @@ def clock_offsets(seed, n):
 @pytest.mark.parametrize("objective", ["expanded", "squares"])
 def test_digits_lost_to_timestamps_do_not_make_a_problem_infeasible(form, method, objective):
     """They show only in a slope along the vector of ones, of about 1e-11 of b."""
+    without_point = 0
     for seed in (*range(15), 139, 197, 234):
         (A0, b0, c0), (A1, b1, c1), t = clock_offsets(seed, 45)
         q0 = gtrs.Quadratic(form(A0), b0, c0)
@@ -179,4 +185,9 @@ def test_digits_lost_to_timestamps_do_not_make_a_problem_infeasible(form, method
             differences = np.diff(np.eye(45), axis=0)
             q0 = gtrs.Quadratic.squared_norm(form(differences), differences @ t)
         result = gtrs.solve(q0, gtrs.Quadratic(form(A1), b1, c1), ub=10, method=method)
-        assert result.status != "infeasible", seed
+        assert result.status in ("optimal", "stalled"), seed
+        without_point += result.x is None
+        if result.success:  # both functions put x within a few seconds of t, but for an offset
+            assert np.ptp(result.x - t) < 10, seed
+    # Whether there is a minimum is in doubt, so a stall is right. It should still find a point.
+    assert without_point <= {"expanded": 5, "squares": 13}[objective]

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from support.problems import ring_laplacian
 from support.routes import subspace_alone
+from support.verified import assert_verified
 
 import gtrs
 from gtrs import Quadratic
@@ -89,7 +90,8 @@ def test_the_rounding_of_a_heavy_row_squared_hides_no_negative_curvature(stiffne
     on_sphere = gtrs.solve(fit, squared_norm(), lb=4 * y @ y, ub=4 * y @ y)
     assert on_sphere.success and on_sphere.fun < 1e-3
     assert gtrs.solve(-squared_norm(), fit, ub=1).status == "unbounded"
-    assert gtrs.solve(squared_norm(), fit - squared_norm() / 2, ub=-2000).status != "infeasible"
+    q0, q1 = squared_norm(), fit - squared_norm() / 2
+    assert_verified(q0, q1, gtrs.solve(q0, q1, ub=-2000), ub=-2000)
 
 
 def test_a_faint_row_of_an_expanded_term_absorbs_no_rounding_of_the_squares():

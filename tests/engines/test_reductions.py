@@ -86,7 +86,11 @@ def test_dependent_rows_do_not_lead_x_astray():
 def test_rows_that_differ_only_in_short_columns_are_not_taken_as_dependent():
     M = np.ones((2, N))
     M[:, 0] = 1e-20, -1e-20
-    assert gtrs.solve(norm(), norm(M, [1, -1]), ub=0.5, maxiter=50).status != "infeasible"
+    result = gtrs.solve(norm(), norm(M, [1, -1]), ub=0.5, maxiter=50)
+    optimum = 0.25e40  # at x[0] = 0.5e20, with the others 0
+    assert result.status in ("optimal", "stalled") and 1e20 < result.lower_bound <= optimum
+    assert result.x is None or result.fun >= optimum * (1 - 1e-9)
+    assert not result.success or result.fun == pytest.approx(optimum, rel=1e-9)
 
 
 @pytest.mark.parametrize("centre", [0.0, 1e4])

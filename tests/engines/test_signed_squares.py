@@ -11,6 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 from support.judge import DEEP, Problem, exact
+from support.verified import is_verified
 
 import gtrs
 
@@ -18,7 +19,8 @@ COUNT = int(os.environ.get("GTRS_DIFFERENTIAL_COUNT", "200"))
 # Terms that cancel along a direction, a single multiplier, a slope that is rounding, and one that
 # is not.
 DELICATE = (238, 454, 689, 741, 1445, 698, 1539, 2322, 423, 639, 12314, 24248)
-CLOSE = Fraction(1, 10**6)
+CLOSE = Fraction(1, 10**6)  # how far q1 may be off its bounds
+SLACK = 1e-7  # and a value off the optimum
 
 
 def random_term(rng, rows, signs):
@@ -60,22 +62,29 @@ def is_true(problem, result):
         return False
     if result.status == "unbounded":
         return not problem.is_at_least(DEEP)
-    slack = 100 * CLOSE * (1 + abs(fun))
+    slack = Fraction(SLACK) * (1 + abs(fun))
     return (
         abs(fun - Fraction(result.fun)) <= slack
-        and problem.is_at_least(fun - slack, result.multiplier)
+        and problem.is_at_least(max(fun, Fraction(result.lower_bound)) - slack, result.multiplier)
         and not problem.is_at_least(fun + slack, result.multiplier)
     )
 
 
 def test_every_claim_is_true_and_stalls_are_few():
-    statuses = Counter()
+    """What `verify` cannot decide is left to the exact judge."""
+    statuses, undecided = Counter(), 0
     for seed in (*range(COUNT), *DELICATE):
         posed, problem = random_problem(seed)
-        result = gtrs.solve(*posed, lb=problem.lb, ub=problem.ub)
+        bounds = {"lb": problem.lb, "ub": problem.ub}
+        result = gtrs.solve(*posed, **bounds)
         statuses[result.status] += 1
-        assert result.status == "stalled" or is_true(problem, result), seed
+        if not is_verified(*posed, result, SLACK, **bounds):
+            undecided += 1
+            assert result.status == "stalled" or is_true(problem, result), seed
+        elif result.status == "unbounded":
+            assert is_true(problem, result), seed
     assert statuses["stalled"] <= 0.005 * statuses.total(), statuses
+    assert undecided <= 0.08 * statuses.total()
 
 
 def test_rows_that_decay_keep_their_negative_curvature():
@@ -90,6 +99,7 @@ def test_rows_that_decay_keep_their_negative_curvature():
         result = gtrs.solve(q0, q1, lb=level, ub=math.inf)
         stalls += result.status == "stalled"
         assert result.status == "stalled" or abs(result.fun - level) < 1e-7, seed
+        assert result.lower_bound < level + 1e-7, seed
     assert stalls <= 2
 
 
@@ -105,4 +115,5 @@ def test_a_heavy_row_does_not_lead_far_along_directions_that_cancel():
         result = gtrs.solve(norm(M, M @ t) - q1, q1, ub=level)
         stalls += result.status == "stalled"
         assert result.status == "stalled" or abs(result.fun + level) < 1e-2, seed
+        assert result.lower_bound < 1e-2 - level, seed
     assert stalls <= 10

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 from support.problems import as_operator, planted, ring_laplacian
+from support.verified import assert_verified
 
 import gtrs
 from gtrs import Quadratic
@@ -84,8 +85,10 @@ def test_a_sparse_sum_of_squares_is_factorised(width):
     D = sp.diags_array(stencil, offsets=range(width), shape=(n - width + 1, n))
     y = np.sin(np.arange(n) / 1000) + rng.normal(size=n) / 10
     x = splu(sp.csc_array(sp.eye_array(n) + 1e5 * D.T @ D)).solve(y)
-    result = gtrs.solve(squared_norm(D), squared_norm(y=y), ub=np.sum((x - y) ** 2))
-    assert result.success and result.nmatvec < 300
+    q0, q1, ub = squared_norm(D), squared_norm(y=y), np.sum((x - y) ** 2)
+    result = gtrs.solve(q0, q1, ub=ub)
+    assert_verified(q0, q1, result, gap=2e-9, ub=ub)
+    assert result.nmatvec < 300
     assert np.linalg.norm(result.x - x) < 1e-4 * np.linalg.norm(x)
 
 
@@ -104,6 +107,7 @@ def test_a_diagonal_plus_low_rank_is_inverted():
     risk = Quadratic(sp.diags_array(d)) + squared_norm(B)
     q0 = Quadratic(sp.diags_array(cost), -cost * x - 1.5 * risk.gradient(x))
     result = gtrs.solve(q0, risk, ub=risk(x))
+    assert_verified(q0, risk, result, gap=2e-9, ub=risk(x))
     assert result.success and result.fun == pytest.approx(q0(x), rel=1e-8)
     assert result.nmatvec < 70
 

@@ -298,14 +298,17 @@ def test_a_huge_multiplier_on_a_cancelling_constraint_is_certified(formed):
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
-@pytest.mark.parametrize("seed", range(5))
-def test_a_sum_of_squares_of_low_rank_is_neither_unbounded_nor_solved_far_away(form, seed):
-    row, b1 = np.random.default_rng(seed).standard_normal((2, N))
-    q0 = gtrs.Quadratic.squared_norm(form(np.array([row, row])), [1.0, 3.0])
-    for q1 in (gtrs.Quadratic(SIGNS, b1), gtrs.Quadratic(None, b1)):
-        result = gtrs.solve(q0, q1, ub=-1.0)
-        assert result.status in ("optimal", "stalled")
-        assert result.fun == pytest.approx(2.0)
+def test_a_sum_of_squares_of_low_rank_is_neither_unbounded_nor_solved_far_away(form):
+    stalls = 0
+    for seed in range(5):
+        row, b1 = np.random.default_rng(seed).standard_normal((2, N))
+        q0 = gtrs.Quadratic.squared_norm(form(np.array([row, row])), [1.0, 3.0])
+        for q1 in (gtrs.Quadratic(SIGNS, b1), gtrs.Quadratic(None, b1)):
+            result = gtrs.solve(q0, q1, ub=-1.0)
+            assert result.status in ("optimal", "stalled")
+            assert result.fun == pytest.approx(2.0) and result.lower_bound <= 2 + 1e-12
+            stalls += not result.success
+    assert stalls <= 7
 
 
 def test_a_sum_of_squares_cannot_be_negative():

@@ -88,7 +88,7 @@ def test_a_bar_in_si_units(stiffness):
     reached = gtrs.solve(load, norm(middle, [2 * largest]), ub=largest**2, **rows)
     assert reached.success and reached.fun == pytest.approx(1, rel=1e-8)
     squared = gtrs.solve(-norm(middle), load, ub=1, **rows)
-    assert squared.status in ("optimal", "stalled")
+    assert squared.success
     assert squared.fun == pytest.approx(-(largest**2), rel=1e-7, abs=0)
 
 
@@ -98,9 +98,12 @@ def test_a_recursion_that_grows_is_no_contradiction(n, form):
     """x[0] = 1 and x[k + 1] = 1.05 x[k]."""
     E = form(np.eye(n) - 1.05 * np.eye(n, k=-1))
     result = gtrs.solve(norm(y=np.zeros(n)), norm(), ub=np.inf, A_eq=E, b_eq=np.eye(n)[0])
-    if n == 600:
-        assert result.success and result.x == pytest.approx(1.05 ** np.arange(n))
-    assert result.status != "infeasible"
+    x = 1.05 ** np.arange(n)
+    assert result.lower_bound <= x @ x * (1 + 1e-9)
+    if n == 600 or result.success:
+        assert result.success and result.x == pytest.approx(x)
+    else:  # the rows' condition is 1e19
+        assert result.status == "stalled" and "nearly dependent" in result.message
 
 
 @pytest.mark.parametrize("form", ["squares", "expanded"])

@@ -31,3 +31,23 @@ def assert_verified(
         assert proof.lower - slack <= result.fun <= proof.upper + slack, proof
         assert result.lower_bound <= proof.upper + slack, proof
     return proof
+
+
+def is_verified(
+    q0: gtrs.Quadratic, q1: gtrs.Quadratic, result: gtrs.Result, slack: float, **constraints: Any
+) -> bool:
+    """For degenerate problems, which `verify` cannot always decide. The caller counts those.
+
+    It fails if the enclosure refutes the status, or `fun` or `lower_bound` by more than `slack`.
+    """
+    proof = gtrs.verify(q0, q1, result, **constraints)
+    note = f"{result.status}, with {result.lower_bound} <= {result.fun}. {proof.message}"
+    if result.status == "infeasible":
+        assert proof.upper == math.inf, note
+    elif result.status == "unbounded":
+        assert proof.lower == -math.inf, note
+    else:
+        assert result.lower_bound <= proof.upper + slack, note
+    if result.status == "optimal":
+        assert proof.lower - slack <= result.fun <= proof.upper + slack, note
+    return proof.verified
