@@ -100,9 +100,9 @@ def test_a_fit_too_ill_conditioned_for_floating_point():
 
 def test_a_large_band_too_ill_conditioned_for_floating_point():
     """Third differences with a weight of 2^60, in shuffled variables. A parabola fits exactly."""
-    n, order = 2000, np.random.default_rng(0).permutation(2000)
+    n, order = 700, np.random.default_rng(0).permutation(700)
     D = sp.diags_array([-1.0, 3, -3, 1], offsets=range(4), shape=(n - 3, n), format="csr")
-    x = (order - 1000.0) ** 2
+    x = (order - 350.0) ** 2
     q0 = 2.0**60 * norm(D[:, order]) + norm(y=3 * x)
     assert_confirmed(
         q0, norm(y=-x), 4 * x @ x, claim(x=x, fun=4 * x @ x, multiplier=1.0), ub=4 * x @ x

@@ -6,6 +6,7 @@ whitening, banded, rational    the same for ill-conditioned matrices, and for si
 dependence, plane              redundant rows, and points that meet the rows exactly
 problem, hints                 the caller's data, and what the result suggests
 lower, relaxations, ascent     the lower end: the Lagrangian's minimum, at the best multiplier
+inequalities                   the multipliers of bounds and A_ub
 upper                          the upper end: a feasible point or ray
 enclosure, tolerance, verdict  the order of the attempts, and the judgement of the claim
 """

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Protocol
 
-from gtrs._verify.exact import ONE, ZERO, Exact, TooLarge, Unproved, power, shortened
+from gtrs._verify.exact import ONE, ZERO, Exact, Extended, TooLarge, Unproved, power, shortened
 from gtrs._verify.lower import ByElimination, Method, Minimum
 
 TRIALS, FEW_TRIALS = 40, 10  # multipliers for each method, and where each takes a second or so
@@ -21,6 +21,8 @@ SIMPLE_DENOMINATORS = (2**6, 2**16)
 
 class Target(Protocol):
     """The enclosure that the search improves."""
+
+    lower: Extended
 
     def goal(self) -> Fraction: ...
     def gap(self) -> Fraction | None: ...
@@ -34,6 +36,7 @@ class Ascent:
             target,
             FEW_TRIALS if method.is_costly else TRIALS,
         )
+        self.trials *= 1 if method.is_smooth else 2  # it bisects in place of Newton's steps
         self.problem, self.hint = method.relaxation.problem, method.relaxation.gamma
         self.barriers: list[Fraction] = []  # multipliers that the best one does not lie beyond
 
@@ -98,13 +101,16 @@ class Ascent:
                 return
             bend = 2 * slope.dot(found.solve(slope))
             ahead = [abs(g - gamma) for g in (*self.barriers, ZERO) if (g - gamma) * rise > 0]
-            steps = [abs(rise) / bend] if bend > 0 else []
-            if not steps + ahead:
+            steps = [abs(rise) / bend] if bend > 0 and self.method.is_smooth else []
+            if not steps and not ahead:
                 steps = [abs(gamma) or ONE]
             step = min(steps + ahead)
-            most_gain = abs(rise) * min(ahead) if ahead else None
-            if abs(rise) * step <= goal / 4 or (gap and most_gain and most_gain < gap / 4):
+            if abs(rise) * step <= goal / 4:
                 return
+            if ahead and gap is not None:  # by concavity, the tangent bounds what is left to gain
+                own_gap = gap + Fraction(self.target.lower) - found.bound
+                if abs(rise) * min(ahead) < own_gap / 4:
+                    return
             moved = shortened(gamma + step if rise > 0 else gamma - step)
             if step in ahead and (moved or ZERO in self.barriers):
                 moved = shortened((gamma + moved) / 2)

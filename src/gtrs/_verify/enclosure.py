@@ -23,6 +23,13 @@ from gtrs._verify.exact import (
 )
 from gtrs._verify.functions import Function
 from gtrs._verify.hints import Hints, likely_multiplier, units_of
+from gtrs._verify.inequalities import (
+    WithBestMultipliers,
+    for_singular_matrix,
+    rows_contradict,
+    with_multipliers,
+    with_secants,
+)
 from gtrs._verify.lower import ByDefiniteness, ByElimination, Method, Minimum, Relaxation
 from gtrs._verify.plane import Ball, Plane
 from gtrs._verify.problem import Problem
@@ -60,12 +67,17 @@ class Enclosure:
 
     def goal(self) -> Fraction:
         value = self.upper if isinstance(self.upper, Fraction) else self.at_x
+        if self.hints.x is not None:  # the first feasible point may be far worse than x
+            value = min(value, self.at_x, key=abs)
         floor = self.zero / (4 * SUFFICIENT) if abs(value) <= self.zero else ZERO
         return max(GOAL * relative_scale(value, self.at_origin), floor)
 
     def gap(self) -> Fraction | None:
         """None while an end is infinite."""
         upper = self.upper if isinstance(self.upper, Fraction) else None
+        if upper is not None and self.hints.status == "feasible":  # no more than this is claimed
+            claimed = self.hints.lower_bound
+            upper = min(upper, Fraction(claimed)) if math.isfinite(claimed) else upper
         return (
             upper - self.lower if upper is not None and isinstance(self.lower, Fraction) else None
         )
@@ -135,22 +147,41 @@ class Enclosure:
         for method, relaxations in zip(methods, copies, strict=True):
             if self.refusal is None:
                 yield from (partial(method, relaxation) for relaxation in relaxations)
+            if self.refusal is None and self.problem.inequalities.size and method is methods[0]:
+                mu = self.hints.ineq_multipliers
+                yield from (partial(WithBestMultipliers, self._plain, mu, p) for p in penalties)
+                yield self._with_secants
 
-    def _relaxations(self) -> Iterator[Relaxation]:
+    def _with_secants(self) -> Method:
+        relaxation = with_secants(self._plain, self.goal())
+        return WithBestMultipliers(relaxation, self.hints.ineq_multipliers, PENALTIES[0])
+
+    @cached_property
+    def _plain(self) -> Relaxation:
         problem, hints = self.problem._replace(equalities=self.plane.rows), self.hints
         nu = np.zeros(self.problem.equalities.size)
         nu[: len(hints.eq_multipliers)] = hints.eq_multipliers
-        gamma = likely_multiplier(problem, hints, self.plane)
+        tilted = problem.q0.plus_rows(Exact.of(hints.ineq_multipliers), problem.inequalities)
+        gamma = likely_multiplier(problem._replace(q0=tilted), hints, self.plane)
         if math.isinf(hints.multiplier) and (size := problem.q1.sizes().sum()):
             sign = Fraction(1 if hints.multiplier > 0 else -1)
             gamma = sign * HUGE_MULTIPLIER * (problem.q0.sizes().sum() or size) / size
-        plain = Relaxation(problem, gamma, nu[self.plane.kept])
-        yield plain
+        return Relaxation(problem, gamma, nu[self.plane.kept])
+
+    def _relaxations(self) -> Iterator[Relaxation]:
+        plain, mu = self._plain, self.hints.ineq_multipliers
+        first = with_multipliers(plain, Exact.of(mu)) if len(mu) else plain
+        yield first
+        if len(mu):
+            yield from for_singular_matrix(plain, mu, self.goal())
         if self.refusal is None:
-            yield from restatements(plain)
+            yield from restatements(first)
 
     def _is_infeasible(self) -> bool:
-        """Whether q1 stays beyond one of its bounds wherever the rows hold."""
+        """Whether the rows cannot hold, or q1 stays beyond one of its bounds where they do."""
+        with contextlib.suppress(Unproved):
+            if self.problem.inequalities.size and rows_contradict(self.problem):
+                return True
         for sign in map(Fraction, (1, -1)):
             if isinstance(bound := self.problem.bound(sign), Fraction):
                 excess = Function.zero(self.n).plus(sign, self.problem.q1.minus(bound))

@@ -10,11 +10,13 @@ import numpy as np
 from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import Result
 from gtrs._validation.equalities import as_equalities
+from gtrs._validation.inequalities import as_inequalities
 from gtrs._validation.numbers import as_bounds
 from gtrs._verify.enclosure import Enclosure
-from gtrs._verify.exact import TooLarge, float_above, float_below
+from gtrs._verify.exact import TooLarge, Unproved, float_above, float_below
 from gtrs._verify.functions import Rows
 from gtrs._verify.hints import Hints, hints_of
+from gtrs._verify.inequalities import inequality_rows
 from gtrs._verify.problem import (
     Problem,
     exact_bound,
@@ -46,6 +48,9 @@ def verify(
     ub: float | None = 0.0,
     A_eq: Any = None,
     b_eq: Any = None,
+    bounds: Any = None,
+    A_ub: Any = None,
+    b_ub: Any = None,
 ) -> Verification:
     """Prove bounds on the optimum, and check a result's claim against them.
 
@@ -65,6 +70,12 @@ def verify(
         With `b_eq`, the linear equalities. A redundant row must be exactly consistent.
     b_eq : array_like, optional
         Their right-hand side.
+    bounds : scipy.optimize.Bounds or pair, optional
+        The bounds on ``x``, as they were passed to `solve`.
+    A_ub : array_like or sparse matrix, optional
+        With `b_ub`, the linear inequalities ``A_ub @ x <= b_ub``.
+    b_ub : array_like, optional
+        Their right-hand side.
 
     Returns
     -------
@@ -72,7 +83,8 @@ def verify(
         Whether the bounds bear out the claim. For ``optimal``, ``x`` is feasible to rounding, and
         ``q0(x)``, ``fun`` and ``lower_bound`` are within ``1e-8 * min(|fun|, |fun - q0.c|)`` of
         the optimum. Rounding may add its allowance, but at most ``1e-6 * |fun|`` unless ``fun``
-        is itself zero to rounding. It is false for a status that makes no claim.
+        is itself zero to rounding. For ``feasible``, ``x`` is feasible and ``lower_bound`` is a
+        true bound, to the same tolerance. It is false for a status that makes no claim.
     lower, upper : float
         ``lower <= optimum <= upper``. So ``lower == inf`` proves that the problem is infeasible,
         and ``upper == -inf`` that it is unbounded.
@@ -105,6 +117,7 @@ def verify(
     size, (low, high) = n * (1 + is_complex), map(exact_bound, as_bounds(lb, ub))
     if equalities is not None:
         equalities = equalities.on_real_variables(size, is_complex)
+    inequalities = as_inequalities(bounds, A_ub, b_ub, n, is_complex)
     if not isinstance(getattr(result, "status", None), str):
         raise TypeError(
             f"result must be the gtrs.Result of one solve, but this {type(result).__name__} has no "
@@ -117,18 +130,23 @@ def verify(
     # Overflow in floating point spoils a hint or fails a proof, and needs no warning.
     with np.errstate(all="ignore"):
         try:
+            sides, mu = Rows.none(size), np.zeros(0)
+            if inequalities is not None:
+                sides, mu = inequality_rows(inequalities, result)
             problem = Problem(
                 function_of(q0._definition, n, is_complex),
                 function_of(q1._definition, n, is_complex),
                 low,
                 high,
                 Rows.none(size) if equalities is None else rows_of(equalities.A, equalities.b),
-                Rows.none(size),
+                sides,
             )
-            hints = hints_of(result, problem, is_complex, np.zeros(0))
+            hints = hints_of(result, problem, is_complex, mu)
             return _checked(problem, hints, is_complex)
         except TooLarge as refusal:
             return _refusal(f"The problem is too large to verify: {refusal}.")
+        except Unproved:
+            return _refusal("The data spans too many orders of magnitude to verify.")
 
 
 def _checked(problem: Problem, hints: Hints, is_complex: bool) -> Verification:

@@ -37,7 +37,8 @@ class Minimum(NamedTuple):
 
 
 class Relaxation(NamedTuple):
-    """A problem without inequalities whose optimum is no higher, and hints for it."""
+    """A problem whose optimum is no higher, and hints for it. The methods here ignore its
+    inequalities, which can only lower a bound."""
 
     problem: Problem
     gamma: Fraction
@@ -53,7 +54,7 @@ class Relaxation(NamedTuple):
 class ByElimination:
     """Exact, so the matrix may be singular."""
 
-    refusal, is_costly = None, False
+    refusal, is_costly, is_smooth = None, False, True
 
     def __init__(self, relaxation: Relaxation) -> None:
         self.relaxation = relaxation
@@ -66,6 +67,8 @@ class ByElimination:
 
 class ByDefiniteness:
     """In floating point, or more precisely. `penalty` is rho, relative to the diagonal."""
+
+    is_smooth = True  # whether the bound's curvature in gamma follows from the matrix alone
 
     def __init__(self, relaxation: Relaxation, penalty: float, is_precise: bool) -> None:
         problem, n = relaxation.problem, relaxation.problem.q0.n
@@ -99,10 +102,10 @@ class ByDefiniteness:
         """Refines z, and nu by the method of multipliers, until they cost less than the goal."""
         lagrangian = self.relaxation.lagrangian(gamma)
         inverse = self.inverse(lagrangian.plus(ONE, self.penalty))
-        found = max(self._refinements(lagrangian, inverse, z, goal), key=lambda pair: pair[0])
+        found = max(self.refinements(lagrangian, inverse, z, goal), key=lambda pair: pair[0])
         return Minimum(*found, inverse.solve)
 
-    def _refinements(
+    def refinements(
         self, lagrangian: Function, inverse: Inverse, z: Exact, goal: Fraction
     ) -> Iterator[tuple[Fraction, Exact]]:
         nu, rows, goal = self.nu, self.rows, goal * self.share

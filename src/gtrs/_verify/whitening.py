@@ -18,7 +18,7 @@ from gtrs._verify.forming import EPS
 from gtrs._verify.functions import Function
 from gtrs._verify.matrices import Matrix
 
-LARGEST_WHITENED = 640  # variables; a round then takes some seconds
+LARGEST_WHITENED = 400  # variables; a round then takes some seconds
 QUICKLY_WHITENED = 130  # and up to here, under a tenth of one
 KEPT_BITS = 208  # of the matrix, below its diagonal
 FACTOR_BITS = 32  # of T, after the binary point
