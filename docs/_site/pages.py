@@ -17,7 +17,15 @@ from sphinx import addnodes
 
 import gtrs
 
-TOPICS = ["least-squares", "equalities", "verify", "integrations", "differentiable", "mpi", "cython"]
+TOPICS = [
+    "least-squares",
+    "equalities",
+    "verify",
+    "integrations",
+    "differentiable",
+    "mpi",
+    "cython",
+]
 SIDEBAR = {
     "Learn": ["docs/tutorial", "docs/gallery", "docs/guide", "docs/glossary"],
     "Topics": [f"docs/{name}" for name in TOPICS],

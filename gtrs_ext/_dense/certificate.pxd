@@ -20,7 +20,8 @@ cdef struct Assessment:  # of a point x
 # works in twice the precision from the start, for a point that the first would only disturb.
 cdef Assessment prove(const ScaledProblem* p, Outcome outcome, Candidate* found,
                       Arena spare) noexcept nogil
-cdef Assessment prove_precisely(const ScaledProblem* p, Candidate* found, Arena spare) noexcept nogil
+cdef Assessment prove_precisely(const ScaledProblem* p, Candidate* found,
+                                Arena spare) noexcept nogil
 # For a lower bound on q0 - c0 that has been proved in other coordinates. It leaves x as it is.
 cdef Assessment prove_by_bound(const ScaledProblem* p, double* x, Sum bound, bint is_attained,
                                Arena spare) noexcept nogil

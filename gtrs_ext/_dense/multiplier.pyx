@@ -180,7 +180,8 @@ cdef bint decompose_objective(const ScaledProblem* p, Eigensystem* A0, Arena* sp
     return restrict(p, p.q0.A, n, axes, noise(p), A0, spare)
 
 
-cdef bint find_short_minimiser(const ScaledProblem* p, Candidate* found, Arena spare) noexcept nogil:
+cdef bint find_short_minimiser(const ScaledProblem* p, Candidate* found,
+                               Arena spare) noexcept nogil:
     cdef double* slope = take(&spare, p.n)
     cdef Eigensystem A0, A1
     found.gamma = found.gamma_hat = 0

@@ -25,7 +25,7 @@ cdef class Schedule:
     cdef Margin margin
     cdef double shift  # the latest that an indefinite combination needed
 
-    cdef bint gives_way  # the run is to stall if a band's factor does not finish it soon
+    cdef bint gives_way  # the run is to stall if a factor does not finish it soon
 
     cdef void begin_run(self, bint gives_way) noexcept
     cdef void expect(self, double products) noexcept nogil

@@ -14,7 +14,7 @@ _local = threading.local()
 
 
 class LU:
-    """SciPy frees a factor's memory only on the thread that made it (SciPy's issue 15921).
+    """SciPy frees a factor's memory only on the thread that made it.
 
     So one that dies on another thread waits for its maker's next factorisation.
     """

@@ -221,7 +221,7 @@ cdef class Engine:
         combine(space, 1, x, -part, d, self.point.x)
         if self.problem.move_to_bound(&self.point, 0):
             self.control.evidence.replace(array_of(self.point.x, space.n), self.point.q0.value,
-                                      self.control.evidence.findings.multiplier)
+                                          self.control.evidence.findings.multiplier)
         return 0
 
     cdef int certify(self, bint to_allowance) except -1:
@@ -418,7 +418,7 @@ cdef class Engine:
             if self.ball.solved and self.ball.residual < self.control.sufficient_residual:
                 # Who asks only for a residual judges x itself, so a product would be wasted.
                 self.control.evidence.offer(array_of(self.point.x, problem.space.n), self.ball.fun,
-                                        self.gamma)
+                                            self.gamma)
                 return 0
         elif self.iteration is not None and self.iteration.steps:
             self.gamma = self.iteration.gamma

@@ -207,7 +207,7 @@ cdef class BallSearch:
     cdef int show(self, Point* point) except -1:
         self.write_point(point.x)
         self.problem.control.evidence.offer(array_of(point.x, self.problem.space.n), self.fun,
-                                        self.gamma())
+                                            self.gamma())
         return 0
 
     cdef int write_point(self, double* x) except -1 nogil:

@@ -215,8 +215,8 @@ cdef class Iteration:
             if (self.control.is_watched() and not (self.fixed_gap or may_drift)
                     and fun < self.control.evidence.reading.fun):
                 with gil:
-                    self.control.evidence.offer(array_of(self.basis.point.x, self.problem.space.n), fun,
-                                            self.gamma)
+                    self.control.evidence.offer(array_of(self.basis.point.x, self.problem.space.n),
+                                                fun, self.gamma)
         else:
             violation = self.problem.violation(self.projection.q[1])
             self.gap = violation / 2

@@ -245,6 +245,13 @@ cdef class NullSpace:
         problem.function1.add_slope_terms(weights.of1, x.x, terms, d)
         sizes = self.row_sizes(weights)
         cdef double* size = entries(sizes)
+        cdef Pencil pencil = problem.pencil
+        cdef Weights coarse = Weights(weights.of0 * pencil.A0.coarseness,
+                                      weights.of1 * pencil.A1.coarseness)
+        # A row of S'S shows its column's length times the longest one's. Stewart's test needs the
+        # column's own, or the slope that a raw timestamp leaves beside group effects would pass.
+        for i in range(n if has_squares and known and pencil.explicit else 0):
+            size[i] = min(size[i], PROBE_MARGIN * pencil.diagonal_terms(coarse, i) or size[i])
         cdef double largest = max_norm(space, size) or 1.0
         cdef bint sloped = False
         for i in range(n):

@@ -28,7 +28,7 @@ CASES = [
     (problems.pinned_smoothing, 2500, "auto", "subspace"),
     (problems.wide_fit, 100, "auto", "subspace"),
     (problems.wide_fit, 2500, "auto", "row_space"),
-    (problems.local_fits, 2100, "auto", "banded"),
+    (problems.local_fits, 2100, "auto", "augmented"),
     (problems.stiff_smoothing, 2100, "auto", "subspace"),
     (problems.deblurring, 150, "auto", "subspace"),
     (problems.membrane, 50, "auto", "subspace"),

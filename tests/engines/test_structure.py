@@ -63,7 +63,7 @@ def test_the_sparse_back_end_solves_and_knows_a_definite_matrix():
 def test_the_sparse_back_end_knows_its_fill_beforehand():
     back_end = sparse_back_end(np.random.default_rng(1))[0]
     back_end.factorise(1.0, 0.01, np.zeros(81))
-    assert back_end.size / ENTRY_BYTES == back_end.factor.L.nnz < 81 * 9
+    assert back_end.size / ENTRY_BYTES == back_end.factor.factor.L.nnz < 81 * 9
 
 
 def test_the_low_rank_back_end_solves_and_knows_a_definite_matrix():

@@ -81,7 +81,7 @@ class Run:
         search.seek_curvature(INVERSE_ITERATIONS)
         v, search.lowest = search.on_rows(search.lowest, True), kept
         at, weights = search.values(v, True), search.combination.weights
-        ridge = search.combination.ridge @ (v / search.factor.units) ** 2
+        ridge = search.combination.ridge @ (v / search.combination.units) ** 2
         return bool(weights[0] * at[0].value + weights[1] * at[1].value > CLEAR * ridge)
 
     def _fall(self) -> Proof:
@@ -118,9 +118,21 @@ class Run:
                 doubt = MARGIN * search.length(search.x) ** 2
         proof = self._fall()
         if proof.fall == math.inf and search.ridge > LEAST_RIDGE:
-            search.ridge *= RIDGE_STEP
-            search.factorise(weights)
+            self._lower_ridge(weights)
         return proof._replace(fall=proof.fall + doubt)
+
+    def _lower_ridge(self, weights: tuple[float, float]) -> None:
+        self.search.ridge *= RIDGE_STEP
+        self.search.factorise(weights)
+
+    def _is_held_back(self) -> bool:
+        """Whether the ridge, more than the functions, has limited the last step."""
+        search = self.search
+        return (
+            search.ridge > LEAST_RIDGE
+            and self.terms.is_convex(search.combination.weights)
+            and abs(search.curvature) < CLEAR * search.ridge * search.length(search.step) ** 2
+        )
 
     def _seek_negative_curvature(self, weights: tuple[float, float]) -> None:
         """Inverse iteration finds it from a multiplier at which the matrix is just definite."""
@@ -201,6 +213,9 @@ class Run:
                 failures, age = failures + 1, 0
                 if failures == MOST_FAILURES:
                     return
+            elif max(noise, SETTLED * allowed) < gain < math.inf and self._is_held_back():
+                self._lower_ridge(weights)
+                age = 0
             elif weights != old and (
                 weights[0] != old[0]
                 or age >= STEPS_PER_FACTOR

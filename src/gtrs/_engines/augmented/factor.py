@@ -26,6 +26,7 @@ from gtrs_ext._gate.gate import EPS
 
 # Scaling a block row decides where the pivots come from: from E first, and from S before the -1.
 SQUARES_SCALE, ROWS_SCALE, LONG_ROWS_SCALE = 2.0**-20, 2.0**20, 2.0**-30
+LONG_COLUMNS_SCALE = 2.0**-50  # so that, like long rows, they give the last pivots
 PLAIN_RIDGE = 16 * EPS  # of the expanded terms, whose rounding it outweighs
 PIVOT_THRESHOLD = 0.1
 # Subtracted from the zero block, it passes redundant rows, and hides a singular value of E under
@@ -69,7 +70,7 @@ class Combination:
         used = [(w, q) for w, q in zip(weights, terms.functions, strict=True) if w]
         self.units = units_for(np.sum([abs(w) * q.posed.sizes for w, q in used], axis=0), terms.E)
         D = sp.diags_array(self.units)
-        self.A: Any = D @ sum(w * q.A for w, q in used) @ D
+        self.A: Any = D @ sp.csr_array(sum(w * q.A for w, q in used)) @ D
         self.S = sp.csr_array(sp.vstack([abs(w) ** 0.5 * q.S for w, q in used], format="csr") @ D)
         self.signs = np.concatenate([np.sign(w) * q.signs for w, q in used])
         self.plain = self.units**2 * sum(abs(w) * q.posed.rest_sizes for w, q in used)
@@ -119,10 +120,10 @@ class Factor:
             weights = np.where(long_rows(F), LONG_ROWS_SCALE, ROWS_SCALE)
             rows = sp.diags_array(np.r_[squares, weights]) @ sp.vstack([S, F], format="csr")
             corner = -np.r_[squares**2 * signs, weights**2 * rows_ridge]
-            K, self.scale = (
-                bordered(matrix.A + sp.diags_array(ridge), rows, corner),
-                weights * self.scale,
-            )
+            columns = np.where(long_rows(sp.csr_array(rows.T)), LONG_COLUMNS_SCALE, 1.0)
+            C = sp.diags_array(columns)
+            K = bordered(C @ (matrix.A + sp.diags_array(ridge)) @ C, rows @ C, corner)
+            self.units, self.scale = columns * self.units, weights * self.scale
             self.inverse = factorised(K, "COLAMD", diag_pivot_thresh=PIVOT_THRESHOLD)
         if self.inverse is None:
             raise np.linalg.LinAlgError("the augmented matrix is singular")

@@ -30,7 +30,7 @@ def _count(B: Any, F: Any) -> float:
         if not growth[:n].max() <= MOST_GROWTH:
             break
         if (error := MARGIN * growth[n:].max(initial=0)) <= softness:
-            return int((pivots < 0).sum()) - m
+            return int((pivots < 0).sum() - m)
         softness = 2 * error
     return math.inf
 

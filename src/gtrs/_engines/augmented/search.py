@@ -57,6 +57,7 @@ class Search:
         self.factor = Factor(self.combination, self.rows_ridge, control)
         self.nu = np.zeros(len(terms.e))  # half of the rows' multipliers
         self.step = self.lowest = np.zeros(terms.n)
+        self.curvature = 0.0  # of the factor's Lagrangian along `step`, with the ridge
         self.move_to(np.zeros(terms.n))
 
     def _resolves_rows(self) -> bool:
@@ -141,9 +142,11 @@ class Search:
 
     def seek_curvature(self, iterations: int) -> None:
         """Take the vector that the factor magnifies most, from a random one, as the lowest."""
-        v = self.factor.units * np.random.default_rng(self.control.nit).normal(size=self.terms.n)
+        v = self.combination.units * np.random.default_rng(self.control.nit).normal(
+            size=self.terms.n
+        )
         for _ in range(iterations):
-            v = self.factor.solve(v / self.factor.units**2 / self.length(v))[0]
+            v = self.factor.solve(v / self.combination.units**2 / self.length(v))[0]
         self.lowest = v
 
     def _basis(self) -> Array:
@@ -152,7 +155,7 @@ class Search:
         if self.lowest.any():
             image = self.posed[1].at(self.lowest, False, True).gradient
             vectors += [self.lowest, *self._inverse_iterations(image)]
-        units, basis = self.factor.units, np.zeros((0, self.terms.n))
+        units, basis = self.combination.units, np.zeros((0, self.terms.n))
         for v in (*vectors, self.step):
             if not 0 < (length := self.length(v)) < math.inf:
                 continue
@@ -197,6 +200,7 @@ class Search:
         if (z := found.witness if found.x is None else found.x) is not None:
             self.step = z @ basis
             self.move_to(self.x + self.step)
+            self.curvature = float(z @ (weight0 * H[0] + weight1 * H[1]) @ z)
         if self.lowest.any() and math.isfinite(found.multiplier) and found.x is not None:
             self.lowest = np.linalg.eigh(H[0] + found.multiplier * H[1])[1][:, 0] @ basis
         return found

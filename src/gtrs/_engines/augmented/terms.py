@@ -68,12 +68,12 @@ def _function(form: Form) -> Function:
     blocks, weights = [sp.csr_array((0, n))], [np.zeros(0)]
     for gram in form.squares:
         blocks.append(sp.csr_array(gram.M.source))
-        diagonal = None if gram.W is None else gram.W.diagonal_entries()
-        weights.append(gram.factor * (np.ones(gram.M.rows) if diagonal is None else diagonal))
+        entries = None if gram.W is None else gram.W.diagonal_entries()
+        weights.append(gram.factor * (np.ones(gram.M.rows) if entries is None else entries))
     M, w = sp.csr_array(sp.vstack(blocks, format="csr")), np.concatenate(weights)
     counts = np.diff(M.indptr) * (w != 0)
     single, longer = np.flatnonzero(counts == 1), np.flatnonzero(counts > 1)
-    diagonal = w[single] @ M[single].power(2)
+    diagonal: Any = w[single] @ M[single].power(2)
     A, ends = sp.csr_array(sp.diags_array(diagonal)), [diagonal.min(), diagonal.max()]
     if rest is not None:
         assert isinstance(rest.A, Explicit)
@@ -160,7 +160,7 @@ class Terms:
         pattern, last = sp.csr_array(pattern[short][:, short]), last + self.n - len(short)
         if len(short) > SMALL_ORDER and _width(pattern) > MESH_WIDTH * self.n**0.5:
             return False
-        counts = np.zeros(0)
+        counts: Any = np.zeros(0)
         if len(short):
             counts = column_counts(pattern.indices, pattern.indptr, minimum_degree(pattern)) + 0.0
         size = BYTES_PER_ENTRY * (counts.sum() + last**2) + ENTRY_BYTES * self._formed.nnz

@@ -1,0 +1,138 @@
+"""Large ill-conditioned problems in their own units, against closed forms and SciPy's factors."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import spsolve
+from support.structured_problems import braking, differences, membrane
+
+import gtrs
+from gtrs_ext._factor import superlu
+
+Quadratic, norm = gtrs.Quadratic, gtrs.Quadratic.squared_norm
+
+pytestmark = pytest.mark.usefixtures("one_thread")
+
+
+def assert_minimum(result, value, rtol=1e-7):
+    assert result.status == "optimal", result.message
+    assert_allclose(result.fun, value, rtol=rtol)
+    assert result.lower_bound <= value + rtol * abs(value) / 16
+
+
+def grid_laplacian(side):
+    D = differences(side, 1)
+    return sp.csr_array(sp.kronsum(D.T @ D, D.T @ D))
+
+
+def test_the_least_effort_that_moves_a_mass():
+    """Only two rows of the reachability matrix matter, which gives a closed form."""
+    steps, dt, mass, distance = 1500, 0.01, 1400.0, 120.0
+    eye, earlier = sp.eye_array(steps), sp.eye_array(steps, k=-1)
+    motion = sp.block_array(
+        [[eye - earlier, -dt * eye, None], [None, eye - earlier, -dt / mass * eye]]
+    )
+    ends = sp.eye_array(3 * steps, format="csr")[[steps - 1, 2 * steps - 1]]
+    part = np.repeat(np.eye(3), steps, axis=1)
+    result = gtrs.solve(
+        norm(weight=part[2]),
+        norm(weight=part[1]),
+        ub=1e9,
+        A_eq=sp.vstack([motion, ends]),
+        b_eq=np.r_[np.zeros(2 * steps), distance, 0],
+    )
+    reach = dt / mass * np.array([dt * np.arange(steps, 0, -1), np.ones(steps)])
+    forces = np.linalg.lstsq(reach, [distance, 0])[0]
+    assert_minimum(result, forces @ forces)
+    assert_allclose(result.x[2 * steps :], forces, atol=1e-4 * forces.max())
+
+
+def test_a_long_horizon_under_a_budget():
+    q0, q1, constraints = braking(np.random.default_rng(0), 3000)
+    result = gtrs.solve(q0, q1, **constraints)
+    assert result.status == "optimal", result.message
+    assert_allclose(q1(result.x), constraints["ub"], rtol=1e-8)
+    # The Lagrangian is convex, so its stationary point at this multiplier gives a lower bound.
+    part, E = np.repeat(np.eye(3), 3000, axis=1), constraints["A_eq"]
+    H = sp.diags_array(part[0] + 4 * part[1] + result.multiplier * part[2])
+    K = sp.block_array([[H, E.T], [E, None]], format="csc")
+    x = spsolve(K, np.r_[60 * part[0], constraints["b_eq"]])[:9000]
+    assert_minimum(result, q0(x) + result.multiplier * (q1(x) - constraints["ub"]))
+
+
+def test_a_control_that_needs_no_effort():
+    _, effort, constraints = braking(np.random.default_rng(1), 1000)
+    result = gtrs.solve(effort, norm(), **{**constraints, "ub": 1e12})
+    assert result.status == "optimal", result.message
+    assert abs(result.x[2000:]).max() < 1e-9
+
+
+def test_the_lowest_mode_of_a_free_membrane_with_a_mass_matrix():
+    side = 50
+    mass = sp.diags_array(np.full(side**2, 7.8e-3))
+    rows = {"A_eq": mass.diagonal()[None], "b_eq": [0.0], "lb": 1, "ub": 1}
+    result = gtrs.solve(Quadratic(2e5 * grid_laplacian(side)), Quadratic(mass), **rows)
+    assert_minimum(result, 2e5 / 7.8e-3 * 4 * np.sin(np.pi / (2 * side)) ** 2)
+
+
+def test_the_lowest_mode_of_a_beam():
+    n = 2500
+    second = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    result = gtrs.solve(norm(second), norm(), lb=1, ub=1)
+    assert_minimum(result, (2 * np.sin(np.pi / (2 * n + 2))) ** 4)
+
+
+def test_smoothing_under_a_formed_laplacian_does_not_see_an_offset():
+    L, rng = grid_laplacian(50), np.random.default_rng(2)
+    y = rng.integers(-64, 64, 2500) / 8 + np.repeat(np.arange(50.0), 50)
+    centred = gtrs.solve(norm(y=y), Quadratic(L), ub=3000)
+    result = gtrs.solve(norm(y=y + 101325), Quadratic(L), ub=3000)
+    assert result.status == "optimal", result.message
+    assert_allclose(result.x - 101325, centred.x, atol=1e-2)
+    assert_allclose(result.fun, centred.fun, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("seed", "span"), [(3, 30), (4, 30), (7, 3), (1, 3000)])
+def test_group_effects_beside_a_raw_timestamp(seed, span):
+    groups, rng = 2500, np.random.default_rng(seed)
+    seconds, y = rng.integers(0, span, (groups, 4)), rng.normal(size=(groups, 4))
+    effects = sp.kron(sp.eye_array(groups), np.ones((4, 1)))
+    X = sp.hstack([effects, 1.7e9 + seconds.reshape(-1, 1)], format="csr")
+    result = gtrs.solve(norm(X, y.ravel()), norm(), ub=1e30)
+    t, r = (v - v.mean(axis=1, keepdims=True) for v in (seconds, y))  # within each group
+    assert_minimum(result, (r**2).sum() - (t * r).sum() ** 2 / (t**2).sum())
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails")])
+def test_a_failure_to_allocate_is_not_read_as_a_zero_pivot(monkeypatch, error):
+    def failing(*arguments, **options):
+        raise error
+
+    assert superlu.factorised(sp.csc_array(np.ones((2, 2))), "NATURAL") is None
+    monkeypatch.setattr(superlu, "splu", failing)
+    with pytest.raises(MemoryError):
+        superlu.factorised(sp.eye_array(2, format="csc"), "NATURAL")
+    q0, q1, constraints = membrane(np.random.default_rng(0), 60)
+    assert gtrs.solve(q0, q1, **constraints).status == "optimal"
+
+
+def test_a_factor_is_freed_on_the_thread_that_made_it(monkeypatch):
+    freed = []
+
+    class Factor:
+        def __del__(self):
+            freed.append(threading.get_ident())
+
+    monkeypatch.setattr(superlu, "splu", lambda *arguments: Factor())
+    A, held = sp.eye_array(2, format="csc"), []
+    with ThreadPoolExecutor(1) as pool:
+        maker = pool.submit(threading.get_ident).result()
+        pool.submit(lambda: held.append(superlu.factorised(A, "NATURAL"))).result()
+        held.clear()
+        assert not freed
+        pool.submit(lambda: held.append(superlu.factorised(A, "NATURAL"))).result()
+        assert freed == [maker]
