@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.control import Control
+from gtrs_ext._core.evidence import Evidence
 from gtrs_ext._gate.gate import Gate
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.matrix import Matrix
@@ -78,6 +79,12 @@ class Request:
         """The same for other functions of the same variables."""
         hints = self.x0, self.preconditioner, self.make_preconditioner
         return Request(problem, self.lb, self.ub, control, self.method, *hints)
+
+    def is_proved_by(self, evidence: Evidence) -> bool:
+        """Whether the gate would make a claim from it."""
+        trial = Control(self.control.rtol, self.control.atol, workers=self.control.workers)
+        trial.adopt(evidence.copy())
+        return self.problem.gate.decide(self.lb, self.ub, trial)
 
 
 # A reduction yields requests for simpler problems. The driver solves each before it goes on.

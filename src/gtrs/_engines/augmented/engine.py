@@ -7,6 +7,7 @@ slope r at x and the augmented matrix K.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from gtrs._engines.augmented.inertia import MARGIN, Inertia
 from gtrs._engines.augmented.search import DERIVATIVES, Search
 from gtrs._engines.augmented.terms import Terms, has_sparse_terms
 from gtrs._model.request import Request
-from gtrs_ext._core.kinds import Kind
+from gtrs_ext._core.kinds import Cause, Kind
 from gtrs_ext._gate.gate import ROUNDING, tolerated_gap
 
 MOST_STEPS = 40  # five to ten are usual
@@ -226,9 +227,14 @@ class Run:
 
 
 def solve(request: Request) -> None:
-    """If it gives up, the cause is that of the route before it."""
-    try:
-        with np.errstate(all="ignore"):
-            Run(request).solve()
-    except (np.linalg.LinAlgError, MemoryError):  # a factorisation is only ever an option
-        return
+    """If it fails, the cause stays that of the route before it, which may then go on."""
+    control = request.control
+    before = control.evidence.copy()
+    # A factorisation is only ever an option.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, MemoryError):
+        Run(request).solve()
+    if control.evidence.kind != Kind.NOTHING:
+        if not request.is_proved_by(control.evidence):
+            control.adopt(before)
+    elif before.cause == Cause.OBJECTIVE_SLOPES and before.x is not None:
+        control.adopt(before)  # what it gained along that slope only cost x its digits

@@ -109,7 +109,7 @@ class Factor:
         if matrix.is_band:
             self.inverse = Triangle(S, matrix.A.diagonal() + ridge, terms.band_order, control)
             signs = signs[:0]
-        elif not terms.may_pivot:
+        elif not (terms.may_pivot and S.shape[0] + F.shape[0]):
             self.order, (B, S, signs) = terms.order, matrix.formed()
             corner = -np.r_[signs, np.full(F.shape[0], ROWS_RIDGE)]
             rows = sp.vstack([S, F[:, self.order]], format="csr")
