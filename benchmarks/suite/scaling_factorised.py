@@ -42,10 +42,24 @@ def beam(n):
         K = sp.block_array([[gamma * eye, D.T], [D, -eye]], format="csc")
         return splu(K).solve(np.ones(2 * n))
 
-    return lambda: gtrs.solve(norm(D), norm(), lb=1, ub=1), baseline
+    return lambda: gtrs.solve(norm(D), norm(), lb=1, ub=1, time_limit=20), baseline
 
 
-FAMILIES = {"optimal control": control, "lowest mode of a beam": beam}
+def effects(n):
+    """A regression on an effect for each group of four rows, and on seconds since 1970."""
+    rng = np.random.default_rng(0)
+    groups, y = sp.kron(sp.eye_array(n - 1), np.ones((4, 1))), rng.normal(size=4 * n - 4)
+    times = 1.7e9 + rng.integers(0, 3000, (len(y), 1))
+    X = sp.hstack([groups, times], format="csr")
+
+    def baseline(_):
+        """Without pivoting, which would fill the factor. It loses the timestamps' effect."""
+        return splu(sp.csc_array(X.T @ X), "NATURAL", diag_pivot_thresh=0).solve(X.T @ y)
+
+    return lambda: gtrs.solve(norm(X, y), norm(), ub=1e30), baseline
+
+
+FAMILIES = {"optimal control": control, "lowest mode of a beam": beam, "group effects": effects}
 
 
 def relative_time(family, n):

@@ -129,11 +129,8 @@ class Run:
     def _is_held_back(self) -> bool:
         """Whether the ridge, more than the functions, has limited the last step."""
         search = self.search
-        return (
-            search.ridge > LEAST_RIDGE
-            and self.terms.is_convex(search.combination.weights)
-            and abs(search.curvature) < CLEAR * search.ridge * search.length(search.step) ** 2
-        )
+        of_ridge = search.ridge * search.length(search.step) ** 2
+        return search.ridge > LEAST_RIDGE and search.curvature < CLEAR * of_ridge
 
     def _seek_negative_curvature(self, weights: tuple[float, float]) -> None:
         """Inverse iteration finds it from a multiplier at which the matrix is just definite."""

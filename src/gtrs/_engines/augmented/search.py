@@ -57,7 +57,7 @@ class Search:
         self.factor = Factor(self.combination, self.rows_ridge, control)
         self.nu = np.zeros(len(terms.e))  # half of the rows' multipliers
         self.step = self.lowest = np.zeros(terms.n)
-        self.curvature = 0.0  # of the factor's Lagrangian along `step`, with the ridge
+        self.curvature = 0.0  # along `step`: the sizes of both weighted functions', with the ridge
         self.move_to(np.zeros(terms.n))
 
     def _resolves_rows(self) -> bool:
@@ -200,7 +200,7 @@ class Search:
         if (z := found.witness if found.x is None else found.x) is not None:
             self.step = z @ basis
             self.move_to(self.x + self.step)
-            self.curvature = float(z @ (weight0 * H[0] + weight1 * H[1]) @ z)
+            self.curvature = abs(weight0 * z @ H[0] @ z) + abs(weight1 * z @ H[1] @ z)
         if self.lowest.any() and math.isfinite(found.multiplier) and found.x is not None:
             self.lowest = np.linalg.eigh(H[0] + found.multiplier * H[1])[1][:, 0] @ basis
         return found
