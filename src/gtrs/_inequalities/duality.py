@@ -1,0 +1,105 @@
+"""Lower bounds from multipliers.
+
+For any multipliers y of the linear constraints, the least value of q0 + y'((x, Cx) - ends) without
+those constraints is a lower bound with them. With q0 left out, a positive bound proves that no
+point is feasible.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gtrs._inequalities.function import EPS, ROUNDING, Function, linear_form
+from gtrs._inequalities.problem import Iterate, Problem
+from gtrs._inequalities.run import Run, flushed
+from gtrs._validation.numbers import Array
+
+GAP_SHARE = 1 / 4  # of the allowed gap, what a subproblem may leave open
+# The multipliers can enlarge the allowance for the gap, up to this share of |gradient| |x|.
+LARGEST_ALLOWANCE = 1e-11
+
+
+def _least_in_box(slope: Array, curvature: Any, low: Array, high: Array) -> float:
+    """The least value of the sum of slope d + curvature d^2, for low <= d <= high."""
+    if np.min(curvature) > 0:
+        d = np.minimum(np.maximum(slope / (-2 * curvature), low), high)
+        return float(d @ (slope + curvature * d))
+    inside = np.where(curvature > 0, slope / (-2 * curvature), 0.0).clip(low, high)
+    # At an infinite end, a term with no curvature has the sign of its slope.
+    rates = (slope + np.where(curvature == 0, 0.0, curvature * d) for d in (low, high, inside))
+    values = (np.where(r == 0, 0.0, r * d) for r, d in zip(rates, (low, high, inside), strict=True))
+    return float(np.min(list(values), axis=0).sum())
+
+
+def structural_bound(problem: Problem, at: Iterate, weight: float = 1.0) -> float:
+    """A bound on weight q0 that takes no solve, from the diagonal that is known to lie under A.
+
+    The Lagrangian of q1 and the rows is at least a sum of parabolas, one for each variable, that
+    touches it at x. Those are minimised over the box exactly.
+    """
+    q0, q1, _, _, sides = problem
+    x, gamma, n = at.x, at.gamma, sides.n
+    if not math.isfinite(gamma * problem.level(gamma)):
+        return -math.inf
+    (value0, slope0), (value1, slope1) = q0.at(x), q1.at(x)
+    value = weight * value0 + gamma * (value1 - problem.level(gamma))
+    slope = weight * slope0 + gamma * slope1
+    terms = weight * abs(slope0) + abs(gamma * slope1)
+    if sides.m:
+        y = sides.admissible(at.y)
+        y[:n] = 0
+        value += float(y @ (sides.apply(x) - sides.ends(y)))
+        slope, terms = slope + sides.adjoint(y), terms + sides.adjoint_terms(y)
+    floors = q0.floors(weight) + q1.floors(gamma)
+    curvature = sum(floors) - 4 * EPS * sum(map(abs, floors))
+    low, high = sides.box
+    bound = value + _least_in_box(flushed(slope, ROUNDING * terms), curvature, low - x, high - x)
+    return bound if bound < math.inf else -math.inf
+
+
+def solved_bound(run: Run, at: Iterate, wanted: float, gap: float, weight: float = 1.0) -> float:
+    """A bound on weight q0 from a solve with the linear constraints in the objective.
+
+    The solve may leave `gap` open. If its bound is under `wanted`, a second one keeps the
+    equalities as constraints, because the Lagrangian may be convex only on their plane.
+    """
+    q0, q1, lb, ub, sides = run.problem
+    if not weight:
+        q0 = Function(linear_form(np.zeros(sides.n)))
+    y, bound = sides.admissible(at.y), -math.inf
+    noise = ROUNDING * sides.adjoint_terms(y)
+    tilted = q0.tilted(sides.adjoint(y), noise, -float(y @ sides.ends(y)))
+    options = {**run.hints, "x0": at.x, "rtol": EPS, "atol": GAP_SHARE * gap}
+    for plane in (None,) if sides.plane is None else (None, sides.plane):
+        result = run.subproblem(run.prepare(tilted, q1.form, plane), lb, ub, True, **options)
+        bound = max(bound, result.lower_bound)
+        if bound >= wanted:
+            break
+    return bound
+
+
+def multiplied_allowance(problem: Problem, at: Iterate) -> float:
+    """What the rounding of q1 and of the rows can do to the Lagrangian."""
+    sides = problem.sides
+    total = float(abs(at.y[sides.n :]) @ sides.row_allowances(at.x))
+    total += ROUNDING * float(abs(at.y[: sides.n]) @ abs(at.x))
+    return total + (abs(at.gamma) * problem.q1.allowance(at.x) if abs(at.gamma) > 0 else 0.0)
+
+
+def gap_allowance(problem: Problem, at: Iterate) -> float:
+    """The gap that rounding may leave open at a feasible point."""
+    coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
+    size = float(abs(problem.q0.at(at.x)[1]).sum() * abs(at.x).max())
+    cap = LARGEST_ALLOWANCE * coarseness * size
+    return problem.q0.allowance(at.x) + min(multiplied_allowance(problem, at), cap)
+
+
+def proves_empty(run: Run, at: Iterate) -> bool:
+    """Whether these multipliers combine the constraints into one that no point meets."""
+    margin = multiplied_allowance(run.problem, at)
+    if structural_bound(run.problem, at, 0.0) > margin:
+        return True
+    return bool(at.gamma) and solved_bound(run, at, margin, margin, 0.0) > margin

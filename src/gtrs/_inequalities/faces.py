@@ -1,0 +1,89 @@
+"""The primal-dual active-set method: solve on a face, and let the answer name the next face.
+
+It often ends in a few solves, but it can cycle, or meet a face that is empty or has no minimum.
+A face is an array with 1 for each constraint at its upper end, -1 at its lower, and else 0.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gtrs._inequalities.function import ROUNDING
+from gtrs._inequalities.problem import Iterate
+from gtrs._inequalities.run import Run
+from gtrs._model.result import Result
+from gtrs._validation.equalities import Equalities
+from gtrs._validation.numbers import Array
+
+MOST_FACES = 40
+PATIENCE = 3  # the faces in a row that may fail to change fewer constraints than any before
+MOST_ROWS = 128  # beyond this many active rows, a face costs more than many Newton steps
+FACE_RTOL = 1e-12  # tight, since multipliers have only half of the digits of the value
+
+
+def solve_on(run: Run, face: Array, x: Array) -> Iterate | None:
+    """The global minimiser on a face with its multipliers, or None. `x` is a guess."""
+    q0, q1, lb, ub, sides = run.problem
+    n, ends = sides.n, sides.ends(face)
+    free, rows = (face[:n] == 0).nonzero()[0], face[n:].nonzero()[0]
+    if len(rows) > MOST_ROWS or len(rows) >= len(free):
+        return None
+    origin, plane = ends[:n], None
+    if len(rows):
+        C = sides.C[rows]
+        plane = Equalities(C[:, free], ends[n:][rows] - C @ origin)
+    solve = run.prepare(q0.on_face(free, origin), q1.on_face(free, origin), plane)
+    found = run.subproblem(solve, lb, ub, False, x0=x[free], rtol=FACE_RTOL)
+    if not is_usable(found):
+        return None
+    origin[free] = found.x
+    y = np.zeros(len(face))
+    if plane is not None:
+        y[n + rows] = found.eq_multipliers
+    return Iterate(origin, found.multiplier, y)
+
+
+def is_usable(found: Result) -> bool:
+    """Whether a subproblem gave a minimiser with multipliers, be it proved or not."""
+    return found.x is not None and math.isfinite(found.multiplier)
+
+
+def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
+    """From the minimiser on a face: the best one that follows, and whether its face is the last."""
+    q0, q1, _, _, sides = run.problem
+    n, is_equality = sides.n, sides.low == sides.high
+    best, fewest, waited = at, math.inf, 0
+    for _ in range(MOST_FACES):
+        x, gamma, y = at
+        fun, slope = q0.at(x)
+        if gamma:
+            slope += gamma * q1.at(x)[1]
+        if sides.m:
+            slope += sides.adjoint(y)
+        is_fixed = face[:n] != 0
+        y[:n] = -slope * is_fixed
+        values = sides.apply(x)
+        excess = np.maximum(values - sides.high, sides.low - values)
+        violation = max(excess.max(), 0.0)
+        run.count(x, fun, gamma, violation, float(np.linalg.norm(slope + y[:n])) / 2)
+
+        # A constraint leaves if its multiplier has the wrong sign, and enters if it is violated.
+        leaves = (face * y < 0) & ~is_equality
+        noise = ROUNDING * abs(x)
+        if sides.m:
+            noise = np.concatenate([noise, sides.row_allowances(x)])
+        enters = (excess > noise) & (face == 0)
+        changes = np.count_nonzero(leaves | enters)
+        waited += 1
+        if changes < fewest:
+            best, fewest, waited = at._replace(y=y * ~leaves), changes, 0
+        if not changes or waited > PATIENCE:
+            break
+        face = np.where(enters, np.where(values > sides.high, 1, -1), face * ~leaves)
+        run.poll()
+        if (found := solve_on(run, face, x)) is None:
+            break
+        at = found
+    return best, not fewest

@@ -1,0 +1,178 @@
+"""One of the two quadratics: its value, its rounding, and the forms that subproblems need."""
+
+from __future__ import annotations
+
+import math
+import sys
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gtrs._model.assembly import form_of, plain_part
+from gtrs._validation.numbers import Array
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.forming import as_explicit
+from gtrs_ext._matrix.gram import Gram
+from gtrs_ext._matrix.intake import from_diagonal
+from gtrs_ext._matrix.maps import ExplicitMap
+from gtrs_ext._matrix.matrix import Explicit, Matrix
+from gtrs_ext._matrix.operators import PythonOperator
+
+EPS = sys.float_info.epsilon
+ROUNDING = 64 * EPS  # the error that a claim allows in a sum, relative to the size of its terms
+# A ray must descend by this share of the linear term's size. A smaller slope could be rounding.
+LEAST_SLOPE = 1e-10
+
+
+def linear_form(b: Array, c: float = 0.0) -> Form:
+    """2b'x + c."""
+    return Form(from_diagonal(np.zeros(len(b))), b, c)
+
+
+def _term_sizes(A: Any, x: Array) -> Array:
+    """|A||x| for a matrix or a map. For an operator, a product with random signs stands in."""
+    if isinstance(A, Explicit):
+        entries = A.diagonal_entries() if A.is_diagonal else A.to_scipy()
+        return np.asarray(abs(entries * x) if A.is_diagonal else abs(entries) @ abs(x))
+    if isinstance(A, ExplicitMap):
+        return np.asarray(abs(A.source) @ abs(x))
+    times = A.times if isinstance(A, Matrix) else A.source.matvec
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(x))
+    return np.asarray(np.maximum(abs(times(x)), abs(times(signs * x))))
+
+
+def _length(gram: Gram, u: Array) -> float:
+    """The length of a vector of residuals, in the weights of a sum of squares."""
+    weights: Any = 1.0 if gram.W is None else gram.W.norm
+    if isinstance(gram.W, Explicit):
+        weights = _term_sizes(gram.W, np.ones(len(u)))
+    return math.sqrt(abs(gram.factor) * float((weights * u) @ u))
+
+
+def _submatrix(A: Matrix, free: Array) -> Matrix:
+    if A.is_diagonal:
+        return from_diagonal(A.diagonal_entries()[free])  # type: ignore[index]
+    if isinstance(A, Explicit):
+        entries = A.to_scipy()[free]
+        is_dense = isinstance(entries, np.ndarray)
+        return as_explicit(entries.take(free, 1) if is_dense else entries[:, free])
+    if isinstance(A, Gram) and isinstance(A.M, ExplicitMap):
+        M = A.M.source
+        M = M.take(free, 1) if isinstance(M, np.ndarray) else M[:, free]
+        return Gram(ExplicitMap(M), None, A.W, A.coarseness).scaled(A.factor)
+
+    def product(v: Array) -> Array:
+        padded = np.zeros(A.n)
+        padded[free] = v
+        return A.times(padded)[free]
+
+    return PythonOperator(len(free), product, "A", like=A)
+
+
+def _form(parts: list[Matrix], b: Array | None, c: float) -> Form:
+    """x'Ax + 2b'x + c for the sum A of the parts. The `y` of a sum of squares is dropped."""
+    if len(parts) == 1 and not isinstance(parts[0], Gram):
+        return Form(parts[0], b, c)
+    grams = [
+        A if A.y is None else Gram(A.M, None, A.W, A.coarseness).scaled(A.factor)
+        for A in parts
+        if isinstance(A, Gram)
+    ]
+    return form_of([A for A in parts if not isinstance(A, Gram)], grams, b, c)
+
+
+class Function:
+    """q(x) = x'Ax + 2b'x + c, which is evaluated as it was posed."""
+
+    def __init__(self, form: Form) -> None:
+        self.form, self.plain, self.A = form, plain_part(form), form.A
+
+    def at(self, x: Array) -> tuple[float, Array]:
+        """The value and the gradient."""
+        value, half = 0.0, None
+        if (plain := self.plain) is not None:
+            half = plain.A.times(x) + plain.b
+            value = float(x @ (half + plain.b)) + plain.c
+        for gram in self.form.squares:
+            part, slope = gram.at(x)
+            value, half = value + part, slope if half is None else half + slope
+        assert half is not None
+        return value, half + half
+
+    def allowance(self, x: Array) -> float:
+        """What rounding can do to the value at x."""
+        total = 0.0
+        if (plain := self.plain) is not None:
+            terms = sum(A.coarseness * _term_sizes(A, x) for A in plain.A.parts())
+            total = ROUNDING * (float(abs(x) @ (terms + 2 * abs(plain.b))) + abs(plain.c))
+        for gram in self.form.squares:
+            terms = _term_sizes(gram.M, x) + (0.0 if gram.y is None else abs(gram.y))
+            error = ROUNDING * gram.coarseness * _length(gram, terms)
+            total += error * (_length(gram, gram.residual(x)) + error)
+        return total
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The size of A's diagonal. The norm stands in for that of an operator."""
+        total = np.zeros(self.A.n)
+        for part in self.A.parts():
+            entries = part.diagonal_entries()
+            total += part.norm if entries is None else abs(entries)
+        return total
+
+    def floors(self, weight: float) -> list[Any]:
+        """Diagonals whose sum D is known to leave weight A - D semidefinite."""
+        return [
+            weight * A.diagonal_entries()  # type: ignore[operator]
+            if A.is_diagonal
+            else weight * (A.lowest if weight > 0 else A.highest)
+            for A in (self.A.parts() if weight else ())
+        ]
+
+    @property
+    def linear_term(self) -> Array:
+        """The part of b that is outside the squares, which alone acts along a null vector."""
+        return np.zeros(self.A.n) if self.plain is None else self.plain.b
+
+    def trend(self, d: Array) -> float:
+        """The sign of q(x + td) - q(x) for large t and every x, or NaN if it is in doubt."""
+        curvature = Function(self.homogeneous())
+        value = curvature.at(d)[0]
+        if abs(value) > curvature.allowance(d) / math.sqrt(ROUNDING):
+            return math.copysign(1, value)
+        # Little curvature is not enough, since x'Ad would still add a slope. Ad itself must vanish.
+        for A in self._posed_parts():
+            M = A.M if isinstance(A, Gram) else A
+            image = A.M.source @ d if isinstance(A, Gram) else A.times(d)
+            terms = _term_sizes(M, d)
+            if not isinstance(M, Explicit | ExplicitMap):
+                terms = terms.max()
+            if (abs(image) > ROUNDING * A.coarseness * terms).any():
+                return math.nan
+        slope, size = float(self.linear_term @ d), float(abs(self.linear_term) @ abs(d))
+        if abs(slope) <= ROUNDING * size:
+            return 0.0
+        return math.copysign(1, slope) if abs(slope) > LEAST_SLOPE * size else math.nan
+
+    def _posed_parts(self) -> list[Matrix]:
+        return [*([] if self.plain is None else self.plain.A.parts()), *self.form.squares]
+
+    def homogeneous(self) -> Form:
+        """x'Ax."""
+        return _form(self._posed_parts(), None, 0.0)
+
+    def on_face(self, free: Array, origin: Array) -> Form:
+        """The function of the free variables. `origin` holds the others, and is 0 in these."""
+        value, gradient = self.at(origin)
+        return _form([_submatrix(A, free) for A in self.A.parts()], gradient[free] / 2, value)
+
+    def tilted(self, slope: Array, noise: Array, constant: float) -> Form:
+        """q(x) + slope'x + constant. An entry of the linear term that is within `noise` is 0."""
+        form, plain = self.form, self.plain or linear_form(np.zeros(self.A.n))
+        b = plain.b + slope / 2
+        b[abs(b) <= noise / 2] = 0
+        rest = Form(plain.A, b, plain.c + constant)
+        if not form.squares:
+            return rest
+        return Form(form.A, form.b - plain.b + b, form.c + constant, -math.inf, form.squares, rest)
