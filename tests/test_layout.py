@@ -29,6 +29,7 @@ LAYERS = [
     "gtrs._engines",
     "gtrs._hull",
     "gtrs._reductions",
+    "gtrs._inequalities",
     ENTRY_POINTS,
     "gtrs._minimize",
     "gtrs.paper",

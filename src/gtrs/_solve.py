@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from gtrs._driver import drive
+from gtrs._inequalities.solver import WithInequalities
 from gtrs._model.options import Observer, check_make_preconditioner, new_control
-from gtrs._model.quadratic import Quadratic, paired_forms
+from gtrs._model.quadratic import Quadratic, paired_forms, quadratic_of
 from gtrs._model.request import MakePreconditioner, Prepared, Request
 from gtrs._model.result import Result, result_of
 from gtrs._reductions.equalities.zero_residual import with_zero_residuals, zero_side
 from gtrs._validation.equalities import Equalities, as_equalities
+from gtrs._validation.inequalities import as_inequalities
 from gtrs._validation.matrices import as_square, prepare
 from gtrs._validation.numbers import as_bounds, holds_complex
 from gtrs._validation.vectors import as_point
@@ -34,6 +36,9 @@ def solve(
     ub: float | None = 0.0,
     A_eq: Any = None,
     b_eq: Any = None,
+    bounds: Any = None,
+    A_ub: Any = None,
+    b_ub: Any = None,
     method: str = "auto",
     rtol: float = DEFAULT_RTOL,
     atol: float = DEFAULT_ATOL,
@@ -60,6 +65,14 @@ def solve(
         With `b_eq`, the linear equalities ``A_eq @ x == b_eq``. Rows may be redundant.
     b_eq : array_like, optional
         Their right-hand side. Both may be complex.
+    bounds : scipy.optimize.Bounds or sequence, optional
+        Bounds on a real ``x``, which it meets exactly: a pair ``(low, high)`` of numbers or
+        vectors, or a ``(low, high)`` for each variable. None stands for no bound.
+    A_ub : array_like or sparse matrix, optional
+        With `b_ub`, the linear inequalities ``A_ub @ x <= b_ub`` on a real ``x``. With these or
+        `bounds`, a nonconvex problem may end as ``feasible``, with a gap.
+    b_ub : array_like, optional
+        Their right-hand side.
     method : {"auto", "dense", "subspace", "minimax"}
         "dense" is exact, for small or diagonal problems; "subspace" is the fastest for large
         ones; "minimax" is the algorithm of Wang and Kilinc-Karzan.
@@ -118,10 +131,26 @@ def solve(
     >>> print(r.status, round(r.fun, 9), r.x[1].round(9))
     optimal -3.0 1.0
     """
-    return Pair(q0, q1, as_equalities(A_eq, b_eq)).solve(
+    return prepared(q0, q1, as_equalities(A_eq, b_eq), bounds, A_ub, b_ub).solve(
         *as_bounds(lb, ub), 1.0, method, rtol, atol, failure_probability, x0, preconditioner,
         make_preconditioner, maxiter, time_limit, callback, verbose, rng, workers,
     )  # fmt: skip
+
+
+def prepared(
+    q0: Quadratic, q1: Quadratic, equalities: Equalities | None, bounds: Any, A_ub: Any, b_ub: Any
+) -> Pair | WithInequalities:
+    """What solves for these functions and linear constraints, under any bounds on q1."""
+    pair = Pair(q0, q1, equalities)
+    if bounds is None and A_ub is None and b_ub is None:
+        return pair
+    given = as_inequalities(bounds, A_ub, b_ub, pair.form0.A.n, pair.is_complex)
+    assert given is not None
+    return WithInequalities((pair.form0, pair.form1), equalities, given, _subproblem)
+
+
+def _subproblem(form0: Form, form1: Form, equalities: Equalities | None) -> Callable[..., Result]:
+    return Pair(quadratic_of(form0), quadratic_of(form1), equalities).solve
 
 
 class Pair:

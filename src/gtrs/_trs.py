@@ -8,7 +8,7 @@ from typing import Any
 
 from gtrs._model.quadratic import Quadratic, named_quadratic, paired_forms
 from gtrs._model.result import Result
-from gtrs._solve import Pair, solve
+from gtrs._solve import prepared, solve
 from gtrs._validation.equalities import as_equalities
 from gtrs._validation.matrices import as_square
 from gtrs._validation.numbers import as_real
@@ -28,6 +28,9 @@ def solve_trs(
     boundary: bool = False,
     A_eq: Any = None,
     b_eq: Any = None,
+    bounds: Any = None,
+    A_ub: Any = None,
+    b_ub: Any = None,
     **options: Any,
 ) -> Result:
     """Minimise ``g'x + x'Hx/2`` subject to ``sqrt(x'Mx) <= radius``.
@@ -46,8 +49,10 @@ def solve_trs(
         Ask for ``sqrt(x'Mx) == radius``.
     A_eq, b_eq : array_like, optional
         Linear equalities, as for `solve`.
+    bounds, A_ub, b_ub : optional
+        Bounds on ``x`` and linear inequalities, as for `solve`.
     **options
-        Those of `solve`, other than the bounds.
+        Those of `solve`, other than `lb` and `ub`.
 
     Returns
     -------
@@ -95,5 +100,5 @@ def solve_trs(
         diagonal = paired_forms(norm, norm)[0].A.diagonal_entries()
         if diagonal is not None and diagonal.min() < 0:
             raise ValueError("M must be positive definite, but has a negative diagonal entry")
-    pair = Pair(model, norm, as_equalities(A_eq, b_eq))
+    pair = prepared(model, norm, as_equalities(A_eq, b_eq), bounds, A_ub, b_ub)
     return pair.solve(ub if boundary else -math.inf, ub, 0.5, **options)

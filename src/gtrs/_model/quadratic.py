@@ -358,6 +358,13 @@ def named_quadratic(A: Any, b: Any, names: tuple[str, str]) -> Quadratic:
     return Quadratic.__new__(Quadratic)._read(A, b, 0.0, *names)
 
 
+def quadratic_of(form: Form) -> Quadratic:
+    """A real form as a Quadratic that can only be solved with: it does not know its terms."""
+    q = Quadratic._of(Definition((), None, 0.0, form.A.n, False))
+    q._form = form
+    return q
+
+
 def paired_forms(q0: Quadratic, q1: Quadratic, is_complex: bool = False) -> tuple[Form, Form, bool]:
     """The engines' forms of an objective and a constraint, and whether x is complex."""
     if not (isinstance(q0, Quadratic) and isinstance(q1, Quadratic)):

@@ -37,6 +37,9 @@ class Status(StrEnum, metaclass=PublicEnum):
         No certificate could be found, and ``message`` says why.
     INVALID
         Only in a batch: that problem's data is not finite.
+    FEASIBLE
+        Only with ``bounds`` or ``A_ub``: ``x`` is feasible and stationary, and ``lower_bound`` is
+        proved, but no multiplier closes the gap between them.
 
     Examples
     --------
@@ -56,10 +59,12 @@ class Status(StrEnum, metaclass=PublicEnum):
     STOPPED = "stopped"
     STALLED = "stalled"
     INVALID = "invalid"
+    FEASIBLE = "feasible"
 
 
 STATUSES = tuple(Status)
 ITERATIVE = ("subspace", "minimax")  # the method of every other engine is "dense"
+MULTIPLIERS = ("eq_multipliers", "bound_multipliers", "ineq_multipliers")
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -103,6 +108,12 @@ class Result(metaclass=PublicClass):
     other_x : ndarray or None
         A second global minimiser, far from `x` and under the same promise: the mirror solution of
         the hard case, or ``-x`` for an eigenvector. None does not prove that `x` is unique.
+    bound_multipliers : ndarray or None
+        With ``bounds``, the Lagrangian gains ``bound_multipliers'x``. An entry is positive at its
+        upper bound and negative at its lower one. NaN where there is none.
+    ineq_multipliers : ndarray or None
+        With ``A_ub``, the Lagrangian gains ``ineq_multipliers'(A_ub x - b_ub)``. No entry is
+        negative. NaN where there is none.
 
     Examples
     --------
@@ -129,6 +140,8 @@ class Result(metaclass=PublicClass):
     eq_multipliers: Array | None = None
     route: tuple[str, ...] = ()
     other_x: Array | None = None
+    bound_multipliers: Array | None = None
+    ineq_multipliers: Array | None = None
 
     @property
     def success(self) -> bool:
@@ -137,7 +150,7 @@ class Result(metaclass=PublicClass):
 
     def __repr__(self) -> str:
         names = ["status", "message", "fun", "lower_bound", "multiplier", "x"]
-        optional = "other_x", "direction", "eq_multipliers"
+        optional = "other_x", "direction", *MULTIPLIERS
         names += [name for name in optional if getattr(self, name) is not None]
         names += ["method", "nit", "nmatvec"]
         width = max(map(len, names))
@@ -149,7 +162,7 @@ class Result(metaclass=PublicClass):
         return write_state({field.name: getattr(self, field.name) for field in fields(self)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {"eq_multipliers": None, "route": (state.get("method"),), "other_x": None}
+        added = dict.fromkeys((*MULTIPLIERS, "other_x")) | {"route": (state.get("method"),)}
         for name, value in (added | read_state(state)).items():
             setattr(self, name, value)
 
@@ -171,6 +184,8 @@ class BatchResult(Protocol):
     eq_multipliers: None
     route: tuple[str, ...]
     other_x: Array | None
+    bound_multipliers: None
+    ineq_multipliers: None
 
     @property
     def success(self) -> NDArray[np.bool_]: ...
