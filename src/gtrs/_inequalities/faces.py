@@ -21,9 +21,10 @@ MOST_FACES = 40
 PATIENCE = 3  # the faces in a row that may fail to change fewer constraints than any before
 MOST_ROWS = 128  # beyond this many active rows, a face costs more than many Newton steps
 FACE_RTOL = 1e-12  # tight, since multipliers have only half of the digits of the value
+LOOSE_RTOL = 1.0  # that of a face, times the square of the share of its constraints that changed
 
 
-def solve_on(run: Run, face: Array, x: Array) -> Iterate | None:
+def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterate | None:
     """The global minimiser on a face with its multipliers, or None. `x` is a guess."""
     q0, q1, lb, ub, sides = run.problem
     n, ends = sides.n, sides.ends(face)
@@ -35,7 +36,7 @@ def solve_on(run: Run, face: Array, x: Array) -> Iterate | None:
         C = sides.C[rows]
         plane = Equalities(C[:, free], ends[n:][rows] - C @ origin)
     solve = run.prepare(q0.on_face(free, origin), q1.on_face(free, origin), plane)
-    found = run.subproblem(solve, lb, ub, False, x0=x[free], rtol=FACE_RTOL)
+    found = run.subproblem(solve, lb, ub, False, x0=x[free], rtol=rtol)
     if not is_usable(found):
         return None
     origin[free] = found.x
@@ -54,7 +55,7 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
     """From the minimiser on a face: the best one that follows, and whether its face is the last."""
     q0, q1, _, _, sides = run.problem
     n, is_equality = sides.n, sides.low == sides.high
-    best, fewest, waited = at, math.inf, 0
+    best, fewest, waited, rtol = at, math.inf, 0, FACE_RTOL
     for _ in range(MOST_FACES):
         x, gamma, y = at
         fun, slope = q0.at(x)
@@ -79,11 +80,14 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
         waited += 1
         if changes < fewest:
             best, fewest, waited = at._replace(y=y * ~leaves), changes, 0
-        if not changes or waited > PATIENCE:
+        is_accurate = rtol == FACE_RTOL or run.method == "dense"
+        if (is_accurate and not changes) or waited > PATIENCE:
             break
+        rtol = LOOSE_RTOL * (changes / n) ** 2 if changes > 0 else 0.0
+        rtol, fewest = max(rtol, FACE_RTOL), fewest or math.inf
         face = np.where(enters, np.where(values > sides.high, 1, -1), face * ~leaves)
         run.poll()
-        if (found := solve_on(run, face, x)) is None:
+        if (found := solve_on(run, face, x, rtol)) is None:
             break
         at = found
     return best, not fewest

@@ -25,7 +25,7 @@ from gtrs._validation.numbers import Array
 
 MOST_ROUNDS = 60
 MOST_STEPS = 100  # in one round
-WANTED_RATE = 0.05  # an error that falls by less in a round has its parameter changed
+WANTED_RATE = 0.02  # an error that falls by less in a round has its parameter changed
 GROWTH = 10.0  # the factor of that change
 # The penalty and the proximal term, relative to the curvature. Past these, rounding takes over.
 LARGEST_PENALTY, LEAST_PROXIMITY = 1e9, 1e-20
@@ -34,6 +34,7 @@ ROUND_RTOL = 1e-3  # a round ends at a step that gains under this share of the r
 SEARCH_RTOL = 1e-2  # of the slope, at the end of a line search
 RUNAWAY = 1e30  # of the problem's length, the step that counts as infinite
 SETTLED = 8 * EPS  # of their terms, the errors at which there is nothing more to gain
+ROUGH = 1e6  # times that, the errors that are accepted when the rounds run out
 BALANCING_SWEEPS = 4
 
 
@@ -48,7 +49,7 @@ COLD, LOCAL, WARM = Pace(1e-1, 1e-4), Pace(1e1, 1e-2), Pace(1e4, 1e-8)
 
 
 class Event(Enum):
-    SETTLED = auto()  # the errors are at the level of rounding, or the rounds have run out
+    SETTLED = auto()  # the errors are at the level of rounding
     STUCK = auto()  # the violation does not fall, so the problem may be infeasible
     FLEEING = auto()  # x does not come to rest, so the problem may be unbounded
 
@@ -57,7 +58,7 @@ class Scales:
     """Units for x in which the problem is balanced, and its length in them."""
 
     def __init__(self, problem: Problem) -> None:
-        sides = problem.sides
+        self.problem, sides = problem, problem.sides
         self.squares = sides.C * sides.C
         metric = np.zeros(sides.n)
         for diagonal in (problem.q0.diagonal, problem.q1.diagonal * problem.limits_q1):
@@ -75,6 +76,18 @@ class Scales:
         ends = np.sort(ends[(ends > 0) & (ends < math.inf)])
         self.length = float(ends[len(ends) // 4]) if len(ends) else 0.0
 
+    def sizes(self, x: Array, weight: float) -> tuple[float, float]:
+        """A length, and the curvature that would end the descent from x within it."""
+        q0, sides = self.problem.q0, self.problem.sides
+        length = self.length or float(abs(self.units * x).max()) or 1.0
+        flat = float(abs(q0.at(sides.clip(x))[1] / self.units).max()) / length
+        return length, weight * (flat or float((q0.diagonal / self.metric).max())) or 1.0
+
+    def curvature(self, flat: float, weight: float, gamma: float) -> Array:
+        """A positive stand-in for the diagonal of the Lagrangian's Hessian."""
+        q0, q1 = self.problem[:2]
+        return flat * self.metric + 2 * (weight * q0.diagonal + abs(gamma) * q1.diagonal)
+
     def stiffness(self, metric: Array) -> Array:
         """For each constraint, the curvature along its normal. A zero row takes 1."""
         softness = self.squares @ (1 / metric)
@@ -86,10 +99,14 @@ class Descent:
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self.problem, self.run = problem, run
-        self.scales, self.newton = Scales(problem), Newton(problem)
-        self.interval = (-math.inf, math.inf)
-        self.weight, self.levels = 1.0, (problem.lb, problem.ub)
+        self.scales, self.newton = Scales(problem), Newton(problem, run.count_product)
         self.heading = np.zeros(problem.sides.n)  # the latest round's movement
+
+    def softness(self, value: float, gradient: Array, metric: Array) -> float:
+        """The inverse of the curvature along q1's normal, with the gradient that it has at a bound."""
+        _, q1, lb, ub, _ = self.problem
+        distance = min(abs(value - ub), abs(value - lb)) if self.problem.limits_q1 else 0.0
+        return float(gradient @ (gradient / metric) + 4 * distance * (q1.diagonal / metric).max()) or 1.0
 
     def rounds(
         self,
@@ -104,22 +121,21 @@ class Descent:
 
         With `is_penalty` the multipliers are not carried on, so only the violation is minimised.
         """
-        q0, q1, _, _, sides = self.problem
+        sides = self.problem.sides
         scales, at, (penalty, proximity) = self.scales, start, pace
         penalties = np.full(3, penalty)  # of the bounds, the rows and q1
-        length = scales.length or float(abs(scales.units * at.x).max()) or 1.0
-        # Where there is little curvature, a step of the problem's length stands in for it.
-        flat = weight * float(abs(q0.at(sides.clip(at.x))[1] / scales.units).max()) / length
-        flat = flat or weight * float((q0.diagonal / scales.metric).max()) or 1.0
-        errors, slow = np.full(4, math.inf), np.zeros(2, int)
+        length, flat = scales.sizes(at.x, weight)
+        errors, floors, slow = np.full(4, math.inf), np.zeros(4), np.zeros(2, int)
+        ceiling = math.inf
         for _ in range(MOST_ROUNDS):
             if is_penalty:
                 at = self.problem.start(at.x)
-            metric = flat * scales.metric + 2 * (weight * q0.diagonal + abs(at.gamma) * q1.diagonal)
+            metric = scales.curvature(flat, weight, at.gamma)
             stiffness = scales.stiffness(metric)
             rho = stiffness * np.repeat(penalties[:2], (sides.n, sides.m))
             step = Round(self, at, weight, interval, metric, rho, penalties[2], proximity)
             is_finite = step.minimise(RUNAWAY * length)
+            is_faster = abs(step.dx).max() > 2 * abs(self.heading).max()
             self.heading = step.dx
             if not is_finite:
                 # Negative curvature has beaten the penalties, or else the problem is unbounded.
@@ -129,22 +145,31 @@ class Descent:
                 penalties = np.minimum(GROWTH**2 * penalties, LARGEST_PENALTY)
                 continue
             before, at = errors, step.iterate()
-            errors, floors = step.errors(stiffness)
+            errors, floors = step.errors(stiffness, penalties[:2].min())
+            floors[3] = min(floors[3], ceiling)
             is_open = errors > floors
             is_open[:3] &= not is_penalty
             lags = is_open & (errors > WANTED_RATE * before)
             penalties[lags[:3]] *= GROWTH
-            penalties[1] = min(penalties[1], LARGEST_PENALTY)
-            proximity = max(proximity / (GROWTH**2 if lags[3] else GROWTH), LEAST_PROXIMITY)
+            if is_open[3] and (lags[3] or proximity > WARM.proximity):
+                proximity /= GROWTH**2 if lags[3] else GROWTH
             if not is_open.any():
                 yield Event.SETTLED, step.cleaned(is_penalty)
-                proximity = max(proximity / GROWTH**2, LEAST_PROXIMITY)
+                penalties, proximity = GROWTH * penalties, proximity / GROWTH
+            penalties[1] = min(penalties[1], LARGEST_PENALTY)
+
             is_slow = is_open & (errors > before / 2)
-            slow = (slow + 1) * np.array([is_slow[:3].any(), is_slow[3]])
-            for event, count in zip((Event.STUCK, Event.FLEEING), slow, strict=True):
-                if count and count % SLOW_ROUNDS == 0:
-                    yield event, at
-        yield Event.SETTLED, at._replace(x=at.x if is_penalty else sides.clip(at.x))
+            slow = (slow + 1) * np.array([is_slow[:3].any(), is_slow[3] and is_faster])
+            if slow[0] and slow[0] % SLOW_ROUNDS == 0:
+                yield Event.STUCK, at
+            if slow[1] and slow[1] % SLOW_ROUNDS == 0:
+                # A long x has large terms, which must not come to excuse this residual.
+                ceiling = errors[3] / ROUGH / GROWTH
+                yield Event.FLEEING, at
+            if proximity < LEAST_PROXIMITY:
+                break
+        if (errors <= ROUGH * floors)[3 * is_penalty :].all():
+            yield Event.SETTLED, step.cleaned(is_penalty)
 
 
 class Round:
@@ -170,12 +195,7 @@ class Round:
         self.metric, self.rho, self.proximity = metric, rho, proximity
         x, gamma, y = start
         (self.fun, self.g0), (value, self.g1) = q0.at(x), q1.at(x)
-        miss = max(value - ub, lb - value, 0.0)
-        softness = self.g1 @ (self.g1 / metric) + 4 * miss * (q1.diagonal / metric).max()
-        if not softness > 0 or not (gamma or miss):
-            room = min(abs(value - ub), abs(value - lb))
-            softness += 4 * room * (q1.diagonal / metric).max() if room < math.inf else 0.0
-        self.softness = float(softness) or 1.0
+        self.softness = descent.softness(value, self.g1, metric)
         self.sigma, self.value = penalty / self.softness, value
         # A multiplier is the positive part of `above` plus the negative part of `below`.
         values = sides.apply(x)
@@ -187,6 +207,7 @@ class Round:
             weight * (abs(self.g0) + 2 * q0.diagonal * abs(x))
             + abs(gamma) * (abs(self.g1) + 2 * q1.diagonal * abs(x))
             + sides.adjoint_terms(y)
+            + proximity * metric * abs(x)
         )
 
     def _gamma(self, shift: float) -> tuple[float, bool]:
@@ -220,9 +241,8 @@ class Round:
             run.poll()
             w = self.rho * ((self.above >= 0) | (self.below <= 0))
             lift = math.sqrt(self.sigma * self.is_active) * self.g1
-            products = descent.newton.products
-            d = descent.newton.step((self.weight, self.gamma), damping + w[:n], w[n:], lift, r)
-            run.nmatvec += descent.newton.products - products + 1
+            d = descent.newton.solver((self.weight, self.gamma), damping + w[:n], w[n:], lift)(r)
+            run.nmatvec += 1
             image0, image1, rates = 2 * q0.A.times(d), 2 * q1.A.times(d), sides.apply(d)
             slope, curve0, curve1 = float(r @ d), float(d @ image0), float(d @ image1)
             if not slope < 0:
@@ -271,15 +291,16 @@ class Round:
     def iterate(self) -> Iterate:
         return Iterate(self.start.x + self.dx, self.gamma, self.y)
 
-    def errors(self, stiffness: Array) -> tuple[Array, Array]:
+    def errors(self, stiffness: Array, penalty: float) -> tuple[Array, Array]:
         """Those of the bounds, the rows, q1 and stationarity; and what rounding leaves of each."""
         _, q1, _, _, sides = self.descent.problem
         x, roots, n = self.start.x + self.dx, np.sqrt(stiffness), sides.n
         misses = abs(self.y - self.start.y) / self.rho * roots
         miss = abs(self.gamma - self.start.gamma) / self.sigma / math.sqrt(self.softness)
         errors = [misses[:n].max(), misses[n:].max(initial=0), miss, self._norm(self.residual)]
-        # Where x tends to 0, the length that the multipliers would move it stands in for its own.
-        self.noise = SETTLED * max(abs(roots[:n] * x).max(), EPS * self._norm(self.terms))
+        # A smaller miss is lost in the rounding of x, or in that of the multipliers.
+        pull = abs(self.y / roots).max() / penalty
+        self.noise = SETTLED * max(abs(roots[:n] * x).max(), pull, EPS * self._norm(self.terms))
         level = q1.allowance(x) * SETTLED / ROUNDING / math.sqrt(self.softness) if miss else 0.0
         coarseness = max(q.A.coarseness for q in self.descent.problem[:2])
         terms = self._norm(self.terms + sides.adjoint_terms(self.y))

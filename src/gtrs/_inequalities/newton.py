@@ -1,6 +1,6 @@
-"""Solves for the Newton step of the augmented Lagrangian.
+"""Solves for the Newton steps of the interior-point method and of the method of multipliers.
 
-The matrix is 2 (weight A0 + gamma A1) + diag(d) + C' diag(w) C + sigma g g'. Conjugate gradients
+The matrix is 2 (weight A0 + gamma A1) + diag(d) + C' diag(w) C + lift lift'. Conjugate gradients
 solve with it, preconditioned by a Cholesky factor of as much of it as can be afforded. Long rows
 stay out of a sparse factor, and enter by Woodbury's identity.
 """
@@ -68,59 +68,88 @@ def _curvature(A: Matrix) -> Curvature:
     return Curvature(entries, np.vstack(rows), np.concatenate(weights), rest)
 
 
-def _dense(K: Any) -> Solve | None:
-    factor, failed = lapack.dpotrf(K.toarray() if is_sparse(K) else K.T, lower=True, clean=False)
+def _dense(K: Array) -> Solve | None:
+    """From the upper triangle."""
+    factor, failed = lapack.dpotrf(K.T, lower=True, clean=False)
     return None if failed else lambda v: lapack.dpotrs(factor, v, lower=True)[0]
 
 
-def _diagonal(K: Any) -> Solve | None:
-    diagonal = K.diagonal()
-    return (lambda v: (v.T / diagonal).T) if diagonal.min() > 0 else None
+def _definite(factorise: Factorise, K: Array, diagonal: Any, shifts: Array) -> tuple[Solve, bool]:
+    """A solve with K + diag(shifts), shifted further if need be, and whether it needed no more."""
+    entries = K[diagonal] + shifts
+    sizes, extra = abs(entries) + shifts, 0.0
+    while extra < math.inf:
+        K[diagonal] = entries + extra * sizes
+        if (solve := factorise(K)) is not None:
+            return solve, not extra
+        extra = max(SHIFT_GROWTH * extra, ROUNDING)
+    raise FloatingPointError
 
 
-def _general(K: Any) -> Solve | None:
-    options: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    try:
-        factor = splu(sp.csc_matrix(K), "MMD_AT_PLUS_A", **options)
-    except RuntimeError:  # a pivot is exactly 0
-        return None
-    return factor.solve if factor.U.diagonal().min() > 0 else None
+def _choose(row: Array, column: Array, n: int, is_needed: bool) -> Factorise | None:
+    """How to factorise the entries of an upper triangle at these places; None if too costly."""
+    if len(row) == n:
+        return lambda data: (lambda v: (v.T / data).T) if data.min() > 0 else None
 
+    def symmetric(data: Array) -> Any:
+        upper = sp.csr_array((np.where(row == column, data / 2, data), (row, column)), (n, n))
+        return upper + upper.T
 
-def _banded(order: Array, width: int) -> Factorise:
+    order, width = np.arange(n), int((column - row).max())
+    pattern = symmetric(np.ones(len(row))) if width > NARROW_BAND else None
+    if pattern is not None:
+        other = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        place = np.argsort(other)
+        if (narrower := int(abs(place[row] - place[column]).max())) < width:
+            order, width = other, narrower
     place = np.argsort(order)
+    slots = np.minimum(place[row], place[column]) * (width + 1) + abs(place[row] - place[column])
 
-    def factorise(K: Any) -> Solve | None:
-        K = K.tocoo()
-        row, column = place[K.row], place[K.col]
-        is_lower = row >= column
-        band = np.zeros((len(order), width + 1))
-        band[column[is_lower], (row - column)[is_lower]] = K.data[is_lower]
+    def banded(data: Array) -> Solve | None:
+        band = np.zeros((n, width + 1))
+        band.reshape(-1)[slots] = data
         factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
         return None if failed else lambda v: lapack.dpbtrs(factor, v[order], lower=True)[0][place]
 
-    return factorise
+    def general(data: Array) -> Solve | None:
+        options: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        try:
+            factor = splu(sp.csc_matrix(symmetric(data)), "MMD_AT_PLUS_A", **options)
+        except RuntimeError:  # a pivot is exactly 0
+            return None
+        return factor.solve if factor.U.diagonal().min() > 0 else None
 
-
-def _choose(pattern: Any, is_needed: bool) -> Factorise | None:
-    """The factorisation for a sparse pattern, or None if it costs too much."""
-    n, pattern = pattern.shape[0], sp.csr_array(pattern + sp.eye_array(pattern.shape[0]))
-    if pattern.nnz == n:
-        return _diagonal
-    entries = pattern.tocoo()
-    orders = [np.arange(n), reverse_cuthill_mckee(pattern, symmetric_mode=True)]
-    widths = [int((p[entries.row] - p[entries.col]).max()) for p in map(np.argsort, orders)]
-    width = min(widths)
     if width <= (WIDE_BAND if is_needed else NARROW_BAND) and n * width <= MOST_ENTRIES:
-        return _banded(orders[widths.index(width)], width)
-    if not is_needed:
+        return banded
+    if pattern is None or not is_needed:
         return None
-    fill = pattern.nnz
+    fill = len(row)
     if fill <= n * n / NARROW_BAND:
         fill = column_counts(pattern.indices, pattern.indptr, minimum_degree(pattern)).sum()
     if n <= DENSE_SIZE and fill > n * n / NARROW_BAND:
-        return _dense
-    return _general if fill <= MOST_ENTRIES / 4 else None
+        return lambda data: _dense(symmetric(data).toarray())
+    return general if fill <= MOST_ENTRIES / 4 else None
+
+
+class Pattern:
+    """The upper triangle of a sum of sparse matrices and of C' diag(w) C, as a map from weights."""
+
+    def __init__(self, matrices: list[Any], C: Any, is_needed: bool) -> None:
+        m, n = C.shape
+        # Each entry of a row of C is paired with itself and with those after it.
+        owners = np.repeat(np.arange(m), np.diff(C.indptr))
+        counts = C.indptr[owners + 1] - np.arange(C.nnz)
+        left = np.repeat(np.arange(C.nnz), counts)
+        right = left + np.arange(len(left)) - np.repeat(counts.cumsum() - counts, counts)
+        terms = [(np.arange(n), np.arange(n), np.zeros(n), np.full(n, m))]
+        terms.append((C.indices[left], C.indices[right], C.data[left] * C.data[right], owners[left]))
+        for k, A in enumerate(sp.triu(A, format="coo") for A in matrices):
+            terms.append((A.row, A.col, A.data, np.full(A.nnz, m + k)))
+        row, column, data, weight = map(np.concatenate, zip(*terms, strict=True))
+        keys, places = np.unique(row * n + column, return_inverse=True)
+        self.entries = sp.csr_array((data, (places, weight)), (len(keys), m + len(matrices)))
+        self.diagonal = places[:n]
+        self.factorise = _choose(keys // n, keys % n, n, is_needed)
 
 
 def _scaled(rows: Any, factors: Array) -> Any:
@@ -133,116 +162,108 @@ def _scaled(rows: Any, factors: Array) -> Any:
 class Newton:
     """What the steps of one problem share: the entries, the ordering and the kind of factor."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, count_product: Callable[[], None]) -> None:
         self.matrices, self.sides = (problem.q0.A, problem.q1.A), problem.sides
-        self.parts = [_curvature(A) for A in self.matrices]
+        self.parts, self.count_product = [_curvature(A) for A in self.matrices], count_product
         C, n = self.sides.C, self.sides.n
         lengths = np.diff(C.indptr) if is_sparse(C) else np.count_nonzero(C, axis=1)
-        is_long = lengths.astype(float) ** 2 > LONG_ROW * n
-        long_rows = is_long.sum() + sum(len(part.rows) for part in self.parts)
+        self.pairs = lengths.astype(float) ** 2
+        self.is_long = self.pairs > LONG_ROW * n
+        long_rows = self.is_long.sum() + sum(len(part.rows) for part in self.parts)
         has_array = not all(is_sparse(part.entries) for part in self.parts)
-        self.is_dense = has_array or (n <= DENSE_SIZE and long_rows > n / 4)
-        self.products = 0
+        self.is_dense = self.is_final = has_array or (n <= DENSE_SIZE and long_rows > n / 4)
         if not self.is_dense:
-            self.long, self.short = np.flatnonzero(is_long), np.flatnonzero(~is_long)
-            self.short_rows = sp.csr_array(C[self.short])
-            self.short_columns = self.short_rows.T.tocsr()
             self._plan(False)
 
     def _plan(self, is_needed: bool) -> None:
         """Factorise everything, or else the short rows alone, or else nothing but the diagonal."""
-        rows = abs(self.short_columns) @ abs(self.short_rows)
-        whole = _choose(rows + sum(abs(part.entries) for part in self.parts), is_needed)
-        self.has_entries, self.is_final = whole is not None, is_needed or whole is not None
-        self.factorise = whole or _choose(rows, is_needed) or _diagonal
+        short = np.flatnonzero(~self.is_long)
+        short = short if self.pairs[short].sum() <= MOST_ENTRIES else short[:0]
+        whole = [part.entries for part in self.parts]
+        diagonals = [sp.diags_array(abs(A.diagonal())) for A in whole]
+        for matrices, self.short in ((whole, short), (diagonals, short), (diagonals, short[:0])):
+            rows = sp.csr_array(self.sides.C[self.short])
+            self.pattern = Pattern(matrices, rows, is_needed)
+            if self.pattern.factorise is not None:
+                self.has_entries = matrices is whole
+                self.is_final = is_needed or self.has_entries
+                return
 
     def _preconditioner(
         self, weights: tuple[float, float], shifts: Array, w: Array, lift: Array
     ) -> tuple[Solve, bool]:
-        """An approximate inverse, and whether it is the inverse. `lift` is the root of sigma g."""
+        """An approximate inverse, and whether it is the inverse."""
         C, n = self.sides.C, self.sides.n
         pairs = [(2 * t, part) for t, part in zip(weights, self.parts, strict=True) if t]
         blocks = [lift[None]]
-        for t, part in pairs:
-            if len(part.rows):
-                blocks.append(_scaled(part.rows, np.sqrt(np.maximum(t * part.weights, 0))))
+        for t, part in pairs if n > SMALL_SIZE else ():
+            blocks.append(_scaled(part.rows, np.sqrt(np.maximum(t * part.weights, 0))))
             shifts = shifts + abs(t) * part.rest
-        long = w.nonzero()[0] if self.is_dense else self.long[w[self.long] > 0]
-        active = _scaled(C[long], np.sqrt(w[long])) if len(long) else None
-        K: Any
+        outside = w.copy()
+        if not self.is_dense:
+            outside[self.short] = 0
+        active = outside.nonzero()[0]
         if self.is_dense:
-            U = np.vstack(blocks)
+            U = np.concatenate(blocks)
             K = U.T @ U
-            if active is not None:
-                K += active.T @ active
+            if len(active):
+                U = _scaled(C[active], np.sqrt(w[active]))
+                K += U.T @ U
             for t, part in pairs:
                 K += t * part.entries
-            solve, is_exact = _definite(_dense, K, shifts)
+            solve, is_exact = _definite(_dense, K, (np.arange(n),) * 2, shifts)
             return solve, is_exact and n <= SMALL_SIZE
 
-        K = self.short_columns @ _scaled(self.short_rows, w[self.short])
-        for t, part in pairs:
-            if self.has_entries:
-                K = K + t * part.entries
-            else:
-                shifts = shifts + abs(t * part.entries.diagonal())
-        if active is not None and len(long) * n <= MOST_ENTRIES:
-            blocks.append(active.toarray() if is_sparse(active) else active)
-        elif active is not None:
-            shifts = shifts + (active * active).sum(axis=0)
-        U = np.vstack(blocks)
-        base = _definite(self.factorise, K, shifts + WOODBURY_FLOOR * (U * U).sum(axis=0))[0]
+        rows = _scaled(C[active], np.sqrt(w[active]))
+        if len(active) <= min(MOST_ENTRIES / n, DENSE_SIZE):
+            blocks.append(rows.toarray() if is_sparse(rows) else rows)
+        else:
+            shifts = shifts + (rows * rows).sum(axis=0)
+        U, pattern = np.concatenate(blocks), self.pattern
+        factors = 2 * (np.array(weights) if self.has_entries else np.abs(weights))
+        K = pattern.entries @ np.append(w[self.short], factors)
+        shifts = shifts + WOODBURY_FLOOR * np.einsum("ij,ij->j", U, U)
+        assert pattern.factorise is not None
+        base = _definite(pattern.factorise, K, pattern.diagonal, shifts)[0]
         images = base(U.T)
-        core = _definite(_dense, U @ images, np.ones(len(U)))[0]
+        core = _definite(_dense, U @ images, (np.arange(len(U)),) * 2, np.ones(len(U)))[0]
         return lambda v: (z := base(v)) - images @ core(U @ z), False
 
-    def step(
-        self, weights: tuple[float, float], shifts: Array, w: Array, lift: Array, r: Array
-    ) -> Array:
-        """A direction of descent for the gradient r: Newton's, or one of negative curvature."""
+    def solver(self, weights: tuple[float, float], shifts: Array, w: Array, lift: Array) -> Solve:
+        """From a gradient to Newton's step, or to a direction of negative curvature."""
+        sides, is_final = self.sides, self.is_final
         precondition, is_exact = self._preconditioner(weights, shifts, w, lift)
-        p = precondition(-r)
-        if is_exact:
-            return p
-        sides, residual, d = self.sides, -r, np.zeros(len(r))
-        size = first = float(residual @ p)
-        if not size > 0:
-            return np.asarray(-r / shifts)
-        is_final = self.is_dense or self.is_final
-        for _ in range(MOST_STEPS if is_final else SLOW_STEPS):
-            image = shifts * p + lift * (lift @ p)
-            if sides.m:
-                image += sides.transposed @ (w * (sides.C @ p))
-            for t, A in zip(weights, self.matrices, strict=True):
-                if t:
-                    image += 2 * t * A.times(p)
-            self.products += 1
-            curvature = float(p @ image)
-            if not curvature > 0:
+
+        def solve(r: Array) -> Array:
+            p = precondition(-r)
+            if is_exact:
                 return p
-            d += size / curvature * p
-            residual -= size / curvature * image
-            z = precondition(residual)
-            size, before = float(residual @ z), size
-            if not size > STEP_RTOL**2 * first:
+            residual, d = -r, np.zeros(len(r))
+            size = first = float(residual @ p)
+            if not size > 0:
+                return np.asarray(-r / shifts)
+            for _ in range(MOST_STEPS if is_final else SLOW_STEPS):
+                image = shifts * p + lift * (lift @ p)
+                if sides.m:
+                    image += sides.transposed @ (w * (sides.C @ p))
+                for t, A in zip(weights, self.matrices, strict=True):
+                    if t:
+                        image += 2 * t * A.times(p)
+                self.count_product()
+                curvature = float(p @ image)
+                if not curvature > 0:
+                    return p
+                d += size / curvature * p
+                residual -= size / curvature * image
+                z = precondition(residual)
+                size, before = float(residual @ z), size
+                if not size > STEP_RTOL**2 * first:
+                    return d
+                p = z + size / before * p
+            if is_final:
                 return d
-            p = z + size / before * p
-        if not is_final:
-            self._plan(True)
-        return d
+            if not self.is_final:
+                self._plan(True)
+            return self.solver(weights, shifts, w, lift)(r)
 
-
-def _definite(factorise: Factorise, K: Any, shifts: Array) -> tuple[Solve, bool]:
-    """A solve with K + diag(shifts), shifted further if need be, and whether it needed no more."""
-    diagonal = K.diagonal() + shifts
-    sizes, extra = abs(diagonal) + shifts, 0.0
-    while extra < math.inf:
-        if is_sparse(K):
-            shifted = K + sp.diags_array(shifts + extra * sizes, format="csr")
-        else:
-            shifted = K
-            shifted.flat[:: len(shifts) + 1] = diagonal + extra * sizes
-        if (solve := factorise(shifted)) is not None:
-            return solve, not extra
-        extra = max(SHIFT_GROWTH * extra, ROUNDING)
-    raise FloatingPointError
+        return solve

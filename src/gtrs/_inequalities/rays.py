@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -18,6 +19,7 @@ from gtrs_ext._matrix.intake import from_diagonal
 
 # Of a direction's largest entry, the sizes under which the others are tried as 0.
 NOISE_LEVELS = (0.0, 1e-13, 1e-9)
+MOST_EVENTS = 4  # that the search for one direction may raise
 
 
 def _trends(problem: Problem, d: Array) -> tuple[float, float]:
@@ -31,18 +33,17 @@ def _trends(problem: Problem, d: Array) -> tuple[float, float]:
     return problem.q0.trend(d), side
 
 
-def _minimisers(run: Run, objective: Form, sides: Polyhedron, units: Array) -> list[Array]:
-    """Roundings of the minimiser of a convex function on a polyhedron. It may find none."""
+def _minimisers(run: Run, objective: Form, sides: Polyhedron, units: Array) -> Iterator[Array]:
+    """Ever finer roundings of the minimiser of a convex function on a polyhedron, if it has one."""
     nothing = Function(linear_form(np.zeros(sides.n)))
     problem = Problem(Function(objective), nothing, -math.inf, math.inf, sides)
-    for event, at in islice(Descent(problem, run).rounds(problem.origin(), COLD), 2):
+    for event, at in islice(Descent(problem, run).rounds(problem.origin(), COLD), MOST_EVENTS):
         if event is Event.SETTLED:
             size = abs(units * at.x).max()
-            return [flushed(at.x, level * size / units) for level in NOISE_LEVELS]
-    return []
+            yield from (flushed(at.x, level * size / units) for level in NOISE_LEVELS)
 
 
-def _flattest(run: Run, units: Array, falling: Array, other: Array, with_q1: bool) -> list[Array]:
+def _flattest(run: Run, units: Array, falling: Array, other: Array, with_q1: bool) -> Iterable[Array]:
     """The directions of least curvature with falling'd <= -1 and other'd <= 0."""
     q0, q1, _, ub, sides = run.problem
     if not falling.any():
@@ -61,7 +62,7 @@ def find_descent(run: Run, heading: Array, units: Array) -> None:
     # The slope of q1 along a null vector, with the sign that makes a violation grow.
     outward = problem.limits_q1 * (1.0 if ub < math.inf else -1.0) * q1.linear_term
 
-    def records_ray(directions: list[Array]) -> bool:
+    def records_ray(directions: Iterable[Array]) -> bool:
         for d in directions:
             fall, side = _trends(problem, d)
             if fall < 0 and side <= 0:

@@ -150,6 +150,10 @@ class Run:
             except StopIteration:
                 raise LimitError(Status.STOPPED, "The callback raised StopIteration.") from None
 
+    def count_product(self) -> None:
+        self.nmatvec += 1
+        self.poll()
+
     def poll(self) -> None:
         """Call it before any further work."""
         if 0 < self.control.maxiter <= self.nit:

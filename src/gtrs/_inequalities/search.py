@@ -12,6 +12,7 @@ import numpy as np
 from gtrs._inequalities.duality import gap_allowance, proves_empty, solved_bound, structural_bound
 from gtrs._inequalities.faces import FACE_RTOL, is_usable, pivot, solve_on
 from gtrs._inequalities.function import Function, linear_form
+from gtrs._inequalities.interior import follow_path
 from gtrs._inequalities.multipliers import COLD, LOCAL, WARM, Descent, Event, Pace
 from gtrs._inequalities.problem import Iterate, stacked
 from gtrs._inequalities.rays import find_descent
@@ -63,7 +64,8 @@ class Search:
         if not (self._is_within_tolerance() or self.is_decided()):
             fun = min(self.evidence.fun, self.problem.q0.at(at.x)[0])
             gap = self.run.tolerance(fun)
-            self._raise_bound(solved_bound(self.run, at, fun - gap, gap))
+            if math.isfinite(gap):
+                self._raise_bound(solved_bound(self.run, at, fun - gap, gap))
 
     def _first_face(self, last: Iterate | None) -> tuple[Array, Iterate | None]:
         """The face of an earlier answer, or else that of the equalities; with its minimiser."""
@@ -89,15 +91,17 @@ class Search:
         problem, run, x0 = self.problem, self.run, self.run.hints["x0"]
         self._raise_bound(problem.q0.form.least)
         face, at = self._first_face(last)
-        start, pace = problem.origin() if x0 is None else problem.start(x0), COLD
+        start, is_last = problem.origin() if x0 is None else problem.start(x0), False
         if at is not None:
-            at, is_last = pivot(run, face, at)
-            at = at._replace(x=problem.sides.clip(at.x))
-            if is_last and run.offer(at, True):
-                self._prove(at)
-            start, pace = (at, WARM) if is_last else (problem.start(at.x, at.gamma), COLD)
-        if not self.is_decided():
-            self._descend(start, pace, ATTEMPTS)
+            start, is_last = pivot(run, face, at)
+        clipped = start._replace(x=problem.sides.clip(start.x))
+        if is_last and run.offer(clipped, True):
+            self._prove(clipped)
+        if self.is_decided():
+            return
+        near = clipped if is_last else follow_path(self.descent, start)
+        start = near or problem.start(clipped.x, start.gamma)
+        self._descend(start, COLD if near is None else WARM, ATTEMPTS)
         if not (self.is_decided() or problem.is_plainly_convex):
             self._explore(start)
 
