@@ -146,7 +146,7 @@ def prepared(
         return pair
     given = as_inequalities(bounds, A_ub, b_ub, pair.form0.A.n, pair.is_complex)
     assert given is not None
-    return WithInequalities((pair.form0, pair.form1), equalities, given, _subproblem)
+    return WithInequalities((pair.form0, pair.form1), equalities, given, pair.solve, _subproblem)
 
 
 def _subproblem(form0: Form, form1: Form, equalities: Equalities | None) -> Callable[..., Result]:

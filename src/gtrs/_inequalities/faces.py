@@ -10,18 +10,18 @@ import math
 
 import numpy as np
 
-from gtrs._inequalities.function import ROUNDING
 from gtrs._inequalities.problem import Iterate
 from gtrs._inequalities.run import Run
 from gtrs._model.result import Result
 from gtrs._validation.equalities import Equalities
-from gtrs._validation.numbers import Array
+from gtrs._validation.numbers import Array, is_sparse
 
 MOST_FACES = 40
 PATIENCE = 3  # the faces in a row that may fail to change fewer constraints than any before
 MOST_ROWS = 128  # beyond this many active rows, a face costs more than many Newton steps
+DENSE_ROWS = 16  # up to this many are factorised fastest as an array
+FEW_CHANGES = 4  # after so few, the next face may well be the last
 FACE_RTOL = 1e-12  # tight, since multipliers have only half of the digits of the value
-LOOSE_RTOL = 1.0  # that of a face, times the square of the share of its constraints that changed
 
 
 def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterate | None:
@@ -34,6 +34,8 @@ def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterat
     origin, plane = ends[:n], None
     if len(rows):
         C = sides.C[rows]
+        if is_sparse(C) and len(rows) <= DENSE_ROWS:
+            C = C.toarray()
         plane = Equalities(C[:, free], ends[n:][rows] - C @ origin)
     solve = run.prepare(q0.on_face(free, origin), q1.on_face(free, origin), plane)
     found = run.subproblem(solve, lb, ub, False, x0=x[free], rtol=rtol)
@@ -60,22 +62,20 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
         x, gamma, y = at
         fun, slope = q0.at(x)
         if gamma:
-            slope += gamma * q1.at(x)[1]
+            slope = slope + gamma * q1.at(x)[1]
         if sides.m:
-            slope += sides.adjoint(y)
-        is_fixed = face[:n] != 0
-        y[:n] = -slope * is_fixed
+            slope = slope + sides.adjoint(y)
+        y[:n] = np.where(face[:n], -slope, 0.0)
+        slope = slope + y[:n]
         values = sides.apply(x)
         excess = np.maximum(values - sides.high, sides.low - values)
-        violation = max(excess.max(), 0.0)
-        run.count(x, fun, gamma, violation, float(np.linalg.norm(slope + y[:n])) / 2)
+        run.count(x, fun, gamma, max(excess.max(), 0.0), math.sqrt(slope @ slope) / 2)
 
         # A constraint leaves if its multiplier has the wrong sign, and enters if it is violated.
         leaves = (face * y < 0) & ~is_equality
-        noise = ROUNDING * abs(x)
         if sides.m:
-            noise = np.concatenate([noise, sides.row_allowances(x)])
-        enters = (excess > noise) & (face == 0)
+            excess[n:] -= sides.row_allowances(x)
+        enters = (excess > 0) & (face == 0)
         changes = np.count_nonzero(leaves | enters)
         waited += 1
         if changes < fewest:
@@ -83,7 +83,8 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
         is_accurate = rtol == FACE_RTOL or run.method == "dense"
         if (is_accurate and not changes) or waited > PATIENCE:
             break
-        rtol = LOOSE_RTOL * (changes / n) ** 2 if changes > 0 else 0.0
+        # A face that is far from the last needs few digits.
+        rtol = (changes / n) ** 2 if changes > FEW_CHANGES else 0.0
         rtol, fewest = max(rtol, FACE_RTOL), fewest or math.inf
         face = np.where(enters, np.where(values > sides.high, 1, -1), face * ~leaves)
         run.poll()

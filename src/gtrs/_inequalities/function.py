@@ -51,12 +51,16 @@ def _length(gram: Gram, u: Array) -> float:
 
 
 def _submatrix(A: Matrix, free: Array) -> Matrix:
+    if len(free) == A.n:
+        return A
     if A.is_diagonal:
         return from_diagonal(A.diagonal_entries()[free])  # type: ignore[index]
     if isinstance(A, Explicit):
         entries = A.to_scipy()[free]
         is_dense = isinstance(entries, np.ndarray)
-        return as_explicit(entries.take(free, 1) if is_dense else entries[:, free])
+        part = as_explicit(entries.take(free, 1) if is_dense else entries[:, free])
+        part.narrow(A.lowest, A.highest)
+        return part
     if isinstance(A, Gram) and isinstance(A.M, ExplicitMap):
         M = A.M.source
         M = M.take(free, 1) if isinstance(M, np.ndarray) else M[:, free]
@@ -87,9 +91,13 @@ class Function:
 
     def __init__(self, form: Form) -> None:
         self.form, self.plain, self.A = form, plain_part(form), form.A
+        self.latest: tuple[bytes, float, Array] | None = None
 
     def at(self, x: Array) -> tuple[float, Array]:
-        """The value and the gradient."""
+        """The value and the gradient, which is shared and must not be changed."""
+        key = x.tobytes()
+        if self.latest is not None and self.latest[0] == key:
+            return self.latest[1:]
         value, half = 0.0, None
         if (plain := self.plain) is not None:
             half = plain.A.times(x) + plain.b
@@ -98,7 +106,8 @@ class Function:
             part, slope = gram.at(x)
             value, half = value + part, slope if half is None else half + slope
         assert half is not None
-        return value, half + half
+        self.latest = key, value, half + half
+        return self.latest[1:]
 
     def allowance(self, x: Array) -> float:
         """What rounding can do to the value at x."""
@@ -164,8 +173,11 @@ class Function:
 
     def on_face(self, free: Array, origin: Array) -> Form:
         """The function of the free variables. `origin` holds the others, and is 0 in these."""
-        value, gradient = self.at(origin)
-        return _form([_submatrix(A, free) for A in self.A.parts()], gradient[free] / 2, value)
+        b, c = self.form.b, self.form.c
+        if origin.any():
+            half = self.A.times(origin) + b
+            b, c = half, c + float(origin @ (half + b))
+        return _form([_submatrix(A, free) for A in self.A.parts()], b[free], c)
 
     def tilted(self, slope: Array, noise: Array, constant: float) -> Form:
         """q(x) + slope'x + constant. An entry of the linear term that is within `noise` is 0."""

@@ -67,6 +67,7 @@ def follow_path(descent: Descent, start: Iterate) -> Iterate | None:
         run.count(x, fun, y[-1], violation, float(np.linalg.norm(r)) / 2)
         error = t @ z + abs(misses) @ z + abs(gaps) @ abs(w) + r @ (r / metric)
         size = max(min(abs(fun - q0.form.c), max(abs(fun), abs(fun - first))), WANTED * reach**2)
+        size *= r @ (r / metric) < USABLE * reach**2  # or else x may be running away
         if error < least:
             is_active = z > stiffness[index] * t
             on_face = gathered(signs * z * is_active, w)

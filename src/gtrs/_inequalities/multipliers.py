@@ -81,7 +81,7 @@ class Scales:
         q0, sides = self.problem.q0, self.problem.sides
         length = self.length or float(abs(self.units * x).max()) or 1.0
         flat = float(abs(q0.at(sides.clip(x))[1] / self.units).max()) / length
-        return length, weight * (flat or float((q0.diagonal / self.metric).max())) or 1.0
+        return length, weight * max(flat, float((q0.diagonal / self.metric).max())) or 1.0
 
     def curvature(self, flat: float, weight: float, gamma: float) -> Array:
         """A positive stand-in for the diagonal of the Lagrangian's Hessian."""
@@ -106,7 +106,10 @@ class Descent:
         """The inverse of the curvature along q1's normal, with the gradient that it has at a bound."""
         _, q1, lb, ub, _ = self.problem
         distance = min(abs(value - ub), abs(value - lb)) if self.problem.limits_q1 else 0.0
-        return float(gradient @ (gradient / metric) + 4 * distance * (q1.diagonal / metric).max()) or 1.0
+        return (
+            float(gradient @ (gradient / metric) + 4 * distance * (q1.diagonal / metric).max())
+            or 1.0
+        )
 
     def rounds(
         self,
@@ -126,14 +129,17 @@ class Descent:
         penalties = np.full(3, penalty)  # of the bounds, the rows and q1
         length, flat = scales.sizes(at.x, weight)
         errors, floors, slow = np.full(4, math.inf), np.zeros(4), np.zeros(2, int)
-        ceiling = math.inf
+        ceiling, softness = math.inf, 0.0
         for _ in range(MOST_ROUNDS):
             if is_penalty:
                 at = self.problem.start(at.x)
             metric = scales.curvature(flat, weight, at.gamma)
             stiffness = scales.stiffness(metric)
             rho = stiffness * np.repeat(penalties[:2], (sides.n, sides.m))
-            step = Round(self, at, weight, interval, metric, rho, penalties[2], proximity)
+            if not (is_penalty and softness):  # a penalty function must stay the same
+                softness = self.softness(*self.problem.q1.at(at.x), metric)
+            sigma = penalties[2] / softness
+            step = Round(self, at, weight, interval, metric, rho, sigma, softness, proximity)
             is_finite = step.minimise(RUNAWAY * length)
             is_faster = abs(step.dx).max() > 2 * abs(self.heading).max()
             self.heading = step.dx
@@ -151,8 +157,9 @@ class Descent:
             is_open[:3] &= not is_penalty
             lags = is_open & (errors > WANTED_RATE * before)
             penalties[lags[:3]] *= GROWTH
-            if is_open[3] and (lags[3] or proximity > WARM.proximity):
-                proximity /= GROWTH**2 if lags[3] else GROWTH
+            is_held_back = lags[3] and step.holds_back()
+            if is_held_back or (is_open[3] and proximity > WARM.proximity):
+                proximity /= GROWTH**2 if is_held_back else GROWTH
             if not is_open.any():
                 yield Event.SETTLED, step.cleaned(is_penalty)
                 penalties, proximity = GROWTH * penalties, proximity / GROWTH
@@ -187,7 +194,8 @@ class Round:
         interval: tuple[float, float],
         metric: Array,
         rho: Array,
-        penalty: float,
+        sigma: float,
+        softness: float,
         proximity: float,
     ) -> None:
         q0, q1, lb, ub, sides = descent.problem
@@ -195,8 +203,7 @@ class Round:
         self.metric, self.rho, self.proximity = metric, rho, proximity
         x, gamma, y = start
         (self.fun, self.g0), (value, self.g1) = q0.at(x), q1.at(x)
-        self.softness = descent.softness(value, self.g1, metric)
-        self.sigma, self.value = penalty / self.softness, value
+        self.sigma, self.softness, self.value = sigma, softness, value
         # A multiplier is the positive part of `above` plus the negative part of `below`.
         values = sides.apply(x)
         self.above, self.below = y + rho * (values - sides.high), y + rho * (values - sides.low)
@@ -287,6 +294,10 @@ class Round:
             return first + float((y - self.y) @ rates), second + float((pulls * (y != 0)) @ rates)
 
         return derivatives
+
+    def holds_back(self) -> bool:
+        """Whether the proximal term accounts for the residual."""
+        return self.proximity * self._norm(self.metric * self.dx) > self._norm(self.residual) / 2
 
     def iterate(self) -> Iterate:
         return Iterate(self.start.x + self.dx, self.gamma, self.y)

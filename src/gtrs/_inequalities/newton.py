@@ -142,7 +142,9 @@ class Pattern:
         left = np.repeat(np.arange(C.nnz), counts)
         right = left + np.arange(len(left)) - np.repeat(counts.cumsum() - counts, counts)
         terms = [(np.arange(n), np.arange(n), np.zeros(n), np.full(n, m))]
-        terms.append((C.indices[left], C.indices[right], C.data[left] * C.data[right], owners[left]))
+        terms.append(
+            (C.indices[left], C.indices[right], C.data[left] * C.data[right], owners[left])
+        )
         for k, A in enumerate(sp.triu(A, format="coo") for A in matrices):
             terms.append((A.row, A.col, A.data, np.full(A.nnz, m + k)))
         row, column, data, weight = map(np.concatenate, zip(*terms, strict=True))

@@ -43,7 +43,9 @@ def _minimisers(run: Run, objective: Form, sides: Polyhedron, units: Array) -> I
             yield from (flushed(at.x, level * size / units) for level in NOISE_LEVELS)
 
 
-def _flattest(run: Run, units: Array, falling: Array, other: Array, with_q1: bool) -> Iterable[Array]:
+def _flattest(
+    run: Run, units: Array, falling: Array, other: Array, with_q1: bool
+) -> Iterable[Array]:
     """The directions of least curvature with falling'd <= -1 and other'd <= 0."""
     q0, q1, _, ub, sides = run.problem
     if not falling.any():

@@ -61,12 +61,13 @@ class WithInequalities:
         forms: tuple[Form, Form],
         equalities: Equalities | None,
         inequalities: Inequalities,
+        whole: Callable[..., Result],
         prepare: Prepare,
     ) -> None:
         self.functions = Function(forms[0]), Function(forms[1])
         self.has_equalities, self.given = equalities is not None, inequalities
         self.sides = Polyhedron.of(inequalities, equalities)
-        self.prepare, self.whole = prepare, prepare(*forms, equalities)
+        self.prepare, self.whole = prepare, whole
         self.last: Iterate | None = None
 
     def solve(
