@@ -72,7 +72,7 @@ def solved_bound(run: Run, at: Iterate, wanted: float, gap: float, weight: float
     y, bound = sides.admissible(at.y), -math.inf
     noise = ROUNDING * sides.adjoint_terms(y)
     tilted = q0.tilted(sides.adjoint(y), noise, -float(y @ sides.ends(y)))
-    options = {**run.hints, "x0": at.x, "rtol": EPS, "atol": GAP_SHARE * gap}
+    options = {**run.preconditioners, "x0": at.x, "rtol": EPS, "atol": GAP_SHARE * gap}
     for plane in (None,) if sides.plane is None else (None, sides.plane):
         result = run.subproblem(run.prepare(tilted, q1.form, plane), lb, ub, True, **options)
         bound = max(bound, result.lower_bound)
@@ -91,6 +91,8 @@ def multiplied_allowance(problem: Problem, at: Iterate) -> float:
 
 def gap_allowance(problem: Problem, at: Iterate) -> float:
     """The gap that rounding may leave open at a feasible point."""
+    if not math.isfinite(at.gamma):
+        return problem.q0.allowance(at.x)
     coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
     size = float(abs(problem.q0.at(at.x)[1]).sum() * abs(at.x).max())
     cap = LARGEST_ALLOWANCE * coarseness * size

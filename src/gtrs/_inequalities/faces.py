@@ -38,7 +38,8 @@ def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterat
             C = C.toarray()
         plane = Equalities(C[:, free], ends[n:][rows] - C @ origin)
     solve = run.prepare(q0.on_face(free, origin), q1.on_face(free, origin), plane)
-    found = run.subproblem(solve, lb, ub, False, x0=x[free], rtol=rtol)
+    options = {"x0": x[free], "rtol": rtol, "sufficient_residual": run.sufficient}
+    found = run.subproblem(solve, lb, ub, False, **options)
     if not is_usable(found):
         return None
     origin[free] = found.x

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from gtrs._model.assembly import form_of, plain_part
 from gtrs._validation.numbers import Array
@@ -23,6 +24,7 @@ EPS = sys.float_info.epsilon
 ROUNDING = 64 * EPS  # the error that a claim allows in a sum, relative to the size of its terms
 # A ray must descend by this share of the linear term's size. A smaller slope could be rounding.
 LEAST_SLOPE = 1e-10
+TESTED_SIZE = 2000  # up to this many variables, eigenvalues decide whether a matrix is convex
 
 
 def linear_form(b: Array, c: float = 0.0) -> Form:
@@ -163,6 +165,28 @@ class Function:
         if abs(slope) <= ROUNDING * size:
             return 0.0
         return math.copysign(1, slope) if abs(slope) > LEAST_SLOPE * size else math.nan
+
+    def convex_rows(self) -> Any:
+        """Rows on whose null space q is constant, if it is known to be convex and has entries."""
+        blocks = [self.linear_term[None]]
+        for A in self._posed_parts():
+            if (
+                isinstance(A, Gram)
+                and isinstance(A.M, ExplicitMap)
+                and A.lowest >= 0
+                and isinstance(A.W, Explicit | None)
+            ):
+                blocks.append(A.M.source if A.W is None else A.W.to_scipy() @ A.M.source)
+            elif isinstance(A, Explicit) and A.lowest >= 0:
+                blocks.append(A.to_scipy())
+            elif A.n <= TESTED_SIZE and A.coarseness == 1:
+                blocks.append(A.toarray())
+                values = np.linalg.eigvalsh(blocks[-1])
+                if values[0] < -ROUNDING * values[-1]:
+                    return None
+            else:
+                return None
+        return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
 
     def _posed_parts(self) -> list[Matrix]:
         return [*([] if self.plain is None else self.plain.A.parts()), *self.form.squares]

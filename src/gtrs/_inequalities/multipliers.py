@@ -11,7 +11,7 @@ programming", Math. Oper. Res. 1, 1976.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ SEARCH_RTOL = 1e-2  # of the slope, at the end of a line search
 RUNAWAY = 1e30  # of the problem's length, the step that counts as infinite
 SETTLED = 8 * EPS  # of their terms, the errors at which there is nothing more to gain
 ROUGH = 1e6  # times that, the errors that are accepted when the rounds run out
+CAPTURE = 1e-2  # of its length, the distance at which x is taken to tend to a known minimiser
 BALANCING_SWEEPS = 4
 
 
@@ -103,7 +104,7 @@ class Descent:
         self.heading = np.zeros(problem.sides.n)  # the latest round's movement
 
     def softness(self, value: float, gradient: Array, metric: Array) -> float:
-        """The inverse of the curvature along q1's normal, with the gradient that it has at a bound."""
+        """The inverse of the curvature along q1's normal, as it would be at a bound."""
         _, q1, lb, ub, _ = self.problem
         distance = min(abs(value - ub), abs(value - lb)) if self.problem.limits_q1 else 0.0
         return (
@@ -119,10 +120,12 @@ class Descent:
         weight: float = 1.0,
         interval: tuple[float, float] = (-math.inf, math.inf),
         is_penalty: bool = False,
+        known: Sequence[Array] = (),
     ) -> Iterator[tuple[Event, Iterate]]:
         """Minimise weight q0, and yield whenever there is something to decide.
 
         With `is_penalty` the multipliers are not carried on, so only the violation is minimised.
+        The rounds end early if they are drawn to one of the `known` local minimisers.
         """
         sides = self.problem.sides
         scales, at, (penalty, proximity) = self.scales, start, pace
@@ -151,7 +154,12 @@ class Descent:
                 penalties = np.minimum(GROWTH**2 * penalties, LARGEST_PENALTY)
                 continue
             before, at = errors, step.iterate()
+            reach = CAPTURE * abs(scales.units * at.x).max()
+            if any(abs(scales.units * (at.x - x)).max() < reach for x in known):
+                return
             errors, floors = step.errors(stiffness, penalties[:2].min())
+            if not np.isfinite([errors, floors]).all():
+                return
             floors[3] = min(floors[3], ceiling)
             is_open = errors > floors
             is_open[:3] &= not is_penalty

@@ -90,8 +90,8 @@ class Polyhedron:
         low, high = (np.where(np.isfinite(end), 0.0, end) for end in (self.low, self.high))
         return Polyhedron(self.C, low, high)
 
-    def with_row(self, row: Array, low: float, high: float) -> Polyhedron:
-        C = stacked(self.C, row[None])
+    def with_rows(self, rows: Any, low: Any, high: Any) -> Polyhedron:
+        C = stacked(self.C, rows)
         return Polyhedron(C, np.append(self.low, low), np.append(self.high, high))
 
     @cached_property

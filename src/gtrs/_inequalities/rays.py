@@ -53,7 +53,7 @@ def _flattest(
     weights = ((q0, 1.0), (q1, with_q1 * (1.0 if ub < math.inf else -1.0)))
     parts = [q.A.scaled(t / q.diagonal.max()) for q, t in weights if t and q.diagonal.any()]
     objective = form_of([p for A in parts for p in A.parts()], [], np.zeros(sides.n), 0.0)
-    cone = sides.cone().with_row(falling, -math.inf, -1.0).with_row(other, -math.inf, 0.0)
+    cone = sides.cone().with_rows(np.array([falling, other]), [-math.inf] * 2, [-1.0, 0.0])
     return _minimisers(run, objective, cone, units)
 
 
@@ -68,7 +68,7 @@ def find_descent(run: Run, heading: Array, units: Array) -> None:
         for d in directions:
             fall, side = _trends(problem, d)
             if fall < 0 and side <= 0:
-                run.evidence.is_unbounded, run.evidence.ray = True, d / np.linalg.norm(d)
+                run.is_unbounded, run.ray = True, d / np.linalg.norm(d)
                 return True
         return False
 
@@ -87,5 +87,5 @@ def find_descent(run: Run, heading: Array, units: Array) -> None:
         fall, side = _trends(problem, e)
         if fall <= 0 and side < 0:
             directions = _flattest(run, units, q0.linear_term, 0 * outward, False)
-            run.evidence.is_unbounded = any(_trends(problem, d)[0] < 0 for d in directions)
+            run.is_unbounded = any(_trends(problem, d)[0] < 0 for d in directions)
             return

@@ -5,16 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice, takewhile
 
 import numpy as np
 
-from gtrs._inequalities.duality import gap_allowance, proves_empty, solved_bound, structural_bound
+from gtrs._inequalities.duality import (
+    gap_allowance,
+    multiplied_allowance,
+    proves_empty,
+    solved_bound,
+    structural_bound,
+)
 from gtrs._inequalities.faces import FACE_RTOL, is_usable, pivot, solve_on
 from gtrs._inequalities.function import Function, linear_form
 from gtrs._inequalities.interior import follow_path
 from gtrs._inequalities.multipliers import COLD, LOCAL, WARM, Descent, Event, Pace
-from gtrs._inequalities.problem import Iterate, stacked
+from gtrs._inequalities.problem import Iterate, Polyhedron, Problem, stacked
 from gtrs._inequalities.rays import find_descent
 from gtrs._inequalities.run import Run, roots
 from gtrs._model.result import Result
@@ -24,7 +30,8 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 
 ATTEMPTS = 3  # at a proof, each after a further round at the level of rounding
-MOST_EVENTS = 12  # that one descent may raise
+MOST_EVENTS, LOCAL_EVENTS = 8, 2  # that the first descent may raise, and a local search
+RANDOM_MODES = 4  # the random directions that are searched while there is no feasible point
 
 
 class Search:
@@ -32,37 +39,40 @@ class Search:
 
     def __init__(self, run: Run, whole: Callable[..., Result]) -> None:
         """`whole` solves the problem without its inequalities."""
-        self.run, self.problem, self.evidence, self.whole = run, run.problem, run.evidence, whole
+        self.run, self.problem, self.whole = run, run.problem, whole
         self.has_sought_witness = False
         self.ray_searches = 0
+        self.known: list[Array] = []  # the feasible stationary points that descents have reached
 
     @cached_property
     def descent(self) -> Descent:
         return Descent(self.problem, self.run)
 
     def _is_within_tolerance(self) -> bool:
-        fun = self.evidence.fun
-        return fun < math.inf and fun - self.evidence.bound <= self.run.tolerance(fun)
+        fun = self.run.fun
+        return fun < math.inf and fun - self.run.bound <= self.run.tolerance(fun)
 
     def is_decided(self) -> bool:
-        evidence, best = self.evidence, self.evidence.best
+        run, best = self.run, self.run.best
         if best is None:
-            return evidence.bound == math.inf
-        if evidence.is_unbounded or not best.is_stationary:
-            return evidence.is_unbounded
-        gap = best.fun - evidence.bound
+            return run.bound == math.inf
+        if run.is_unbounded or not best.is_stationary:
+            return run.is_unbounded
+        gap = best.fun - run.bound
         return self._is_within_tolerance() or gap <= gap_allowance(self.problem, best.at)
 
     def _raise_bound(self, bound: float) -> None:
-        if bound < math.inf or self.evidence.best is None:
-            self.evidence.bound = max(self.evidence.bound, bound)
+        if bound < math.inf or self.run.best is None:
+            self.run.bound = max(self.run.bound, bound)
 
     def _prove(self, at: Iterate) -> None:
         """Raise the bound with these multipliers: at no cost if that is enough, or by a solve."""
         if not self._is_within_tolerance():
             self._raise_bound(structural_bound(self.problem, at))
+        if self.run.best is not None and self.run.best.at is at:
+            self.run.stop_if_sufficient(self.run.record[3])
         if not (self._is_within_tolerance() or self.is_decided()):
-            fun = min(self.evidence.fun, self.problem.q0.at(at.x)[0])
+            fun = min(self.run.fun, self.problem.q0.at(at.x)[0])
             gap = self.run.tolerance(fun)
             if math.isfinite(gap):
                 self._raise_bound(solved_bound(self.run, at, fun - gap, gap))
@@ -76,20 +86,25 @@ class Search:
             if (at := solve_on(run, known, last.x)) is not None:
                 return known, at
         rtol, atol = min(run.control.rtol, FACE_RTOL), run.control.atol
-        found = run.subproblem(self.whole, lb, ub, True, rtol=rtol, atol=atol, **run.hints)
+        options = {"x0": run.x0, "sufficient_residual": run.sufficient, **run.preconditioners}
+        found = run.subproblem(self.whole, lb, ub, True, rtol=rtol, atol=atol, **options)
         self._raise_bound(found.lower_bound)
-        face[: sides.n], y = 0, np.zeros(len(face))
+        y = np.zeros(len(face))
         if found.x is None or not is_usable(found):
             run.count(found.x, found.fun, found.multiplier, math.nan, math.nan)
             return face, None
-        if found.eq_multipliers is not None:
-            y[len(y) - len(found.eq_multipliers) :] = found.eq_multipliers
+        count = 0 if found.eq_multipliers is None else len(found.eq_multipliers)
+        face[: len(face) - count], y[len(y) - count :] = 0, found.eq_multipliers if count else 0.0
         return face, Iterate(found.x, found.multiplier, y)
 
     def solve(self, last: Iterate | None) -> None:
         """`last` is the answer for other bounds on q1, if there is one."""
-        problem, run, x0 = self.problem, self.run, self.run.hints["x0"]
+        problem, run, x0 = self.problem, self.run, self.run.x0
         self._raise_bound(problem.q0.form.least)
+        if problem.q1.form.least == problem.ub:
+            self._solve_on_extreme()
+            if self.is_decided():
+                return
         face, at = self._first_face(last)
         start, is_last = problem.origin() if x0 is None else problem.start(x0), False
         if at is not None:
@@ -101,20 +116,32 @@ class Search:
             return
         near = clipped if is_last else follow_path(self.descent, start)
         start = near or problem.start(clipped.x, start.gamma)
-        self._descend(start, COLD if near is None else WARM, ATTEMPTS)
+        if near is None:
+            self._seek_ray()
+        if not self.is_decided():
+            self._descend(start, COLD if near is None else WARM)
+        # A multiplier that magnifies q1's rounding beyond the tolerance may stand for none.
+        best = run.best
+        has_multiplier = (
+            best is not None
+            and best.is_stationary
+            and (multiplied_allowance(problem, best.at) <= run.tolerance(best.fun))
+        )
+        if not (has_multiplier or self.is_decided()):
+            self._solve_on_extreme()
         if not (self.is_decided() or problem.is_plainly_convex):
             self._explore(start)
 
-    def _descend(self, start: Iterate, pace: Pace, attempts: int) -> None:
+    def _descend(self, start: Iterate, pace: Pace) -> None:
         """Go to a stationary point and try to prove it, or show why there is none."""
+        attempts = ATTEMPTS
         for event, at in islice(self.descent.rounds(start, pace), MOST_EVENTS):
             if event is Event.SETTLED:
-                before = self.evidence.fun
-                is_kept = self.run.offer(at, True)
-                if is_kept and (attempts > 1 or before - self.evidence.fun > 0):
-                    self._prove(at)
                 attempts -= 1
-            elif event is Event.FLEEING and self.evidence.bound == -math.inf:
+                if self.run.offer(at, True):
+                    self.known = [at.x]
+                    self._prove(at)
+            elif event is Event.FLEEING:
                 self._seek_ray()
             elif event is Event.STUCK:
                 self._seek_witness(at)
@@ -122,19 +149,34 @@ class Search:
                 return
         self._seek_witness(start)
 
+    def _search_locally(self, x: Array) -> None:
+        run, start = self.run, self.problem.start(self.problem.sides.clip(x))
+        for event, at in islice(self.descent.rounds(start, LOCAL, known=self.known), LOCAL_EVENTS):
+            if event is Event.FLEEING:
+                self._seek_ray()
+            elif event is Event.SETTLED and self.problem.is_feasible(at.x):
+                self.known.append(at.x)
+                if run.offer(at, True):
+                    self._prove(at)
+                return
+
     def _seek_ray(self) -> None:
-        self.ray_searches += 1
-        if self.ray_searches <= (1 if self.problem.is_plainly_convex else ATTEMPTS):
-            if not self.evidence.is_unbounded:
-                find_descent(self.run, self.descent.heading, self.descent.scales.units)
-            if self.evidence.is_unbounded:
-                self._seek_witness(self.problem.origin())
+        run, self.ray_searches = self.run, self.ray_searches + 1
+        if run.is_unbounded or run.bound > -math.inf or self.ray_searches > ATTEMPTS:
+            return
+        find_descent(run, self.descent.heading, self.descent.scales.units)
+        if run.is_unbounded:
+            # A point that has run away is feasible only by its large allowance.
+            run.best, self.has_sought_witness = None, False
+            self._seek_witness(self.problem.origin())
 
     def _seek_witness(self, start: Iterate) -> None:
         """Find a feasible point, or multipliers that prove that there is none."""
-        if self.evidence.best is not None or self.has_sought_witness:
+        if self.run.best is not None or self.has_sought_witness:
             return
         self.has_sought_witness, run = True, self.run
+        if run.offer(self.problem.origin(), False):
+            return
         # The rows go first by themselves, since a nonconvex q1 could spoil their witness.
         intervals = [(0.0, 0.0)] * bool(self.problem.sides.m) + [(-math.inf, math.inf)]
         for interval in intervals:
@@ -149,6 +191,48 @@ class Search:
         for event, at in islice(rounds, ATTEMPTS):
             if event is Event.SETTLED and run.offer(at._replace(gamma=math.nan), False):
                 return
+
+    def _nested(self, objective: Function, sides: Polyhedron) -> Search:
+        """The finished search for the least value of a function on a polyhedron."""
+        run, nothing = self.run, Function(linear_form(np.zeros(sides.n)))
+        run.poll()
+        options = run.options._replace(
+            failure_probability=run.control.spend_probability(), time_limit=run.control.time_left,
+            maxiter=run.control.maxiter - run.nit if run.control.maxiter else None,
+            callback=None, verbose=False, preconditioner=None, make_preconditioner=None,
+        )  # fmt: skip
+        inner = Run(
+            Problem(objective, nothing, -math.inf, math.inf, sides), run.prepare, options, {}
+        )
+        search = Search(inner, run.prepare(objective.form, nothing.form, None))
+        try:
+            search.solve(None)
+        finally:
+            run.nit, run.nmatvec = run.nit + inner.nit, run.nmatvec + inner.nmatvec
+        return search
+
+    def _solve_on_extreme(self) -> None:
+        """For an ub that is the least value of a convex q1 on the polyhedron.
+
+        No multiplier exists then. But all minimisers of q1 share Ax and b'x, so those equalities
+        can take its place.
+        """
+        q0, q1, _, ub, sides = self.problem
+        if ub == math.inf or (rows := q1.convex_rows()) is None:
+            return
+        lowest = self._nested(q1, sides)
+        if (best := lowest.run.best) is None or not lowest.is_decided():
+            return
+        if not abs(best.fun - ub) <= q1.allowance(best.at.x):
+            return
+        values = rows @ best.at.x
+        inner = self._nested(q0, sides.with_rows(rows, values, values)).run
+        y = np.full(len(sides.low), math.nan)
+        if inner.best is not None and self.problem.is_feasible(inner.best.at.x):
+            # Any lower point that was found so far owes its value to q1's allowance.
+            self.run.best = inner.best._replace(at=Iterate(inner.best.at.x, math.inf, y))
+            self.run.is_unbounded, self.run.ray = inner.is_unbounded, inner.ray
+            self._raise_bound(inner.bound)
 
     def _lowest_mode(self, form1: Form, level: float, also: Array | None = None) -> Result:
         """min x'A0 x subject to form1 = level, along the equalities and orthogonal to `also`."""
@@ -182,11 +266,13 @@ class Search:
         """The relaxed minimiser and the centre, and both ends of each mode through them."""
         problem, scales = self.problem, self.descent.scales
         (low, high), centre = problem.sides.box, problem.origin().x
-        if self.run.hints["x0"] is not None:
-            yield self.run.hints["x0"]
+        if self.run.x0 is not None:
+            yield self.run.x0
         yield relaxed
         yield centre
-        for index, v in enumerate(vectors):
+        rng = np.random.default_rng(0)
+        random = (rng.normal(size=len(centre)) / scales.units for _ in range(RANDOM_MODES))
+        for index, v in enumerate(chain(vectors, takewhile(lambda _: not self.known, random))):
             for x in (relaxed, centre)[index > 0 :]:
                 value, gradient = problem.q1.at(x)
                 level = problem.ub if problem.ub < math.inf else problem.lb
@@ -198,8 +284,8 @@ class Search:
                 yield from (x + t * v for t in steps)
 
     def _explore(self, start: Iterate) -> None:
-        """For a gap that is still open: the best bound that multipliers give, and local searches."""
-        problem, best = self.problem, self.evidence.best
+        """For an open gap: the best bound that multipliers give, and local searches."""
+        problem, best = self.problem, self.run.best
         interval, vectors = self._convex_interval()
         relaxed = start if best is None or not best.is_stationary else best.at
         if interval[0] <= interval[1]:
@@ -213,4 +299,4 @@ class Search:
         for x in self._starts(relaxed.x, vectors):
             if self.is_decided():
                 return
-            self._descend(problem.start(problem.sides.clip(x)), LOCAL, 1)
+            self._search_locally(x)
