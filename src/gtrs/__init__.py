@@ -4,6 +4,7 @@ from gtrs import paper, plot
 from gtrs._approx import _ConvexSolution as _ConvexSolution  # for pickles
 from gtrs._approx import approx_convex, approx_gtrs
 from gtrs._batch import solve_batch
+from gtrs._cubic import solve_cubic
 from gtrs._hull.hull import convex_hull
 from gtrs._include import get_include
 from gtrs._minimize import trust_region
@@ -31,6 +32,7 @@ __all__ = [
     "plot",
     "solve",
     "solve_batch",
+    "solve_cubic",
     "solve_trs",
     "trust_region",
     "verify",

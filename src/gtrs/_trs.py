@@ -86,7 +86,14 @@ def solve_trs(
         boundary or radius != math.inf
     ):
         raise ValueError(f"radius must be positive, between 1e-152 and 1e152, not {radius}")
-    model = named_quadratic(H, g, ("H", "g"))  # twice the objective
+    model, norm = model_and_norm(H, g, M)
+    pair = prepared(model, norm, as_equalities(A_eq, b_eq), bounds, A_ub, b_ub)
+    return pair.solve(ub if boundary else -math.inf, ub, 0.5, **options)
+
+
+def model_and_norm(H: Any, g: Any, M: Any) -> tuple[Quadratic, Quadratic]:
+    """x'Hx + 2g'x, which is twice the objective, and x'Mx."""
+    model = named_quadratic(H, g, ("H", "g"))
     if model.n is None:
         raise ValueError("H and g cannot both be None")
     if M is None:
@@ -100,5 +107,4 @@ def solve_trs(
         diagonal = paired_forms(norm, norm)[0].A.diagonal_entries()
         if diagonal is not None and diagonal.min() < 0:
             raise ValueError("M must be positive definite, but has a negative diagonal entry")
-    pair = prepared(model, norm, as_equalities(A_eq, b_eq), bounds, A_ub, b_ub)
-    return pair.solve(ub if boundary else -math.inf, ub, 0.5, **options)
+    return model, norm

@@ -12,7 +12,7 @@ PROMISED = {
     "gtrs": (
         lambda: gtrs,
         "Quadratic Result Solver Status approx_convex approx_gtrs convex_hull cvxpy get_include "
-        "paper plot solve solve_batch solve_trs trust_region verify",
+        "paper plot solve solve_batch solve_cubic solve_trs trust_region verify",
     ),
     "paper": (
         lambda: gtrs.paper,
@@ -23,8 +23,8 @@ PROMISED = {
     "quadratic": (lambda: Q0, "A b c gradient n squared_norm"),
     "result": (
         lambda: gtrs.solve(Q0, Q1),
-        "direction eq_multipliers fun history lower_bound message method multiplier nit nmatvec "
-        "other_x route status success x",
+        "bound_multipliers direction eq_multipliers fun history ineq_multipliers lower_bound "
+        "message method multiplier nit nmatvec other_x route status success x",
     ),
     "hull": (lambda: gtrs.convex_hull(Q0, Q1), "contains decompose gamma_minus gamma_plus"),
     "convex": (lambda: gtrs.approx_convex(Q0, Q1, eps=1e-6), "gamma_minus gamma_plus value x"),
