@@ -1,8 +1,8 @@
 """Importing this module lets CVXPY solve with gtrs: ``problem.solve(method="gtrs", **options)``.
 
-The objective is a quadratic or a norm. Beside any affine equalities there is at most one quadratic
-or norm constraint, or two bounds on one expression. The problem need not be DCP, and may be
-complex. The options are those of `gtrs.solve`, and ``warm_start``.
+The objective is a quadratic or a norm. Beside any affine equalities and inequalities there is at
+most one quadratic or norm constraint, or two bounds on one expression. The problem need not be DCP,
+and may be complex. The options are those of `gtrs.solve`, and ``warm_start``.
 """
 
 import math as _math
@@ -46,15 +46,18 @@ def _solution(model: _model.Model, result: _result.Result | None) -> _Solution:
     assert result.x is not None
     status = _cp.OPTIMAL if result.success else _cp.USER_LIMIT
     values, duals = model.reader.values(result.x), model.duals(result)
-    return _Solution(status, model.sign * result.fun, values, duals, {})
+    return _Solution(status, model.value(result), values, duals, {})
 
 
 def _solve_problem(problem: _typing.Any, warm_start: bool = False, **options: _typing.Any) -> float:
-    if not options.keys().isdisjoint(["lb", "ub", "A_eq", "b_eq"]):
-        raise TypeError("method='gtrs' takes lb, ub, A_eq and b_eq from the constraints alone")
+    if not options.keys().isdisjoint(["lb", "ub", "A_eq", "b_eq", "bounds", "A_ub", "b_ub"]):
+        raise TypeError(
+            "method='gtrs' takes lb, ub, A_eq, b_eq, bounds, A_ub and b_ub "
+            "from the constraints alone"
+        )
     began = _time.perf_counter()
     model = _model.Model(problem)
-    options |= model.equalities()
+    options |= model.equalities() | model.polyhedron.arguments
     if warm_start:
         options.setdefault("x0", model.reader.current_point())
     if "atol" in options:

@@ -15,6 +15,7 @@ from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import Result
 from gtrs._validation.numbers import Array
 from gtrs.cvxpy._atoms import flat
+from gtrs.cvxpy._inequalities import BOUNDING_ATTRIBUTES, Polyhedron, attribute_bounds
 from gtrs.cvxpy._reader import Degree, Reader, Reading, misfit
 from gtrs.cvxpy._rows import Rows
 from gtrs.cvxpy._terms import SAME, Terms
@@ -40,8 +41,10 @@ def _check_leaves(problem: Any) -> None:
         raise misfit(problem.objective, "the problem has no variables")
     for variable in problem.variables():
         for name, value in variable.attributes.items():
-            if name not in ("complex", "imag") and value is not None and value is not False:
-                raise misfit(variable, f"it has the attribute {name}, and variables must be plain")
+            is_set = value is not None and value is not False
+            if is_set and name not in ("complex", "imag", *BOUNDING_ATTRIBUTES):
+                reason = f"it has the attribute {name}, and only nonneg, nonpos and bounds fit"
+                raise misfit(variable, reason)
     for parameter in problem.parameters():
         if parameter.value is None:
             raise cp.error.ParameterError(f"the parameter {parameter.name()} has no value")
@@ -54,8 +57,9 @@ def _check_leaves(problem: Any) -> None:
 class _Sample:
     """Atoms are CVXPY's to change, so what was read is compared with them at a random point."""
 
-    def __init__(self, reader: Reader, expressions: list[Any]) -> None:
-        self.x = np.random.default_rng(0).standard_normal(reader.n)
+    def __init__(self, reader: Reader, box: tuple[Array, Array], expressions: list[Any]) -> None:
+        x = np.random.default_rng(0).standard_normal(reader.n)
+        self.x = np.where(box[0] >= 0, abs(x), np.where(box[1] <= 0, -abs(x), x))  # signs hold
         before, values = [variable.value for variable in reader.variables], reader.values(self.x)
         try:
             for variable in reader.variables:
@@ -65,19 +69,21 @@ class _Sample:
             for variable, value in zip(reader.variables, before, strict=True):
                 variable.save_value(value)
 
-    def _compare(self, expr: Any, value: Any, size: float) -> None:
-        expected = self._values[id(expr)]
+    def _compare(self, expr: Any, value: Any, size: float, kept: Any = ...) -> None:
+        expected = self._values[id(expr)][kept]
         if not (np.isfinite(expected).all() and math.isfinite(size)):
             raise misfit(expr, "its data is not finite")
         if not (abs(value - expected) <= MISREADING * size).all():
             raise misfit(expr, "it does not agree with the quadratic that was read from it")
 
-    def check_affine(self, expr: Any, rows: Rows) -> None:
+    def check_affine(self, expr: Any, rows: Rows, may_be_infinite: bool = False) -> None:
         points = np.where(rows.columns < len(self.x), self.x.take(rows.columns, mode="clip"), 1)
         terms = rows.values * points
         values = np.zeros(len(rows), terms.dtype)
         np.add.at(values, np.arange(len(rows)).repeat(rows.lengths), terms)
-        self._compare(expr, values, abs(terms).sum())
+        is_bound = may_be_infinite & np.isinf(terms) & (rows.columns == len(self.x))
+        kept = ~np.isinf(values) if is_bound.any() else ...
+        self._compare(expr, values[kept], abs(terms[~is_bound]).sum(), kept)
 
     def check_reading(self, expr: Any, sign: float, reading: Reading) -> None:
         if math.isinf(reading.terms.constant):  # a bound that is none, or that nothing meets
@@ -113,14 +119,19 @@ class Model:
         # `expr` may be a new object at each access, and the reader knows expressions by their id.
         sides = [(constraint, constraint.expr) for constraint in problem.constraints]
         with np.errstate(all="ignore"):  # data that is not finite gets an error of its own
-            self._sample = _Sample(self.reader, [goal, *(expr for _, expr in sides)])
+            box = attribute_bounds(self.reader.variables)
+            self._sample = _Sample(self.reader, box, [goal, *(expr for _, expr in sides)])
             self._norm_weight: float | None = None
+            self._norm_offset = 0.0
             self.q0 = self._objective(goal)
             self._bounded: Terms | None = None  # q1
             self._limits: list[_Limits] = []
             self._equalities: list[tuple[Any, Rows]] = []
+            self._inequalities: list[tuple[Any, Rows]] = []
+            self._has_rows = not self._fit_one_expression(sides, box)
             for constraint, expr in sides:
                 self._add(constraint, expr)
+            self.polyhedron = Polyhedron(box, [rows for _, rows in self._inequalities])
         self.lb = max((limits.lb for limits in self._limits), default=-math.inf)
         self.ub = min((limits.ub for limits in self._limits), default=math.inf)
         if math.isclose(self.lb, self.ub, rel_tol=SAME):  # rounding must not make them cross
@@ -129,7 +140,22 @@ class Model:
 
     @property
     def is_contradictory(self) -> bool:
-        return self.lb > self.ub or self.lb == math.inf or self.ub == -math.inf
+        is_crossed = self.lb > self.ub or self.lb == math.inf or self.ub == -math.inf
+        return is_crossed or self.polyhedron.is_empty
+
+    def _is_affine(self, constraint: Any, expr: Any, is_equality: bool) -> bool:
+        is_of_kind = isinstance(constraint, Equality | Zero) == is_equality
+        return is_of_kind and self.reader.degree(expr) <= Degree.AFFINE
+
+    def _fit_one_expression(self, sides: list[tuple[Any, Any]], box: tuple[Array, Array]) -> bool:
+        """Whether the only inequalities bound one affine scalar, which then serves as q1."""
+        others = [side for side in sides if not self._is_affine(*side, True)]
+        if np.isfinite(box).any() or not all(
+            side[0].size == 1 and self._is_affine(*side, False) for side in others
+        ):
+            return False
+        terms = [self.reader.read(expr, 1.0).terms for _, expr in others]
+        return all(each.ratio_to(terms[0]) is not None for each in terms)
 
     def _read(self, expr: Any, sign: float) -> Reading:
         reading = self.reader.read(expr, sign)
@@ -140,21 +166,30 @@ class Model:
         reading = self._read(goal, self.sign)
         if not reading.norms:
             return reading.terms.quadratic(reading.terms.constant)
-        reason = "a norm in the objective must stand alone. Square it, as sum_squares does"
+        reason = (
+            "a norm in the objective must stand alone. Move it into a constraint, as "
+            "norm(u) <= r, and search over r"
+        )
         weight, square = _lone_norm(reading, goal, reason)
         self._norm_weight, q0 = abs(weight), square.quadratic(square.constant)
+        self._norm_offset = reading.terms.constant
         return q0 if weight > 0 else -q0
 
     def _add(self, constraint: Any, expr: Any) -> None:
-        if isinstance(constraint, Equality | Zero) and self.reader.degree(expr) <= Degree.AFFINE:
+        if self._is_affine(constraint, expr, True):
             rows = self.reader.affine(expr)
             self._sample.check_affine(expr, rows)
             self._equalities.append((constraint, rows))
+        elif self._has_rows and self._is_affine(constraint, expr, False):
+            rows = self.reader.affine(expr)
+            self._sample.check_affine(expr, rows, may_be_infinite=True)
+            sign = -1.0 if isinstance(constraint, NonNeg) else 1.0
+            self._inequalities.append((constraint, rows.with_values(sign * rows.values.real)))
         elif constraint.size == 1:
             self._limits.append(self._as_limits(constraint, expr))
         else:
             reason = f"it stands for {constraint.size} constraints, and one fits"
-            raise misfit(constraint, f"{reason} beside the affine equalities")
+            raise misfit(constraint, f"{reason} beside the affine ones")
 
     def _as_limits(self, constraint: Any, expr: Any) -> _Limits:
         reading = self._read(expr, -1.0 if isinstance(constraint, NonNeg) else 1.0)
@@ -167,7 +202,7 @@ class Model:
         if ratio is None:
             raise misfit(
                 constraint,
-                "it bounds a second expression. Beside the affine equalities, only one constraint "
+                "it bounds a second expression. Beside the affine constraints, only one "
                 "fits, or two bounds on the same expression",
             )
         level, slope = -reading.terms.constant / weight, weight * ratio
@@ -195,6 +230,13 @@ class Model:
         """A gap in q0 that leaves at most `atol` in the objective."""
         return atol if self._norm_weight is None else (atol / self._norm_weight) ** 2
 
+    def value(self, result: Result) -> float:
+        """That of the problem's objective."""
+        if self._norm_weight is None:
+            return self.sign * result.fun
+        norm = math.copysign(math.sqrt(abs(result.fun)), result.fun)
+        return self.sign * (self._norm_weight * norm + self._norm_offset)
+
     def _objective_slope(self, result: Result) -> float:
         """The derivative of the objective in q0. Where a norm vanishes, 0 is a subgradient."""
         if self._norm_weight is None:
@@ -220,4 +262,9 @@ class Model:
             if rows.is_complex:
                 values = values[: len(rows)] + 1j * values[len(rows) :]
             duals[constraint.id] = _shaped(values, constraint)
+        if self._inequalities:
+            stops = np.cumsum([len(rows) for _, rows in self._inequalities])
+            parts = np.split(factor * self.polyhedron.multipliers(result), stops[:-1])
+            for (constraint, _), values in zip(self._inequalities, parts, strict=True):
+                duals[constraint.id] = _shaped(values, constraint)
         return duals
