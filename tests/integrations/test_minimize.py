@@ -283,7 +283,7 @@ def test_unknown_options_warn():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"bounds": [(0, 1)] * 2}, "no bounds"),
+        ({"bounds": [(1, 0)] * 2}, "bounds are crossed"),
         ({"constraints": LinearConstraint([1, 1], 0, 1)}, "no constraints"),
         ({"constraints": {"type": "eq", "fun": sum}}, "no constraints"),
         ({"jac": "2-point"}, "needs the gradient"),

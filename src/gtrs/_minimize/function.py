@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
+from gtrs._minimize.box import Box
 from gtrs._validation.numbers import Array, as_numbers
 
 DOUBLE_EPS, SINGLE_EPS = float(np.finfo(float).eps), float(np.finfo(np.float32).eps)
@@ -61,7 +62,9 @@ def real_result(value: Any, name: str, size: int) -> Array:
 class SmoothFunction:
     """Each call of one of the caller's functions gets its own copy of x."""
 
-    def __init__(self, fun: Any, jac: Any, hess: Any, hessp: Any, args: Any, n: int) -> None:
+    def __init__(
+        self, fun: Any, jac: Any, hess: Any, hessp: Any, args: Any, n: int, box: Box | None
+    ) -> None:
         if not callable(jac):
             raise ValueError(
                 "gtrs.trust_region needs the gradient: pass minimize a callable jac, or jac=True "
@@ -69,6 +72,7 @@ class SmoothFunction:
             )
         self.fun, self.jac, self.hess, self.hessp = fun, jac, hess, hessp
         self.args, self.n = args if isinstance(args, tuple) else (args,), n
+        self.box = box
         self.nfev = self.njev = self.nhev = 0
         self._value_precision, self.gradient_precision = ResultPrecision(), ResultPrecision()
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gtrs._minimize.box import Box
 from gtrs._minimize.function import DOUBLE_EPS, SmoothFunction, eps_of, length_of, real_result
 from gtrs._minimize.operators import NotFinite, Operators, Product, doubled_model, finite
 from gtrs._model.quadratic import Quadratic, named_quadratic
@@ -140,12 +141,30 @@ class Differences(HessianSource):
             h = share * length_of(sizes * unit)  # of the size of x along this direction
             if scheme == "cs":
                 return function.imaginary_gradient(x + 1j * h * unit) * (length / h)
+            if (box := function.box) is not None:
+                ends = (x + h * unit, x - h * unit)[: 1 + (scheme == "3-point")]
+                if any((box.clip(end) != end).any() for end in ends):
+                    short = h * function.gradient_precision.eps ** (1 / 2 - SCHEMES[scheme][0])
+                    return length * self._inward_difference(box, x, g, short * unit) / short
             ahead = finite(function.gradient(x + h * unit))
             if scheme == "2-point":
                 return (ahead - g) * (length / h)
             return (ahead - finite(function.gradient(x - h * unit))) * (length / h / 2)
 
         return product
+
+    def _inward_difference(self, box: Box, x: Array, g: Array, step: Array) -> Array:
+        """H step. Entries without room ahead go backwards, in a difference of their own."""
+        ahead = np.where(step > 0, box.high - x, x - box.low)
+        behind = np.where(step > 0, x - box.low, box.high - x)
+        step = step * (box.low < box.high)
+        room = np.maximum(ahead, behind)[step != 0] / abs(step[step != 0])
+        t, total = room.min(initial=1.0), np.zeros(len(x))
+        is_forward = ahead >= np.minimum(t * abs(step), behind)
+        for sign, part in ((t, step * is_forward), (-t, step * ~is_forward)):
+            if part.any():
+                total += (finite(self._function.gradient(box.clip(x + sign * part))) - g) / sign
+        return total
 
     def _calibrate(self, x: Array, g: Array, scheme: str) -> float:
         """Measure the relative error, by how a product changes when its step is doubled."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from gtrs._minimize.function import SmoothFunction, length_of
 from gtrs._minimize.hessians import HessianSource
-from gtrs._minimize.local_model import CurvatureTest, LocalModel, Step
+from gtrs._minimize.local_model import CurvatureTest, Face, LocalModel, Step
 from gtrs._minimize.operators import NotFinite
 from gtrs._minimize.options import GOOD, POOR, SMALLEST_RADIUS, MethodOptions
 from gtrs._model.quadratic import Quadratic
@@ -45,7 +45,19 @@ class SampledPoint:
 
     @cached_property
     def slope(self) -> float:
-        return length_of(self.gradient) if np.isfinite(self.gradient).all() else math.nan
+        """The length of the gradient in the variables that can move downhill."""
+        gradient, box = self.gradient, self._function.box
+        if not np.isfinite(gradient).all():
+            return math.nan
+        gradient = gradient if box is None else gradient[box.movable(self.x, gradient)]
+        return length_of(gradient) if len(gradient) else 0.0
+
+    def face(self, margin: float) -> Face | None:
+        """Where a step may go, if there are bounds."""
+        if (box := self._function.box) is None:
+            return None
+        free = box.movable(self.x, self.gradient, margin)
+        return Face(len(self.x), free, box.steps(self.x, free))
 
 
 class OuterLoop:
@@ -75,7 +87,10 @@ class OuterLoop:
             form, precision = self._hessians.for_test(self.point.x, self.point.gradient)
             # Curvature of this size changes the gradient by gtol over the first radius.
             harmless = settings.gtol / settings.initial_radius
-            self._curvature = CurvatureTest(form, precision, harmless, self._ball, settings.workers)
+            face = self.point.face(settings.gtol)
+            self._curvature = CurvatureTest(
+                form, precision, harmless, self._ball, settings.workers, face
+            )
         return self._curvature
 
     def step(self) -> Ending | None:
@@ -99,7 +114,8 @@ class OuterLoop:
             step = self.curvature().step(point.gradient, self._radius)
         else:
             step = self._newton_step()
-        x, length = point.x + step.vector, length_of(step.vector)
+        box, length = self._function.box, length_of(step.vector)
+        x = point.x + step.vector if box is None else box.moved(point.x, step.vector)
         if (x == point.x).all():
             return Ending.NO_PROGRESS
         trial = SampledPoint(self._function, x)
@@ -122,7 +138,9 @@ class OuterLoop:
         point, settings = self.point, self._settings
         if self._model is None:
             doubled = self._hessians.for_steps(point.x, point.gradient)
-            self._model = LocalModel(doubled, point.gradient, self._ball, settings.workers)
+            self._model = LocalModel(
+                doubled, point.gradient, self._ball, settings.workers, point.face(0.0)
+            )
         # An update's products cost little beside the gradient that a better step may save.
         is_loose = settings.inexact and not self._hessians.learns
         residual = self._forcing() if is_loose else TIGHTEST_RESIDUAL

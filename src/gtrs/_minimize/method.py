@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gtrs._minimize.box import as_box
 from gtrs._minimize.function import SmoothFunction
 from gtrs._minimize.hessians import hessian_source
 from gtrs._minimize.iteration import Ending, OuterLoop
-from gtrs._minimize.options import as_reporter, checked_settings, refuse_restrictions
+from gtrs._minimize.options import as_reporter, checked_settings, refuse_constraints
 from gtrs._validation.numbers import Array, as_double
 
 if TYPE_CHECKING:
@@ -69,7 +70,10 @@ def trust_region(
         of `jac`. An update such as ``BFGS()`` gives the steps, and differences give the final test.
     hessp : callable, optional
         Used unless `hess` is callable.
-    bounds, constraints
+    bounds : Bounds or sequence, optional
+        As for ``minimize``. `x0` is moved into them, and no function is evaluated outside them.
+        The gradient and the Hessian are then tested on the variables that no bound holds.
+    constraints
         Must be left out.
     initial_trust_radius, max_trust_radius : float
         The bound on the length of the first step, and on that of any step.
@@ -111,7 +115,7 @@ def trust_region(
     >>> r.success, r.x.round(3)
     (True, array([1., 1.]))
     """
-    refuse_restrictions(bounds, constraints)
+    refuse_constraints(constraints)
     if unknown_options:
         from scipy.optimize import OptimizeWarning
 
@@ -122,7 +126,9 @@ def trust_region(
         len(x), radii, eta, gtol, tol, maxiter, subproblem_maxiter, inexact, workers
     )
     report = None if callback is None else as_reporter(callback)
-    function = SmoothFunction(fun, jac, hess, hessp, args, len(x))
+    box = as_box(bounds, len(x))
+    x = x if box is None else box.clip(x)
+    function = SmoothFunction(fun, jac, hess, hessp, args, len(x), box)
     hessians = hessian_source(function)
 
     run, iterates = OuterLoop(function, hessians, settings, x), [x.copy()]

@@ -26,12 +26,11 @@ class MethodOptions(NamedTuple):
     workers: int | None
 
 
-def refuse_restrictions(bounds: Any, constraints: Any) -> None:
-    is_free = constraints is None or (isinstance(constraints, list | tuple) and not constraints)
-    if bounds is not None or not is_free:
+def refuse_constraints(constraints: Any) -> None:
+    if not (constraints is None or (isinstance(constraints, list | tuple) and not constraints)):
         raise ValueError(
-            f"gtrs.trust_region takes no {'constraints' if bounds is None else 'bounds'}. Use "
-            "method='trust-constr', or gtrs.solve for a quadratic under one quadratic constraint."
+            "gtrs.trust_region takes bounds, but no constraints. Use method='trust-constr', or "
+            "gtrs.solve for a quadratic under one quadratic constraint."
         )
 
 
