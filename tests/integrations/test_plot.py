@@ -91,3 +91,12 @@ def test_matplotlib_is_needed_only_to_draw():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "ImportError: gtrs.plot needs Matplotlib: pip install matplotlib" in done.stderr
+
+
+def test_problem_cuts_the_feasible_set_by_the_inequalities(ax):
+    sides = {"ub": 4, "bounds": (0, None), "A_ub": [[1, 1]], "b_ub": [2.5]}
+    gtrs.plot.problem(SADDLE, BALL, gtrs.solve(SADDLE, BALL, **sides), **sides, ax=ax)
+    assert "linear inequalities" in lines_of(ax)
+    (region,) = (each.get_paths()[0] for each in ax.collections if each.filled)
+    points = [(1, 1), (1.9, 0.1), (-0.1, 1), (1.35, 1.35), (2.1, 0.1)]
+    assert list(region.contains_points(points)) == [True, True, False, False, False]

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import sys
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gtrs._model.quadratic import Quadratic, paired_forms
 from gtrs._model.result import Result
-from gtrs._validation.numbers import Array, as_bounds
+from gtrs._validation.inequalities import Inequalities, as_inequalities
+from gtrs._validation.numbers import Array, as_bounds, is_sparse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +23,7 @@ FEW_POINTS = 20  # a curve through fewer is easily missed without markers
 MARGIN = 1.8  # the window's half-width, relative to that of what it must show
 # An eigenvalue of A1 under this share of the largest puts its part of the curve out of the window.
 FLAT = 1e-8
-CONSTRAINT_COLOUR, ANSWER_COLOUR = "tab:blue", "tab:red"
+CONSTRAINT_COLOUR, LINEAR_COLOUR, ANSWER_COLOUR = "tab:blue", "tab:green", "tab:red"
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -93,12 +95,14 @@ def convergence(r: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _window(A: Array, b: Array, c: float, bounds: list[float], x: Array | None) -> Array:
-    """The two corners of a square around x and the vertices of the curves q1 = bound."""
+def _window(
+    A: Array, b: Array, c: float, bounds: list[float], x: Array | None, shown: list[Array]
+) -> Array:
+    """The two corners of a square around some points and the vertices of the curves q1 = bound."""
     values, vectors = np.linalg.eigh(A)
     curved, slopes = abs(values) > FLAT * abs(values).max(), vectors.T @ b
     centre = -vectors[:, curved] @ (slopes[curved] / values[curved])
-    level, points = c + b @ centre, [] if x is None else [x]
+    level, points = c + b @ centre, list(shown)
     tilt = vectors[:, ~curved] @ slopes[~curved]  # q1 is linear along this
     for bound in bounds:
         if tilt @ tilt > sys.float_info.epsilon * (b @ b):  # a parabola or a line
@@ -114,6 +118,25 @@ def _window(A: Array, b: Array, c: float, bounds: list[float], x: Array | None) 
     return np.array([middle - half, middle + half])
 
 
+def _half_planes(given: Inequalities | None) -> tuple[Array, Array]:
+    """The bounds and the rows together, as normals @ x <= offsets with normals of length 1."""
+    if given is None:
+        return np.zeros((0, 2)), np.zeros(0)
+    rows = given.A.toarray() if is_sparse(given.A) else given.A
+    normals = np.vstack([np.eye(2), -np.eye(2), rows])
+    offsets, lengths = np.concatenate([given.high, -given.low, given.b]), np.hypot(*normals.T)
+    kept = np.isfinite(offsets) & ((lengths > 0) | (offsets < 0))
+    lengths[lengths == 0] = 1
+    return (normals / lengths[:, None])[kept], (offsets / lengths)[kept]
+
+
+def _vertices(normals: Array, offsets: Array) -> list[Array]:
+    every = map(list, combinations(range(len(offsets)), 2))
+    pairs = (pair for pair in every if abs(np.linalg.det(normals[pair])) > FLAT)
+    points = (np.linalg.solve(normals[pair], offsets[pair]) for pair in pairs)
+    return [x for x in points if (normals @ x - offsets <= FLAT * abs(x).max()).all()]
+
+
 def problem(
     q0: Quadratic,
     q1: Quadratic,
@@ -121,6 +144,9 @@ def problem(
     *,
     lb: float | None = -math.inf,
     ub: float | None = 0.0,
+    bounds: Any = None,
+    A_ub: Any = None,
+    b_ub: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a problem in two real variables: contours of `q0`, the feasible set, and the answer.
@@ -133,6 +159,8 @@ def problem(
         Of one solve, not a batch.
     lb, ub : float
         As they were given to `solve`.
+    bounds, A_ub, b_ub : optional
+        Likewise. Each is drawn as a line, and cuts the feasible set.
     ax : matplotlib.axes.Axes, optional
         None makes a new figure.
 
@@ -156,8 +184,10 @@ def problem(
         raise ValueError(f"q0 and q1 must have 2 real variables to be drawn, but have {found}")
     if r.x is not None and r.x.shape != (2,):
         raise ValueError(f"r belongs to another problem: its x has shape {r.x.shape}")
-    ax, bounds = _axes(ax), sorted(filter(math.isfinite, {lb, ub}))
-    corners = _window(form1.A.toarray(), form1.b, form1.c, bounds, r.x)
+    normals, offsets = _half_planes(as_inequalities(bounds, A_ub, b_ub, 2))
+    ax, ends = _axes(ax), sorted(filter(math.isfinite, {lb, ub}))
+    shown = ([] if r.x is None else [r.x]) + ([] if ends else _vertices(normals, offsets))
+    corners = _window(form1.A.toarray(), form1.b, form1.c, ends, r.x, shown)
     X, Y = np.meshgrid(*np.linspace(corners[0], corners[1], GRID).T)
     grid = np.stack([X, Y], axis=-1)
     Z0, Z1 = (((grid @ q.A.toarray() + 2 * q.b) * grid).sum(-1) + q.c for q in (form0, form1))
@@ -171,10 +201,20 @@ def problem(
     spaced = np.unique(np.quantile(Z0, np.linspace(0, 1, LEVELS + 2))).tolist()
     curve(Z0, spaced, "contours of $q_0$", color="0.7", linestyle="-", linewidth=0.7)
     low, high = max(lb, Z1.min()), min(ub, Z1.max())
+    outside = np.full(X.shape, -math.inf)
+    for index, (normal, offset) in enumerate(zip(normals, offsets, strict=True)):
+        outside = np.maximum(outside, grid @ normal - offset)
+        if normal.any():
+            foot, label = offset * normal, None if index else "linear inequalities"
+            along = np.ptp(X) * np.array([-normal[1], normal[0]])
+            ax.axline(tuple(foot), tuple(foot + along), color=LINEAR_COLOUR, lw=1, label=label)
+    if len(offsets):
+        outside = np.maximum(outside, np.maximum(Z1 - ub, lb - Z1) * np.ptp(X) / (np.ptp(Z1) or 1))
+    Z, low, high = (outside, outside.min(), 0.0) if len(offsets) else (Z1, low, high)
     if low < high:
-        ax.contourf(X, Y, Z1, [low, high], colors=CONSTRAINT_COLOUR, alpha=0.2)
+        ax.contourf(X, Y, Z, [low, high], colors=CONSTRAINT_COLOUR, alpha=0.2)
         ax.fill([], [], color=CONSTRAINT_COLOUR, alpha=0.2, label="feasible set")
-    curve(Z1, bounds, "$q_1$ at a bound", color=CONSTRAINT_COLOUR, linestyle="-")
+    curve(Z1, ends, "$q_1$ at a bound", color=CONSTRAINT_COLOUR, linestyle="-")
     if r.x is not None:
         curve(Z0, [r.fun], "$q_0 = q_0(x)$", color=ANSWER_COLOUR, linestyle="--", linewidth=1)
         ax.plot(*r.x, "o", color=ANSWER_COLOUR, label="$x$")
