@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._inequalities.function import EPS, ROUNDING, Function
+from gtrs._inequalities.function import Function
 from gtrs._inequalities.progress import LimitError, Options, Progress
 from gtrs._model.options import as_positive
 from gtrs._model.quadratic import Quadratic
-from gtrs._model.result import Result, Status
+from gtrs._model.result import STATUSES, Result, Status
 from gtrs._solve import Pair
 from gtrs._trs import model_and_norm
 from gtrs._validation.numbers import Array
+from gtrs_ext._gate.gate import EPS, ROUNDING, Gate, present_values
 
 _OPTIONS = frozenset(Options._fields) - {"unit", "subproblem_maxiter"}
 MOST_RADII = 60
@@ -72,14 +73,13 @@ def solve_cubic(H: Any, g: Any, weight: float, *, M: Any = None, **options: Any)
         raise TypeError(f"solve_cubic() got an unexpected keyword argument {min(unknown)!r}")
     weight = as_positive(weight, "weight")
     search = _Search(*model_and_norm(H, g, M), weight, Options(0.5, **options))
+    limit = None
     try:
         with np.errstate(all="ignore"):  # whatever overflows leaves the gap open
             search.run()
     except LimitError as error:
-        return search.finished(*(search.verdict() or error.args))
-    gap = (search.fun - search.bound) / 2
-    stall = Status.STALLED, f"A gap of {gap:.1e} to the lower bound could not be closed."
-    return search.finished(*(search.verdict() or stall))
+        limit = error.args
+    return search.concluded(limit)
 
 
 class _Step(NamedTuple):
@@ -99,10 +99,11 @@ class _Search(Progress):
     """Its values are twice the caller's."""
 
     def __init__(self, model: Quadratic, norm: Quadratic, weight: float, options: Options) -> None:
-        super().__init__(options)
+        super().__init__("cubic", options)
         self.model, self.norm, self.weight, self.pair = model, norm, weight, Pair(model, norm)
         self.q0, self.q1 = Function(self.pair.form0), Function(self.pair.form1)
         self.best, self.fun = _Step(np.zeros(self.q0.A.n), 0.0, 0.0, 0.0, 0.0), 0.0
+        self.other_x: Array | None = None
 
     def _cubic(self, length: float) -> float:
         return 2 * self.weight * length * length * length / 3
@@ -114,14 +115,16 @@ class _Search(Progress):
         x = self.best.x
         return self.q0.allowance(x) + self.weight * self.best.length * self.q1.allowance(x)
 
-    def verdict(self) -> tuple[Status, str] | None:
-        gap = self.fun - self.bound
-        if gap <= self._tolerance():
-            return Status.OPTIMAL, "The gap to a proved lower bound is closed."
-        if gap <= (allowance := self._allowance()) < math.inf:
-            message = f"The gap is closed only by the rounding allowance of {allowance / 2:.1e}."
-            return Status.OPTIMAL, message
-        return None
+    def concluded(self, limit: tuple[Status, str] | None) -> Result:
+        control, gap = self.control, self.fun - self.bound
+        present_values(control, self.best.x, self.fun, 0.0, gap, self._allowance())
+        control.evidence.qualify(is_definite=True)  # the cubic term fixes the length of x
+        if not Gate(self.q0.form, self.q1.form).decide(-math.inf, math.inf, control):
+            stall = f"A gap of {gap / 2:.1e} to the lower bound could not be closed."
+            return self.finished(*(limit or (Status.STALLED, stall)))
+        result = self.finished(STATUSES[control.status], control.message)
+        result.other_x = self.other_x
+        return result
 
     def _step(self, x: Array, multiplier: float) -> _Step:
         square, slope = self.q1.at(x)[0], float(self.q0.form.b @ x)
@@ -195,7 +198,7 @@ class _Search(Progress):
         fun, shift = step.model(1) + self._cubic(step.length), self.weight * step.length
         residual = float(np.linalg.norm(self.q0.at(step.x)[1] + shift * self.q1.at(step.x)[1])) / 2
         if fun <= self.fun + ROUNDING * abs(self.fun):  # in a tie, the later x is the better
-            self.best, self.fun = step, fun
+            self.best, self.fun, self.other_x = step, fun, found.other_x
         # A step that is far too long has a bound whose rounding could hide the optimum.
         if self.best is step and found.lower_bound > -math.inf:
             self.bound = max(self.bound, self._secant_bound(step, s, found.lower_bound))

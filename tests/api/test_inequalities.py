@@ -155,5 +155,5 @@ def test_the_callback_sees_every_iteration_and_may_end_the_run(capsys):
 @pytest.mark.parametrize("method", ["dense", "subspace", "minimax"])
 def test_every_engine_can_solve_the_faces(method):
     r = gtrs.solve(TARGET, norm(), ub=1, bounds=(-0.6, None), method=method)
-    assert r.success and r.method == method
+    assert r.success and r.method == method and r.route[0] == "inequalities"
     assert_allclose(r.x, [3.2 / 17**0.5, -0.6, 0.8 / 17**0.5], atol=1e-4)

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._inequalities.function import EPS, ROUNDING, Function, linear_form
+from gtrs._inequalities.function import Function, linear_form
 from gtrs._inequalities.problem import Iterate, Problem
 from gtrs._inequalities.run import Run, flushed
 from gtrs._validation.numbers import Array
+from gtrs_ext._gate.gate import EPS, ROUNDING
 
 GAP_SHARE = 1 / 4  # of the allowed gap, what a subproblem may leave open
 # The multipliers can enlarge the allowance for the gap, up to this share of |gradient| |x|.
@@ -99,9 +100,14 @@ def gap_allowance(problem: Problem, at: Iterate) -> float:
     return problem.q0.allowance(at.x) + min(multiplied_allowance(problem, at), cap)
 
 
-def proves_empty(run: Run, at: Iterate) -> bool:
-    """Whether these multipliers combine the constraints into one that no point meets."""
-    margin = multiplied_allowance(run.problem, at)
-    if structural_bound(run.problem, at, 0.0) > margin:
-        return True
-    return bool(at.gamma) and solved_bound(run, at, margin, margin, 0.0) > margin
+def witness_from(run: Run, at: Iterate) -> tuple[Iterate, float] | None:
+    """Multipliers that combine the constraints into one that no point meets, and its margin."""
+    sides, noise = run.problem.sides, multiplied_allowance(run.problem, at)
+    y = sides.admissible(at.y)
+    bound = structural_bound(run.problem, at, 0.0)
+    if not at.gamma:  # the bounds take up exactly what the rows leave
+        y[: sides.n] = 0
+        y[: sides.n] = -sides.adjoint(y)
+    elif not bound > noise:
+        bound = solved_bound(run, at, noise, noise, 0.0)
+    return (at._replace(y=sides.admissible(y)), bound - noise) if bound > noise else None

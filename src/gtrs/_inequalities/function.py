@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +11,8 @@ import scipy.sparse as sp
 
 from gtrs._model.assembly import form_of, plain_part
 from gtrs._validation.numbers import Array
+from gtrs_ext._gate.gate import ROUNDING
+from gtrs_ext._gate.posed import Posed, shaken
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.forming import as_explicit
 from gtrs_ext._matrix.gram import Gram
@@ -20,8 +21,6 @@ from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.operators import PythonOperator
 
-EPS = sys.float_info.epsilon
-ROUNDING = 64 * EPS  # the error that a claim allows in a sum, relative to the size of its terms
 # A ray must descend by this share of the linear term's size. A smaller slope could be rounding.
 LEAST_SLOPE = 1e-10
 TESTED_SIZE = 2000  # up to this many variables, eigenvalues decide whether a matrix is convex
@@ -40,16 +39,7 @@ def _term_sizes(A: Any, x: Array) -> Array:
     if isinstance(A, ExplicitMap):
         return np.asarray(abs(A.source) @ abs(x))
     times = A.times if isinstance(A, Matrix) else A.source.matvec
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(x))
-    return np.asarray(np.maximum(abs(times(x)), abs(times(signs * x))))
-
-
-def _length(gram: Gram, u: Array) -> float:
-    """The length of a vector of residuals, in the weights of a sum of squares."""
-    weights: Any = 1.0 if gram.W is None else gram.W.norm
-    if isinstance(gram.W, Explicit):
-        weights = _term_sizes(gram.W, np.ones(len(u)))
-    return math.sqrt(abs(gram.factor) * float((weights * u) @ u))
+    return np.asarray(np.maximum(abs(times(x)), abs(times(shaken(x)))))
 
 
 def _submatrix(A: Matrix, free: Array) -> Matrix:
@@ -111,17 +101,13 @@ class Function:
         self.latest = key, value, half + half
         return self.latest[1:]
 
+    @cached_property
+    def posed(self) -> Posed:
+        return Posed(self.form)
+
     def allowance(self, x: Array) -> float:
         """What rounding can do to the value at x."""
-        total = 0.0
-        if (plain := self.plain) is not None:
-            terms = sum(A.coarseness * _term_sizes(A, x) for A in plain.A.parts())
-            total = ROUNDING * (float(abs(x) @ (terms + 2 * abs(plain.b))) + abs(plain.c))
-        for gram in self.form.squares:
-            terms = _term_sizes(gram.M, x) + (0.0 if gram.y is None else abs(gram.y))
-            error = ROUNDING * gram.coarseness * _length(gram, terms)
-            total += error * (_length(gram, gram.residual(x)) + error)
-        return total
+        return self.posed.at(x).allowance
 
     @cached_property
     def diagonal(self) -> Array:
@@ -148,10 +134,9 @@ class Function:
 
     def trend(self, d: Array) -> float:
         """The sign of q(x + td) - q(x) for large t and every x, or NaN if it is in doubt."""
-        curvature = Function(self.homogeneous())
-        value = curvature.at(d)[0]
-        if abs(value) > curvature.allowance(d) / math.sqrt(ROUNDING):
-            return math.copysign(1, value)
+        along = self.posed.at(d, homogeneous=True)
+        if abs(along.value) > along.allowance / math.sqrt(ROUNDING):
+            return math.copysign(1, along.value)
         # Little curvature is not enough, since x'Ad would still add a slope. Ad itself must vanish.
         for A in self._posed_parts():
             M = A.M if isinstance(A, Gram) else A

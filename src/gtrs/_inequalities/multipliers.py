@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gtrs._inequalities.function import EPS, ROUNDING
 from gtrs._inequalities.newton import Newton
 from gtrs._inequalities.problem import Iterate, Problem
 from gtrs._inequalities.run import Run, flushed
 from gtrs._validation.numbers import Array
+from gtrs_ext._gate.gate import EPS, ROUNDING
 
 MOST_ROUNDS = 60
 MOST_STEPS = 100  # in one round

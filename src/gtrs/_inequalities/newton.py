@@ -17,11 +17,11 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from gtrs._inequalities.function import ROUNDING
 from gtrs._inequalities.problem import Problem
 from gtrs._validation.numbers import Array, is_sparse
 from gtrs_ext._factor.fill import column_counts
 from gtrs_ext._factor.sparse import minimum_degree
+from gtrs_ext._gate.gate import ROUNDING
 from gtrs_ext._matrix.forming import price, written_out
 from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.matrix import Matrix

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gtrs._inequalities.function import ROUNDING, Function
+from gtrs._inequalities.function import Function
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.inequalities import Inequalities
 from gtrs._validation.numbers import Array, is_sparse
+from gtrs_ext._gate.gate import ROUNDING
 
 DENSE_ENTRIES = 2**14  # up to this many, rows are held as an array even if they came as sparse
 
@@ -78,12 +79,24 @@ class Polyhedron:
         """What rounding can do to each row's Cx - b. Every row has a finite upper end."""
         return np.asarray(ROUNDING * (self.magnitudes @ abs(x) + abs(self.high[self.n :])))
 
-    def holds_rows(self, x: Array) -> bool:
-        if not self.m:
-            return True
-        values = self.C @ x
-        excess = np.maximum(values - self.high[self.n :], self.low[self.n :] - values)
-        return bool((excess <= self.row_allowances(x)).all())
+    def violated(self, x: Array) -> Array:
+        """1 or -1 for each upper or lower end that x misses, a row's by more than its allowance."""
+        values = self.apply(x)
+        slack = np.concatenate([np.zeros(self.n), self.row_allowances(x)]) if self.m else 0.0
+        return np.asarray((values - self.high > slack) * 1 - ~(self.low - values <= slack))
+
+    def equalities(self, face: Array) -> Equalities | None:
+        """The constraints at the ends that the signs of `face` give; None if there are none."""
+        chosen = face.nonzero()[0]
+        if not len(chosen):
+            return None
+        fixed, rows = chosen[chosen < self.n], chosen[chosen >= self.n] - self.n
+        selection: Any
+        if len(fixed) * self.n <= DENSE_ENTRIES:
+            selection = (fixed[:, None] == np.arange(self.n)).astype(float)
+        else:
+            selection = sp.eye_array(self.n, format="csr")[fixed]
+        return Equalities(stacked(selection, self.C[rows]), self.ends(face)[chosen])
 
     def cone(self) -> Polyhedron:
         """The directions in which one can go on for ever."""
@@ -97,12 +110,7 @@ class Polyhedron:
     @cached_property
     def plane(self) -> Equalities | None:
         """The constraints whose two ends are equal."""
-        is_equal = self.low == self.high
-        if not is_equal.any():
-            return None
-        fixed, rows = np.flatnonzero(is_equal[: self.n]), np.flatnonzero(is_equal[self.n :])
-        selection = sp.eye_array(self.n, format="csr")[fixed]
-        return Equalities(stacked(selection, self.C[rows]), self.high[is_equal])
+        return self.equalities(self.low == self.high)
 
 
 def stacked(top: Any, bottom: Any) -> Any:
@@ -150,7 +158,7 @@ class Problem(NamedTuple):
 
     def is_feasible(self, x: Array) -> bool:
         """For an x in the box: whether the rows and q1 hold, to within their allowances."""
-        if not self.sides.holds_rows(x):
+        if self.sides.m and self.sides.violated(x).any():
             return False
         value = self.q1.at(x)[0]
         excess = max(value - self.ub, self.lb - value)

@@ -47,17 +47,18 @@ class LimitError(Exception):
 class Progress(ABC):
     """An iteration is one pass of the loop, however many a subproblem takes."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, name: str, options: Options) -> None:
+        """`name` opens the result's route."""
         self.options, self.observer = options, None
         if options.verbose or options.callback is not None:
-            self.observer = Observer(options.callback, options.verbose, options.method, False)
+            self.observer = Observer(options.callback, options.verbose, lambda _: self._running())
         self.control = new_control(
             options.rtol, options.atol, options.failure_probability, options.maxiter,
             options.time_limit, None, options.rng, options.workers, options.unit,
         )  # fmt: skip
         self.sufficient = as_nonnegative(options.sufficient_residual, "sufficient_residual")
         self.nit = self.nmatvec = 0
-        self.method = "dense"  # the engine of the latest subproblem
+        self.method, self.route = "dense", [name]  # those of the latest subproblem
         self.bound = -math.inf  # proved, and infinite if no point is feasible
         self.record = (math.nan,) * 4  # the latest fun, multiplier, violation and residual
         self._history: list[tuple[Any, ...]] = []
@@ -66,6 +67,9 @@ class Progress(ABC):
     @abstractmethod
     def result(self, status: Status, message: str) -> Result:
         """The state of the run, as its caller should see it."""
+
+    def _running(self) -> Result:
+        return self.result(Status.STOPPED, "The solve is still running.")
 
     def subproblem(
         self, solve: Callable[..., Result], lb: float, ub: float, is_proof: bool, **more: Any
@@ -84,6 +88,7 @@ class Progress(ABC):
             **more,
         )
         self.nmatvec, self.method = self.nmatvec + result.nmatvec, result.method
+        self.route[1:] = result.route
         return result
 
     @property
@@ -104,7 +109,7 @@ class Progress(ABC):
             self._history, self._stride = self._history[::2], 2 * self._stride
         if self.observer is not None and self.observer.wants(self.nit):
             try:
-                self.observer.show(self.result(Status.STOPPED, "The solve is still running."))
+                self.observer.show(self._running())
             except StopIteration:
                 raise LimitError(Status.STOPPED, "The callback raised StopIteration.") from None
 
@@ -130,7 +135,7 @@ class Progress(ABC):
             history[name] *= unit
         return Result(
             None if x is None else x.copy(), unit * fun, unit * bound, gamma, status, message,
-            self.nit, self.nmatvec, self.method, history, None,
+            self.nit, self.nmatvec, self.method, history, None, route=tuple(self.route),
         )  # fmt: skip
 
     def finished(self, status: Status, message: str) -> Result:

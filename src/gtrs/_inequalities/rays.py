@@ -24,8 +24,7 @@ MOST_EVENTS = 4  # that the search for one direction may raise
 
 def _trends(problem: Problem, d: Array) -> tuple[float, float]:
     """The trends of q0 and of q1's violation along d. Both are NaN if d leaves the polyhedron."""
-    cone = problem.sides.cone()
-    if not (d.any() and (cone.clip(d) == d).all() and cone.holds_rows(d)):
+    if not d.any() or problem.sides.cone().violated(d).any():
         return math.nan, math.nan
     side = problem.q1.trend(d) if problem.limits_q1 else -1.0
     if problem.limits_q1 and abs(side) > 0:

@@ -14,6 +14,7 @@ from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs._validation.vectors import as_point
+from gtrs_ext._gate.gate import tolerated_gap
 from gtrs_ext._matrix.form import Form
 
 # Takes q0, q1 and the equalities, and returns the function that solves for given bounds on q1.
@@ -34,12 +35,14 @@ class Run(Progress):
     def __init__(
         self, problem: Problem, prepare: Prepare, options: Options, fields: dict[str, slice]
     ) -> None:
-        super().__init__(options)
+        super().__init__("inequalities", options)
         self.problem, self.prepare, self.fields = problem, prepare, fields
         self.x0 = None if options.x0 is None else as_point(options.x0, "x0", problem.sides.n, False)
         self.best: Point | None = None
         self.is_unbounded = False  # whether q0 falls for ever along a feasible ray or parabola
         self.ray: Array | None = None
+        self.witness: tuple[Iterate, float] | None = None  # of infeasibility, with its margin
+        self.inner_verdict: tuple[Status, str] | None = None  # if infeasible without inequalities
         self._latest: Array | None = None  # the latest iterate, if it has not been made feasible
         self._anchor: Array | None = None  # a feasible point, towards which iterates are drawn
 
@@ -49,8 +52,7 @@ class Run(Progress):
 
     def tolerance(self, fun: float) -> float:
         """The gap that rtol and atol allow."""
-        size = min(abs(fun), abs(fun - self.problem.q0.form.c))
-        return self.control.atol + self.control.rtol * size
+        return tolerated_gap(self.control, self.problem.q0.form, fun)
 
     def offer(self, at: Iterate, is_stationary: bool) -> bool:
         """Keep a point of the box if it is feasible and the best. Returns whether it was kept."""

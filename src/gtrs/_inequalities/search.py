@@ -12,9 +12,9 @@ import numpy as np
 from gtrs._inequalities.duality import (
     gap_allowance,
     multiplied_allowance,
-    proves_empty,
     solved_bound,
     structural_bound,
+    witness_from,
 )
 from gtrs._inequalities.faces import FACE_RTOL, is_usable, pivot, solve_on
 from gtrs._inequalities.function import Function, linear_form
@@ -23,7 +23,7 @@ from gtrs._inequalities.multipliers import COLD, LOCAL, WARM, Descent, Event, Pa
 from gtrs._inequalities.problem import Iterate, Polyhedron, Problem, stacked
 from gtrs._inequalities.rays import find_descent
 from gtrs._inequalities.run import Run, roots
-from gtrs._model.result import Result
+from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
@@ -55,14 +55,14 @@ class Search:
     def is_decided(self) -> bool:
         run, best = self.run, self.run.best
         if best is None:
-            return run.bound == math.inf
+            return run.witness is not None or run.inner_verdict is not None
         if run.is_unbounded or not best.is_stationary:
             return run.is_unbounded
         gap = best.fun - run.bound
         return self._is_within_tolerance() or gap <= gap_allowance(self.problem, best.at)
 
     def _raise_bound(self, bound: float) -> None:
-        if bound < math.inf or self.run.best is None:
+        if bound < math.inf:
             self.run.bound = max(self.run.bound, bound)
 
     def _prove(self, at: Iterate) -> None:
@@ -89,6 +89,8 @@ class Search:
         options = {"x0": run.x0, "sufficient_residual": run.sufficient, **run.preconditioners}
         found = run.subproblem(self.whole, lb, ub, True, rtol=rtol, atol=atol, **options)
         self._raise_bound(found.lower_bound)
+        if found.status == Status.INFEASIBLE:
+            run.bound, run.inner_verdict = math.inf, (found.status, found.message)
         y = np.zeros(len(face))
         if found.x is None or not is_usable(found):
             run.count(found.x, found.fun, found.multiplier, math.nan, math.nan)
@@ -184,8 +186,8 @@ class Search:
                 start, LOCAL, weight=0.0, interval=interval, is_penalty=True
             )
             for at in islice((at for event, at in rounds if event is Event.SETTLED), ATTEMPTS):
-                if proves_empty(run, at):
-                    self._raise_bound(math.inf)
+                run.witness = witness_from(run, at)
+                if run.witness is not None:
                     return
         rounds = self.descent.rounds(self.problem.origin(), LOCAL, weight=0.0)
         for event, at in islice(rounds, ATTEMPTS):

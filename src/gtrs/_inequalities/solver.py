@@ -1,4 +1,4 @@
-"""Runs the search, and turns its evidence into a result."""
+"""The entry to a solve with inequalities, which keeps the last face for the next one."""
 
 from __future__ import annotations
 
@@ -9,44 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from gtrs._inequalities.duality import gap_allowance
 from gtrs._inequalities.function import Function
 from gtrs._inequalities.problem import Iterate, Polyhedron, Problem
 from gtrs._inequalities.progress import LimitError, Options
 from gtrs._inequalities.run import Prepare, Run
 from gtrs._inequalities.search import Search
+from gtrs._inequalities.verdict import verdict
 from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.inequalities import Inequalities
 from gtrs_ext._matrix.form import Form
-
-
-def _verdict(run: Run, unit: float) -> tuple[Status, str]:
-    """The status that the evidence supports."""
-    best = run.best
-    if best is None:
-        if run.bound == math.inf:
-            return Status.INFEASIBLE, "No point satisfies all the constraints."
-        return Status.STALLED, "No feasible point was found, and no proof that there is none."
-    if run.is_unbounded:
-        path = "parabola" if run.ray is None else "ray"
-        return Status.UNBOUNDED, f"The objective falls without bound along a feasible {path}."
-    gap = best.fun - run.bound
-    if gap <= run.tolerance(best.fun):
-        return (
-            Status.OPTIMAL,
-            "The gap between a feasible point and a proved lower bound is closed.",
-        )
-    if gap <= (allowance := gap_allowance(run.problem, best.at)):
-        return Status.OPTIMAL, (
-            f"The gap is closed only by the rounding allowance, which is {unit * allowance:.1e}."
-        )
-    if best.is_stationary and not run.problem.is_plainly_convex:
-        return Status.FEASIBLE, (
-            f"x is the best stationary point that was found, but a gap of {unit * gap:.1e} to the "
-            "lower bound remains, which no multiplier closes."
-        )
-    return Status.STALLED, f"A gap of {unit * gap:.1e} to the lower bound could not be closed."
 
 
 class WithInequalities:
@@ -87,7 +59,7 @@ class WithInequalities:
                 limit = error.args
             if run.best is None or not run.best.is_stationary:
                 run.salvage()
-            status, message = _verdict(run, run.options.unit)
+            status, message = verdict(run)
         if limit is not None and status in (Status.FEASIBLE, Status.STALLED):
             status, message = limit
         if (best := run.best) is not None:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._inequalities.function import ROUNDING, Function
+from gtrs._inequalities.function import Function
 from gtrs._minimize.box import Box
 from gtrs._minimize.function import length_of
 from gtrs._model.quadratic import Quadratic, paired_forms, quadratic_of
 from gtrs._solve import prepared
 from gtrs._validation.numbers import Array
+from gtrs_ext._gate.gate import ROUNDING
 from gtrs_ext._matrix.matrix import Explicit
 
 # The negative curvature that a solution may have lies between these shares of |H|. Under the first
