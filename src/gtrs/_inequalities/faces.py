@@ -77,7 +77,7 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
         if sides.m:
             excess[n:] -= sides.row_allowances(x)
         enters = (excess > 0) & (face == 0)
-        changes = np.count_nonzero(leaves | enters)
+        changes = int(np.count_nonzero(leaves | enters))
         waited += 1
         if changes < fewest:
             best, fewest, waited = at._replace(y=y * ~leaves), changes, 0

@@ -34,7 +34,7 @@ def linear_form(b: Array, c: float = 0.0) -> Form:
 def _term_sizes(A: Any, x: Array) -> Array:
     """|A||x| for a matrix or a map. For an operator, a product with random signs stands in."""
     if isinstance(A, Explicit):
-        entries = A.diagonal_entries() if A.is_diagonal else A.to_scipy()
+        entries: Any = A.diagonal_entries() if A.is_diagonal else A.to_scipy()
         return np.asarray(abs(entries * x) if A.is_diagonal else abs(entries) @ abs(x))
     if isinstance(A, ExplicitMap):
         return np.asarray(abs(A.source) @ abs(x))

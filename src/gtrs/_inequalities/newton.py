@@ -95,7 +95,8 @@ def _choose(row: Array, column: Array, n: int, is_needed: bool) -> Factorise | N
         upper = sp.csr_array((np.where(row == column, data / 2, data), (row, column)), (n, n))
         return upper + upper.T
 
-    order, width = np.arange(n), int((column - row).max())
+    order: Array = np.arange(n)
+    width = int((column - row).max())
     pattern = symmetric(np.ones(len(row))) if width > NARROW_BAND else None
     if pattern is not None:
         other = reverse_cuthill_mckee(pattern, symmetric_mode=True)
@@ -183,7 +184,8 @@ class Newton:
         short = short if self.pairs[short].sum() <= MOST_ENTRIES else short[:0]
         whole = [part.entries for part in self.parts]
         diagonals = [sp.diags_array(abs(A.diagonal())) for A in whole]
-        for matrices, self.short in ((whole, short), (diagonals, short), (diagonals, short[:0])):
+        for matrices, kept in ((whole, short), (diagonals, short), (diagonals, short[:0])):
+            self.short: Array = kept
             rows = sp.csr_array(self.sides.C[self.short])
             self.pattern = Pattern(matrices, rows, is_needed)
             if self.pattern.factorise is not None:

@@ -97,7 +97,7 @@ class LocalModel:
         The function itself judges a step, so a proof of global optimality would be wasted, and on
         an ill-conditioned Hessian it costs far more than the step.
         """
-        limits = {"maxiter": maxiter or self._most_iterations}
+        limits: dict[str, Any] = {"maxiter": maxiter or self._most_iterations}
         if self._bounds is not None:
             limits = {"maxiter": MOST_FACES, "subproblem_maxiter": limits["maxiter"]}
         found = self._pair.solve(
