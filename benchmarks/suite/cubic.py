@@ -1,15 +1,14 @@
 """`solve_cubic` beside GALAHAD's RQS and GLRT, which need `pip install galahad-optrove`.
 
-    python -m suite.cubic PATTERN WEIGHT
+    python -m suite.cubic PEER PATTERN WEIGHT
 
-prints the best processor time of each on one thread. A peer runs at its loosest tolerance that
+prints our best processor time over the peer's, on one thread. It runs at its loosest tolerance that
 comes within 1e-8 of the optimum, and gets nan without one. As in `peers`, it is a process of its
 own because GALAHAD reads OpenMP settings when it loads.
 """
 
 import ctypes
 import importlib.util
-import json
 import math
 import os
 import subprocess
@@ -29,7 +28,7 @@ from .problems import PATTERNS
 
 N = 900 if QUICK else 4900
 WEIGHTS = [1.0] if QUICK else [100.0, 1.0, 0.01]
-PEER_SECONDS = 60
+PEER_SECONDS = 20
 
 
 class GlrtControl(ctypes.Structure):
@@ -89,45 +88,42 @@ def best_time(call):
     return min(times)
 
 
-def main(pattern, weight):
+PEERS = {"rqs": rqs, "glrt": glrt}
+
+
+def main(peer, pattern, weight):
     H, g = subproblem(pattern, N)
     ours = partial(gtrs.solve_cubic, H, g, weight, workers=1)
     result = ours()
     assert result.success
-    times = {"gtrs": best_time(ours), "rqs": math.nan, "glrt": math.nan}
-    for peer in (rqs, glrt) if importlib.util.find_spec("galahad") else ():
-        for tolerance in TOLERANCES:
-            solve = peer(H, g, weight, tolerance)
-            x = solve()
-            value = g @ x + x @ (H @ x) / 2 + weight * np.linalg.norm(x) ** 3 / 3
-            if abs(value - result.fun) <= 1e-8 * abs(result.fun):
-                times[peer.__name__] = best_time(solve)
-                break
-    return times
-
-
-def measured(pattern, weight):
-    command = [sys.executable, "-m", "suite.cubic", pattern, repr(weight)]
-    try:
-        output = subprocess.check_output(
-            command, cwd=Path(__file__).parents[1], env=os.environ | SETTINGS, timeout=PEER_SECONDS
-        )
-    except subprocess.TimeoutExpired:
-        return dict.fromkeys(("gtrs", "rqs", "glrt"), math.nan)
-    return json.loads(output.splitlines()[-1])
+    for tolerance in TOLERANCES:
+        solve = PEERS[peer](H, g, weight, tolerance)
+        x = solve()
+        value = g @ x + x @ (H @ x) / 2 + weight * np.linalg.norm(x) ** 3 / 3
+        if abs(value - result.fun) <= 1e-8 * abs(result.fun):
+            return best_time(ours) / best_time(solve)
+    return math.nan
 
 
 class CubicSteps:
-    params = reported(["rqs", "glrt"], PATTERNS, WEIGHTS)
+    params = reported(list(PEERS), PATTERNS, WEIGHTS)
     param_names = ("peer", "pattern", "weight")
 
-    def setup_cache(self):
-        return {(p, weight): measured(p, weight) for p in PATTERNS for weight in WEIGHTS}
-
     @tracked("times the peer")
-    def track_ratio(self, table, peer, pattern, weight):
-        return table[pattern, weight]["gtrs"] / table[pattern, weight][peer]
+    def track_ratio(self, peer, pattern, weight):
+        """NaN if the peer is not installed, too slow, or more than 1e-8 off."""
+        if importlib.util.find_spec("galahad") is None:
+            return math.nan
+        command = [sys.executable, "-m", "suite.cubic", peer, pattern, repr(weight)]
+        folder, settings = Path(__file__).parents[1], os.environ | SETTINGS
+        try:
+            output = subprocess.check_output(
+                command, cwd=folder, env=settings, timeout=PEER_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            return math.nan
+        return float(output.split()[-1])
 
 
 if __name__ == "__main__":
-    print("\n", json.dumps(main(sys.argv[1], float(sys.argv[2]))))
+    print("\n", main(*sys.argv[1:3], float(sys.argv[3])))

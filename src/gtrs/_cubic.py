@@ -28,6 +28,9 @@ SMALLEST_RADIUS, LARGEST_RADIUS = 1e-150, 1e150  # their squares are still norma
 GAP_SHARE = 1 / 16  # of the allowed gap, what a subproblem may leave open
 # A step whose cubic term is under this share of its value is proved by its Lagrangian instead.
 WEAK_TERM = 1e-3
+# While the radius moves by more than the first share, a solve needs no proof. It ends at a residual
+# of the second share of that move, relative to |g|.
+FAR_MOVE, ROUGH_SHARE = 3e-3, 0.1
 
 
 def solve_cubic(H: Any, g: Any, weight: float, *, M: Any = None, **options: Any) -> Result:
@@ -104,6 +107,7 @@ class _Search(Progress):
         self.q0, self.q1 = Function(self.pair.form0), Function(self.pair.form1)
         self.best, self.fun = _Step(np.zeros(self.q0.A.n), 0.0, 0.0, 0.0, 0.0), 0.0
         self.other_x: Array | None = None
+        self.is_rough = False  # whether the latest step was left unfinished
 
     def _cubic(self, length: float) -> float:
         return 2 * self.weight * length * length * length / 3
@@ -117,7 +121,8 @@ class _Search(Progress):
 
     def concluded(self, limit: tuple[Status, str] | None) -> Result:
         control, gap = self.control, self.fun - self.bound
-        present_values(control, self.best.x, self.fun, 0.0, gap, self._allowance())
+        allowance = 0.0 if abs(gap) <= self._tolerance() else self._allowance()
+        present_values(control, self.best.x, self.fun, 0.0, gap, allowance)
         control.evidence.qualify(is_definite=True)  # the cubic term fixes the length of x
         if not Gate(self.q0.form, self.q1.form).decide(-math.inf, math.inf, control):
             stall = f"A gap of {gap / 2:.1e} to the lower bound could not be closed."
@@ -131,6 +136,13 @@ class _Search(Progress):
         if square < 0:
             raise ValueError("M must be positive definite, but x'Mx is negative for some x")
         return _Step(x, multiplier, math.sqrt(square), slope, self.q0.at(x)[0] - 2 * slope)
+
+    def _offer(self, step: _Step, other_x: Array | None) -> float:
+        """Keep a step if it is the best, and return its value. In a tie the later x is finer."""
+        fun = step.model(1) + self._cubic(step.length)
+        if fun <= self.fun + ROUNDING * abs(self.fun):
+            self.best, self.fun, self.other_x = step, fun, other_x
+        return fun
 
     def _radius(self, offset: float, pole: float) -> float:
         """Where the multiplier is weight * radius, if it is offset + pole / radius."""
@@ -176,29 +188,29 @@ class _Search(Progress):
         self.poll()
         options = {"rtol": GAP_SHARE * self.control.rtol, "atol": gap, "x0": self._outward(best.x)}
         found = self.subproblem(pair.solve, -math.inf, math.inf, True, **options)
+        if found.x is not None and found.status != Status.UNBOUNDED:
+            self._offer(self._step(found.x.view(float), shift), None)
         return found.lower_bound - shift * (shift / self.weight) * (shift / self.weight) / 3
 
-    def _try(self, radius: float) -> _Step | None:
-        """Solve at this radius, and keep what that gives."""
+    def _try(self, radius: float, residual: float) -> _Step | None:
+        """Solve at this radius, to this residual if it is positive, and keep what that gives."""
         self.poll()
         share = self._cubic(self.best.length) / abs(self.fun) if self.fun else 1.0
         options = {"x0": None if self.nit else self.options.x0, **self.preconditioners}
         options["rtol"] = GAP_SHARE * self.control.rtol * min(max(share, WEAK_TERM), 1.0)
         options["atol"] = GAP_SHARE * self.control.atol
         s = radius * radius
-        found = self.subproblem(
-            self.pair.solve, -math.inf, s, True, sufficient_residual=self.sufficient, **options
-        )
+        options["sufficient_residual"] = max(residual, self.sufficient)
+        found = self.subproblem(self.pair.solve, -math.inf, s, True, **options)
+        self.is_rough = bool(residual) and found.status == Status.STOPPED
         if found.status == Status.UNBOUNDED:
             raise ValueError("M must be positive definite, but x'Mx is not positive for some x")
         if found.x is None:
             self.end_iteration()
             return None
         step = self._step(found.x.view(float), found.multiplier)
-        fun, shift = step.model(1) + self._cubic(step.length), self.weight * step.length
+        fun, shift = self._offer(step, found.other_x), self.weight * step.length
         residual = float(np.linalg.norm(self.q0.at(step.x)[1] + shift * self.q1.at(step.x)[1])) / 2
-        if fun <= self.fun + ROUNDING * abs(self.fun):  # in a tie, the later x is the better
-            self.best, self.fun, self.other_x = step, fun, found.other_x
         # A step that is far too long has a bound whose rounding could hide the optimum.
         if self.best is step and found.lower_bound > -math.inf:
             self.bound = max(self.bound, self._secant_bound(step, s, found.lower_bound))
@@ -211,26 +223,31 @@ class _Search(Progress):
     def run(self) -> None:
         """The multiplier is nearly linear in 1 / radius, so secants in that converge fast."""
         low, high, last, radius = 0.0, math.inf, None, self._first_radius()
+        move, slope = 1.0, float(np.linalg.norm(self.q0.form.b))
         for _ in range(MOST_RADII):
             radius = min(max(radius, SMALLEST_RADIUS), LARGEST_RADIUS)
-            if (step := self._try(radius)) is None:
+            if (step := self._try(radius, ROUGH_SHARE * move * slope * (move > FAR_MOVE))) is None:
                 break
             length, multiplier = step.length, step.multiplier
-            is_short = multiplier > self.weight * length
-            low, high = (max(low, length), high) if is_short else (low, min(high, length))
             pole = max(-step.slope, 0.0) / length
             if last is not None and last.length != length:
                 secant = (multiplier - last.multiplier) / (1 / length - 1 / last.length)
                 pole = max(secant, 0.0)  # it is 0 but for rounding in the hard case
             last, radius = step, self._radius(multiplier - pole / length, pole)
+            change = abs(radius - length) / length
+            if self.is_rough:
+                move = min(change, move / 2)
+                continue
+            # Once one step has been finished, so are the rest.
+            move, is_short = 0.0, multiplier > self.weight * length
+            low, high = (max(low, length), high) if is_short else (low, min(high, length))
             # An exact engine gives every digit of x for a solve or two more.
             is_exact = self.method == "dense" or not self.control.rtol
-            move = abs(radius - length) / length
-            is_near = move * move <= (EPS**1.5 if is_exact else GAP_SHARE * self.control.rtol)
+            is_near = change * change <= (EPS**1.5 if is_exact else GAP_SHARE * self.control.rtol)
             is_closed = self.fun - self.bound <= self._tolerance()
             if is_closed and (is_near or not is_exact):
                 return
-            if move <= ROUNDING or high <= (1 + ROUNDING) * low:
+            if change <= ROUNDING or high <= (1 + ROUNDING) * low:
                 break
             if is_near and self._cubic(length) < WEAK_TERM * abs(self.fun):
                 break

@@ -15,6 +15,7 @@ from gtrs._inequalities.run import Run
 from gtrs._model.result import Result
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array, is_sparse
+from gtrs_ext._dense.run import AUTO_DENSE_SIZE
 
 MOST_FACES = 40
 PATIENCE = 3  # the faces in a row that may fail to change fewer constraints than any before
@@ -38,7 +39,8 @@ def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterat
             C = C.toarray()
         plane = Equalities(C[:, free], ends[n:][rows] - C @ origin)
     solve = run.prepare(q0.on_face(free, origin), q1.on_face(free, origin), plane)
-    options = {"x0": x[free], "rtol": rtol, "sufficient_residual": run.sufficient}
+    guess = x[free] if len(free) > AUTO_DENSE_SIZE else None  # the dense engine takes none
+    options = {"x0": guess, "rtol": rtol, "sufficient_residual": run.sufficient}
     found = run.subproblem(solve, lb, ub, False, **options)
     if not is_usable(found):
         return None
