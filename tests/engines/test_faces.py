@@ -177,3 +177,18 @@ def test_descent_along_a_parabola_is_unbounded_without_a_ray():
     r = gtrs.solve(q0, q1, bounds=(1, None))
     assert r.status == "unbounded" and r.direction is None and q1(r.x) <= 1e-12
     assert gtrs.solve(q0, q1, bounds=(1, [INF, 4])).fun == pytest.approx(-4)
+
+
+def test_a_matrix_that_rounding_has_made_indefinite_leaves_a_small_gap_in_a_box():
+    rng = np.random.default_rng(0)
+    R, b = rng.normal(size=(5, 15)).astype(np.float32), rng.normal(size=15)
+    rounded, exact = Quadratic(R.T @ R, b), norm(R) + Quadratic(None, b)
+    r, best = (gtrs.solve(q, norm(), ub=INF, bounds=(0, 1)) for q in (rounded, exact))
+    assert best.success and best.fun - 1e-3 < r.lower_bound <= rounded(best.x)
+
+
+def test_a_long_ray_starts_from_a_short_point():
+    n = 500
+    rising = {"A_ub": -difference(n), "b_ub": np.zeros(n - 1)}
+    r = gtrs.solve(Quadratic(None, -np.ones(n)), norm(difference(n)), ub=1, **rising)
+    assert r.status == "unbounded" and abs(r.x).max() < n and np.allclose(r.direction, n**-0.5)

@@ -17,8 +17,11 @@ from gtrs._inequalities.problem import Iterate, Problem
 from gtrs._inequalities.run import Run, flushed
 from gtrs._validation.numbers import Array
 from gtrs_ext._gate.gate import EPS, ROUNDING
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.intake import from_diagonal
 
 GAP_SHARE = 1 / 4  # of the allowed gap, what a subproblem may leave open
+EIGENVALUE_RTOL = 1e-2
 # The multipliers can enlarge the allowance for the gap, up to this share of |gradient| |x|.
 LARGEST_ALLOWANCE = 1e-11
 
@@ -35,11 +38,14 @@ def _least_in_box(slope: Array, curvature: Any, low: Array, high: Array) -> floa
     return float(np.min(list(values), axis=0).sum())
 
 
-def structural_bound(problem: Problem, at: Iterate, weight: float = 1.0) -> float:
+def structural_bound(
+    problem: Problem, at: Iterate, weight: float = 1.0, lowest: float | None = None
+) -> float:
     """A bound on weight q0 that takes no solve, from the diagonal that is known to lie under A.
 
     The Lagrangian of q1 and the rows is at least a sum of parabolas, one for each variable, that
-    touches it at x. Those are minimised over the box exactly.
+    touches it at x. Those are minimised over the box exactly. `lowest`, if given, is a proved bound
+    on the eigenvalues of A(gamma).
     """
     q0, q1, _, _, sides = problem
     x, gamma, n = at.x, at.gamma, sides.n
@@ -54,7 +60,7 @@ def structural_bound(problem: Problem, at: Iterate, weight: float = 1.0) -> floa
         y[:n] = 0
         value += float(y @ (sides.apply(x) - sides.ends(y)))
         slope, terms = slope + sides.adjoint(y), terms + sides.adjoint_terms(y)
-    floors = q0.floors(weight) + q1.floors(gamma)
+    floors = q0.floors(weight) + q1.floors(gamma) if lowest is None else [lowest]
     curvature = sum(floors) - 4 * EPS * sum(map(abs, floors))
     low, high = sides.box
     bound = value + _least_in_box(flushed(slope, ROUNDING * terms), curvature, low - x, high - x)
@@ -80,6 +86,16 @@ def solved_bound(run: Run, at: Iterate, wanted: float, gap: float, weight: float
         if bound >= wanted:
             break
     return bound
+
+
+def spectral_bound(run: Run, at: Iterate) -> float:
+    """`structural_bound` from the least eigenvalue. In a box it is tight if that is near 0."""
+    q0, q1, _, _, sides = run.problem
+    sphere = Form(from_diagonal(np.ones(sides.n)), None, 0.0)
+    solve = run.prepare(q0.homogeneous(at.gamma, q1), sphere, None)
+    rounding = ROUNDING * (q0.A.norm + abs(at.gamma) * q1.A.norm)
+    lowest = run.subproblem(solve, 1.0, 1.0, True, rtol=EIGENVALUE_RTOL, atol=rounding).lower_bound
+    return structural_bound(run.problem, at, 1.0, lowest - rounding)
 
 
 def multiplied_allowance(problem: Problem, at: Iterate) -> float:

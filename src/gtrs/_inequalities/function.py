@@ -176,9 +176,10 @@ class Function:
     def _posed_parts(self) -> list[Matrix]:
         return [*([] if self.plain is None else self.plain.A.parts()), *self.form.squares]
 
-    def homogeneous(self) -> Form:
-        """x'Ax."""
-        return _form(self._posed_parts(), None, 0.0)
+    def homogeneous(self, weight: float = 0.0, other: Function | None = None) -> Form:
+        """x'Ax, plus a multiple of the same for another function."""
+        more = [A.scaled(weight) for A in other._posed_parts()] if other and weight else []
+        return _form(self._posed_parts() + more, None, 0.0)
 
     def on_face(self, free: Array, origin: Array) -> Form:
         """The function of the free variables. `origin` holds the others, and is 0 in these."""

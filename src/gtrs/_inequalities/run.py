@@ -71,6 +71,8 @@ class Run(Progress):
         """Offer the latest iterate, or the last feasible point on the way to it from the anchor."""
         problem, x, self._latest = self.problem, self._latest, None
         sides = problem.sides
+        if self.is_unbounded:  # the iterates have run away
+            return
         if x is not None and self._anchor is None:
             guesses = (sides.clip(z) for z in (self.x0, problem.origin().x, x) if z is not None)
             self._anchor = next(filter(problem.is_feasible, guesses), None)

@@ -13,6 +13,7 @@ from gtrs._inequalities.duality import (
     gap_allowance,
     multiplied_allowance,
     solved_bound,
+    spectral_bound,
     structural_bound,
     witness_from,
 )
@@ -302,3 +303,7 @@ class Search:
             if self.is_decided():
                 return
             self._search_locally(x)
+        best, is_boxed = self.run.best, np.isfinite(problem.sides.box).all()
+        if is_boxed and best and math.isfinite(best.at.gamma) and not self.is_decided():
+            self.run.poll()
+            self._raise_bound(spectral_bound(self.run, best.at))
