@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("one_thread")
 
 
 def check(S, x, shift, M=None, convert=lambda H: H, **options):
-    """For a semidefinite S = H + shift M, x is a global minimiser if the weight suits its length."""
+    """For a semidefinite S = H + shift M, x is a global minimiser at one weight."""
     metric = sp.eye_array(len(x)) if M is None else M
     H, g, length = S - shift * metric, -(S @ x), np.vdot(x, metric @ x).real ** 0.5
     r = gtrs.solve_cubic(convert(H), g, shift / length, M=M, **options)

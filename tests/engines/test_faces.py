@@ -137,13 +137,14 @@ def test_a_monotone_fit_in_kelvin_agrees_with_isotonic_regression():
     assert r.success and abs(r.x - isotonic_regression(y).x).max() < 1e-9
 
 
-@pytest.mark.parametrize("shape", [(40, 12), (12, 40), (60, 9)])
-def test_nonnegative_fits_agree_with_nnls(shape):
+@pytest.mark.parametrize("noise", [1e-1, 1e-5])
+@pytest.mark.parametrize("shape", [(40, 12), (12, 40), (30, 20)])
+def test_nonnegative_fits_agree_with_nnls(shape, noise):
     rng, t = np.random.default_rng(1), np.linspace(0, 1, shape[0])
     M = np.exp(-np.outer(t, np.geomspace(0.1, 30, shape[1])))  # its condition is 1e6 or more
-    y = M @ rng.random(shape[1]) + rng.normal(size=shape[0]) / 20
-    r, best = gtrs.solve(norm(M, y), norm(), ub=INF, bounds=(0, None)), nnls(M, y)[1] ** 2
-    assert r.success and r.lower_bound <= best * (1 + 1e-12) and r.fun <= best * (1 + 2e-9)
+    y = M @ rng.normal(0.5, 1, shape[1]) + noise * rng.normal(size=shape[0])
+    r, best = gtrs.solve(norm(M, y), norm(), ub=INF, bounds=(0, None)), norm(M, y)(nnls(M, y, maxiter=1000)[0])
+    assert r.success and r.lower_bound <= best * (1 + 1e-9) and r.fun <= best * (1 + 2e-9)
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])

@@ -39,31 +39,38 @@ def _least_in_box(slope: Array, curvature: Any, low: Array, high: Array) -> floa
 
 
 def structural_bound(
-    problem: Problem, at: Iterate, weight: float = 1.0, lowest: float | None = None
+    problem: Problem,
+    at: Iterate,
+    weight: float = 1.0,
+    lowest: float | None = None,
+    offset: Array | None = None,
 ) -> float:
     """A bound on weight q0 that takes no solve, from the diagonal that is known to lie under A.
 
     The Lagrangian of q1 and the rows is at least a sum of parabolas, one for each variable, that
-    touches it at x. Those are minimised over the box exactly. `lowest`, if given, is a proved bound
-    on the eigenvalues of A(gamma).
+    touches it at x + offset. Those are minimised over the box exactly. `lowest`, if given, is a
+    proved bound on the eigenvalues of A(gamma).
     """
     q0, q1, _, _, sides = problem
     x, gamma, n = at.x, at.gamma, sides.n
     if not math.isfinite(gamma * problem.level(gamma)):
         return -math.inf
-    (value0, slope0), (value1, slope1) = q0.at(x), q1.at(x)
+    (value0, slope0, terms0), (value1, slope1, terms1) = q0.near(x, offset), q1.near(x, offset)
     value = weight * value0 + gamma * (value1 - problem.level(gamma))
     slope = weight * slope0 + gamma * slope1
-    terms = weight * abs(slope0) + abs(gamma * slope1)
+    terms = weight * terms0 + abs(gamma) * terms1
+    low, high = sides.box[0] - x, sides.box[1] - x
+    if offset is not None:
+        low, high = low - offset, high - offset
     if sides.m:
         y = sides.admissible(at.y)
         y[:n] = 0
         value += float(y @ (sides.apply(x) - sides.ends(y)))
+        value += 0.0 if offset is None else float(y @ sides.apply(offset))
         slope, terms = slope + sides.adjoint(y), terms + sides.adjoint_terms(y)
     floors = q0.floors(weight) + q1.floors(gamma) if lowest is None else [lowest]
     curvature = sum(floors) - 4 * EPS * sum(map(abs, floors))
-    low, high = sides.box
-    bound = value + _least_in_box(flushed(slope, ROUNDING * terms), curvature, low - x, high - x)
+    bound = value + _least_in_box(flushed(slope, ROUNDING * terms), curvature, low, high)
     return bound if bound < math.inf else -math.inf
 
 

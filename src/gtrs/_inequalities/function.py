@@ -101,6 +101,21 @@ class Function:
         self.latest = key, value, half + half
         return self.latest[1:]
 
+    def near(self, x: Array, offset: Array | None) -> tuple[float, Array, Array]:
+        """The value and gradient at x + offset, and the size of the gradient's terms.
+
+        The sum is not rounded, so the gradient of a sum of squares can be as small as the rounding
+        of M leaves it, and not only as small as the rounding of x does.
+        """
+        value, gradient = self.at(x)
+        if offset is None:
+            return value, gradient, abs(gradient)
+        image, terms = self.A.times(offset), abs(gradient)
+        for gram in self.form.squares:
+            if gram.lowest >= 0 and (columns := gram.diagonal_entries()) is not None:
+                terms += 2 * np.sqrt(columns * gram.at(x)[0])
+        return value + float(offset @ (gradient + image)), gradient + 2 * image, terms
+
     @cached_property
     def posed(self) -> Posed:
         return Posed(self.form)

@@ -102,6 +102,7 @@ class Descent:
         self.problem, self.run = problem, run
         self.scales, self.newton = Scales(problem), Newton(problem, run.count_product)
         self.heading = np.zeros(problem.sides.n)  # the latest round's movement
+        self.offset = self.heading  # what rounding has taken from the latest settled x
 
     def softness(self, value: float, gradient: Array, metric: Array) -> float:
         """The inverse of the curvature along q1's normal, as it would be at a bound."""
@@ -342,6 +343,7 @@ class Round:
             x = sides.clip(np.where(y[: sides.n] != 0, sides.ends(y)[: sides.n], x))
             rounded = sides.clip(flushed(x, 8 * self.noise / np.sqrt(self.metric)))
             x = rounded if self.descent.problem.is_feasible(rounded) else x
+        self.descent.offset = (self.start.x - x) + self.dx
         return Iterate(x, gamma, y)
 
 

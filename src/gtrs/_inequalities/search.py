@@ -66,10 +66,10 @@ class Search:
         if bound < math.inf:
             self.run.bound = max(self.run.bound, bound)
 
-    def _prove(self, at: Iterate) -> None:
+    def _prove(self, at: Iterate, offset: Array | None = None) -> None:
         """Raise the bound with these multipliers: at no cost if that is enough, or by a solve."""
         if not self._is_within_tolerance():
-            self._raise_bound(structural_bound(self.problem, at))
+            self._raise_bound(structural_bound(self.problem, at, offset=offset))
         if self.run.best is not None and self.run.best.at is at:
             self.run.stop_if_sufficient(self.run.record[3])
         if not (self._is_within_tolerance() or self.is_decided()):
@@ -143,7 +143,7 @@ class Search:
                 attempts -= 1
                 if self.run.offer(at, True):
                     self.known = [at.x]
-                    self._prove(at)
+                    self._prove(at, self.descent.offset)
             elif event is Event.FLEEING:
                 self._seek_ray()
             elif event is Event.STUCK:
