@@ -20,6 +20,7 @@ import gtrs
 TOPICS = [
     "least-squares",
     "equalities",
+    "inequalities",
     "verify",
     "integrations",
     "differentiable",
