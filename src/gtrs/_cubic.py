@@ -189,7 +189,9 @@ class _Search(Progress):
         options = {"rtol": GAP_SHARE * self.control.rtol, "atol": gap, "x0": self._outward(best.x)}
         found = self.subproblem(pair.solve, -math.inf, math.inf, True, **options)
         if found.x is not None and found.status != Status.UNBOUNDED:
-            self._offer(self._step(found.x.view(float), shift), None)
+            step = self._step(found.x.view(float), shift)
+            if step.model(1) + self._cubic(step.length) < self.fun - gap:
+                self._offer(step, None)
         return found.lower_bound - shift * (shift / self.weight) * (shift / self.weight) / 3
 
     def _try(self, radius: float, residual: float) -> _Step | None:
@@ -223,13 +225,21 @@ class _Search(Progress):
     def run(self) -> None:
         """The multiplier is nearly linear in 1 / radius, so secants in that converge fast."""
         low, high, last, radius = 0.0, math.inf, None, self._first_radius()
-        move, slope = 1.0, float(np.linalg.norm(self.q0.form.b))
+        was_rough, move, slope = False, 1.0, float(np.linalg.norm(self.q0.form.b))
         for _ in range(MOST_RADII):
             radius = min(max(radius, SMALLEST_RADIUS), LARGEST_RADIUS)
             if (step := self._try(radius, ROUGH_SHARE * move * slope * (move > FAR_MOVE))) is None:
                 break
             length, multiplier = step.length, step.multiplier
-            pole = max(-step.slope, 0.0) / length
+            if self.is_rough and not multiplier:  # it has not yet grown to its length
+                move = 0.0
+                continue
+            if (
+                was_rough and not self.is_rough
+            ):  # the multipliers so far were too rough for this one
+                last = None
+            was_rough = self.is_rough
+            pole, is_secant = max(-step.slope, 0.0) / length, last is not None
             if last is not None and last.length != length:
                 secant = (multiplier - last.multiplier) / (1 / length - 1 / last.length)
                 pole = max(secant, 0.0)  # it is 0 but for rounding in the hard case
@@ -249,7 +259,7 @@ class _Search(Progress):
                 return
             if change <= ROUNDING or high <= (1 + ROUNDING) * low:
                 break
-            if is_near and self._cubic(length) < WEAK_TERM * abs(self.fun):
+            if is_near and is_secant and self._cubic(length) < WEAK_TERM * abs(self.fun):
                 break
             if not low < radius < high:
                 radius = math.sqrt(low * high) if 0 < low < high < math.inf else radius
