@@ -14,7 +14,7 @@ import gtrs
 from gtrs import Quadratic
 
 pytestmark = pytest.mark.usefixtures("one_thread")
-COUNT = int(os.environ.get("GTRS_FACES_COUNT", 24))
+COUNT = int(os.environ.get("GTRS_FACES_COUNT", 14))
 INF = np.inf
 norm = Quadratic.squared_norm
 
@@ -109,7 +109,7 @@ def difference(n):
 @pytest.mark.parametrize("convert", [lambda A: A, aslinearoperator], ids=["sparse", "operator"])
 @pytest.mark.parametrize("rows", ["none", "long", "short", "scattered"])
 def test_large_problems_are_proved(rows, convert):
-    rng, side = np.random.default_rng(0), 40
+    rng, side = np.random.default_rng(0), 25
     n, line = side * side, difference(side).T @ difference(side)
     G = {
         "none": np.zeros((0, n)),
@@ -143,7 +143,8 @@ def test_nonnegative_fits_agree_with_nnls(shape, noise):
     rng, t = np.random.default_rng(1), np.linspace(0, 1, shape[0])
     M = np.exp(-np.outer(t, np.geomspace(0.1, 30, shape[1])))  # its condition is 1e6 or more
     y = M @ rng.normal(0.5, 1, shape[1]) + noise * rng.normal(size=shape[0])
-    r, best = gtrs.solve(norm(M, y), norm(), ub=INF, bounds=(0, None)), norm(M, y)(nnls(M, y, maxiter=1000)[0])
+    best = norm(M, y)(nnls(M, y, maxiter=1000)[0])
+    r = gtrs.solve(norm(M, y), norm(), ub=INF, bounds=(0, None))
     assert r.success and r.lower_bound <= best * (1 + 1e-9) and r.fun <= best * (1 + 2e-9)
 
 

@@ -169,7 +169,12 @@ class Differences(HessianSource):
     def _calibrate(self, x: Array, g: Array, scheme: str) -> float:
         """Measure the relative error, by how a product changes when its step is doubled."""
         v = np.random.default_rng(0).uniform(-1, 1, len(x))
-        near, far = (finite(self._product(x, g, scheme, stretch)(v)) for stretch in (1.0, 2.0))
+        is_used = np.ones(len(x), bool)
+        if (box := self._function.box) is not None and len(free := box.movable(x, g)):
+            # A variable that a bound holds takes no step, and may have infinite curvature there.
+            is_used = np.isin(np.arange(len(x)), free)
+        v *= is_used
+        near, far = (finite(self._product(x, g, scheme, t)(v))[is_used] for t in (1.0, 2.0))
         size = max(length_of(near), length_of(far))
         precision = self._function.gradient_precision.eps ** SCHEMES[scheme][1]
         precision = max(precision, length_of(near - far) / size if size else 0.0)
