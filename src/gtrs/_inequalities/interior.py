@@ -47,7 +47,9 @@ def follow_path(descent: Descent, start: Iterate) -> Iterate | None:
     caps[:n] *= STIFFEST
     # Each slack starts at least as large as the worst violation, with equal products t z.
     values = np.append(sides.apply(start.x), value)
-    reach = max(((signs * values[index] - ends) * roots).max(), length * math.sqrt(flat))
+    gain = length * abs(q0.at(x)[1] / descent.scales.units).max()  # of a step of that length
+    reach = max(((signs * values[index] - ends) * roots).max(), math.sqrt(gain))
+    reach = reach or length * math.sqrt(flat)
     t = np.maximum(ends - signs * np.append(sides.apply(x), value)[index], reach / roots)
     z, w = reach**2 / t, np.zeros(len(equal))
 
