@@ -64,6 +64,8 @@ class Run(Progress):
             is_stationary and fun <= self.fun + max(self.tolerance(fun), q0.allowance(at.x))
         ):
             return False
+        if is_stationary and not q0.at(at.x)[1].any():  # any multipliers are then only noise
+            at = self.problem.start(at.x)
         self.best = Point(at, fun, is_stationary)
         return True
 

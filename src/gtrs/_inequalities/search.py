@@ -69,8 +69,10 @@ class Search:
     def _prove(self, at: Iterate, offset: Array | None = None) -> None:
         """Raise the bound with these multipliers: at no cost if that is enough, or by a solve."""
         if not self._is_within_tolerance():
+            self._raise_bound(structural_bound(self.problem, at))
+        if offset is not None and not self._is_within_tolerance():
             self._raise_bound(structural_bound(self.problem, at, offset=offset))
-        if self.run.best is not None and self.run.best.at is at:
+        if self.run.best is not None and self.run.best.at.x is at.x:
             self.run.stop_if_sufficient(self.run.record[3])
         if not (self._is_within_tolerance() or self.is_decided()):
             fun = min(self.run.fun, self.problem.q0.at(at.x)[0])
