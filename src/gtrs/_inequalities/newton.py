@@ -15,12 +15,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from gtrs._inequalities.problem import Problem
 from gtrs._validation.numbers import Array, is_sparse
 from gtrs_ext._factor.fill import column_counts
 from gtrs_ext._factor.sparse import minimum_degree
+from gtrs_ext._factor.superlu import SYMMETRIC, factorised
 from gtrs_ext._gate.gate import ROUNDING
 from gtrs_ext._matrix.forming import price, written_out
 from gtrs_ext._matrix.gram import Gram
@@ -113,12 +113,8 @@ def _choose(row: Array, column: Array, n: int, is_needed: bool) -> Factorise | N
         return None if failed else lambda v: lapack.dpbtrs(factor, v[order], lower=True)[0][place]
 
     def general(data: Array) -> Solve | None:
-        options: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        try:
-            factor = splu(sp.csc_matrix(symmetric(data)), "MMD_AT_PLUS_A", **options)
-        except RuntimeError:  # a pivot is exactly 0
-            return None
-        return factor.solve if factor.U.diagonal().min() > 0 else None
+        lu = factorised(sp.csc_array(symmetric(data)), "MMD_AT_PLUS_A", **SYMMETRIC)
+        return lu.solve if lu is not None and lu.factor.U.diagonal().min() > 0 else None
 
     if width <= (WIDE_BAND if is_needed else NARROW_BAND) and n * width <= MOST_ENTRIES:
         return banded
