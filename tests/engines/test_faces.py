@@ -194,3 +194,11 @@ def test_a_long_ray_starts_from_a_short_point():
     rising = {"A_ub": -difference(n), "b_ub": np.zeros(n - 1)}
     r = gtrs.solve(Quadratic(None, -np.ones(n)), norm(difference(n)), ub=1, **rising)
     assert r.status == "unbounded" and abs(r.x).max() < n and np.allclose(r.direction, n**-0.5)
+
+
+def test_limits_on_the_edges_of_a_tree_are_proved():
+    """No ordering makes a band of a bushy tree, so its Newton steps need the sparse factor."""
+    rng, n = np.random.default_rng(0), 3000
+    eye = sp.eye_array(n, format="csr")
+    G = eye[1:] - eye[np.arange(n - 1) // 4]
+    check_planted(G.T @ G, eye, 2, G, np.zeros((0, n)), rng)

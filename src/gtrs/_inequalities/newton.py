@@ -181,6 +181,9 @@ class Newton:
         whole = [part.entries for part in self.parts]
         diagonals = [sp.diags_array(abs(A.diagonal())) for A in whole]
         for matrices, kept in ((whole, short), (diagonals, short), (diagonals, short[:0])):
+            if len(kept) < len(short) and not is_needed:  # any factor beats taking them as long
+                self._plan(True)
+                return
             self.short: Array = kept
             rows = sp.csr_array(self.sides.C[self.short])
             self.pattern = Pattern(matrices, rows, is_needed)
