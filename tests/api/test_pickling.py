@@ -71,6 +71,23 @@ def test_stored_sums_weights_and_equalities_still_open():
     assert pickle.loads((STORED / "format-1.pickle").read_bytes())["result"].eq_multipliers is None
 
 
+def test_stored_routes_second_minimisers_and_bounds_still_open():
+    stored = pickle.loads((STORED / "format-3.pickle").read_bytes())
+    result = stored["hard case"]  # the point of x^2 - y^2 = 1 that is nearest to (0, 4)
+    assert result.route == ("least_squares",)
+    assert_allclose(result.other_x, [-1, 1] * result.x)
+    # min |x - (3, 4, 9)|^2 subject to |x|^2 <= 1 and x[2] <= 0
+    for result in (stored["in a box"], stored["boxed solver"].solve(ub=1)):
+        assert_allclose([*result.x, *result.bound_multipliers], [0.6, 0.8, 0, 0, 0, 18])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_result_gains_the_newer_fields(version):
+    result = pickle.loads((STORED / f"format-{version}.pickle").read_bytes())["result"]
+    assert result.route == (result.method,)
+    assert result.other_x is result.bound_multipliers is result.ineq_multipliers is None
+
+
 def test_a_pickle_from_the_future_asks_for_an_upgrade():
     with pytest.raises(ValueError, match="Upgrade"):
         gtrs.Quadratic(A).__setstate__({"format": 10**6})

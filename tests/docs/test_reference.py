@@ -76,5 +76,6 @@ def test_the_fields_of_a_result_have_their_declared_types(method, equalities, ub
         if isinstance(value, np.ndarray):
             assert "ndarray" in str(declared) or "NDArray" in str(declared), field
         else:
-            assert type(value) in (declared, *typing.get_args(declared)), field
+            types = declared, typing.get_origin(declared), *typing.get_args(declared)
+            assert type(value) in types, field
     assert type(result.success) is bool

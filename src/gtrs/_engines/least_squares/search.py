@@ -343,6 +343,8 @@ class Search:
             if math.isnan(gamma) or chart.resolves(gamma):
                 outcome = self._bounded(problem, step, moved) if is_feasible else None
                 stalls += not step.is_minimum
+                if outcome and kept and outcome.other_x is None:  # it is far for so short a step
+                    outcome = outcome._replace(other_x=kept.other_x)
                 if kept is not None or stalls > MAX_STALLS or z is None:
                     return outcome or kept or UNDECIDED
                 if outcome is not None and outcome.kind == Kind.INFIMUM:
