@@ -3,6 +3,10 @@
 import doctest
 import functools
 import importlib
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,6 +65,36 @@ def test_the_transforms_agree_with_a_closed_form(jax, solve):
         lambda f: jax.jit(jax.grad(jax.grad(jax.grad(lambda ub: f(b[0], ub)[0]))))(2.0),
     ]:
         assert np.allclose(transform(found), transform(exact))
+
+
+@pytest.mark.parametrize("has_doubles", [False, True])
+def test_constants_keep_double_precision_beside_single(jax, solve, has_doubles):
+    """Rounding the constant term of this unit disc to float32 would leave it empty."""
+    centre = np.array([10000.123456789, 0])
+    disc = np.eye(2).tolist(), (-centre).tolist(), float(centre @ centre - 1)
+
+    def nearest(b):
+        return solve(disc[0], b, 0, *disc).x
+
+    jax.config.update("jax_enable_x64", has_doubles)
+    try:
+        points = jax.vmap(nearest)(np.zeros((3, 2), np.float32))
+        slope = jax.grad(lambda b: nearest(b)[1])(np.zeros(2, np.float32))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert points.dtype == np.float32
+    assert np.allclose(points, [centre[0] - 1, 0], rtol=1e-7)
+    assert np.allclose(slope, [0, -1 / centre[0]], rtol=1e-4)
+
+
+def test_a_sharded_batch_has_the_derivatives_of_a_whole_one(jax):
+    """In a process of its own, since the number of devices is fixed when JAX starts."""
+    if not hasattr(jax, "set_mesh"):
+        pytest.xfail("the program uses the sharding interface of later versions of JAX")
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    command = [sys.executable, Path(__file__).with_name("sharded_program.py")]
+    done = subprocess.run(command, env=os.environ | flags, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_crossed_bounds_raise_with_the_reason(jax, solve):

@@ -73,6 +73,41 @@ def test_the_transforms_agree_with_a_closed_form(torch, solve):
         assert torch.allclose(transform(found), transform(exact))
 
 
+def on_circle(solve):
+    """The layer, and its closed form."""
+    return lambda b: solve(None, b, 0, np.eye(2), None, -1).x, lambda b: -b / b.norm()
+
+
+@pytest.mark.parametrize(
+    ("order", "options"),
+    [
+        ("jacobian", {}),
+        ("jacobian", {"strategy": "forward-mode"}),
+        ("hessian", {}),
+        ("hessian", {"outer_jacobian_strategy": "forward-mode"}),
+    ],
+)
+def test_vectorised_derivatives_agree_with_a_closed_form(torch, solve, order, options):
+    derivative, b = getattr(torch.autograd.functional, order), torch.tensor([3.0, 4.0])
+    found, exact = on_circle(solve)
+    vectorised = derivative(lambda b: found(b)[0], b, vectorize=True, **options)
+    assert torch.allclose(vectorised, derivative(lambda b: exact(b)[0], b))
+
+
+@pytest.mark.parametrize(("dtype", "size"), [("bfloat16", 1.1), ("float16", 1e-6)])
+@pytest.mark.parametrize("modes", ["rev", "fwd", "rev rev", "rev fwd", "rev rev rev"])
+def test_autocast_does_not_lower_the_precision_of_derivatives(torch, solve, modes, dtype, size):
+    found, exact = on_circle(solve)
+    for mode in modes.split():
+        found, exact = map(getattr(torch.func, f"jac{mode}"), (found, exact))
+    b = size * torch.tensor([3.0, 4.0])
+    with torch.autocast("cpu", dtype=getattr(torch, dtype)):
+        derivative = found(b)
+    expected = exact(b.double())
+    assert derivative.dtype == torch.float32
+    assert (derivative - expected).abs().max() < 1e-5 * expected.abs().max()
+
+
 def test_a_compiled_model_may_hold_the_layer(torch, solve):
     model = torch.compile(lambda b: solve(None, 2 * b, 0, np.eye(2), None, -1).fun, backend="eager")
     b = torch.tensor([3.0, 4.0], requires_grad=True)

@@ -15,13 +15,23 @@ again, to any order.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from gtrs._differentiable.forward import Solved
 
 
-def pull_back(xp: Any, solved: Solved, A1: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
+class Operations(NamedTuple):
+    """A framework's functions, with NumPy's arguments."""
+
+    where: Callable[..., Any]
+    concatenate: Callable[..., Any]
+    matmul: Callable[..., Any]  # in its operands' full precision
+
+
+def pull_back(
+    xp: Operations, solved: Solved, A1: Any, cotangents: Sequence[Any]
+) -> tuple[Any, ...]:
     """A loss's gradients in A0, b0, c0, A1, b1, c1, lb and ub, each for every problem of the stack.
 
     `cotangents` are its gradients in x, fun, the multiplier and K^-1. The last is None unless a
@@ -33,20 +43,23 @@ def pull_back(xp: Any, solved: Solved, A1: Any, cotangents: Sequence[Any]) -> tu
         """0 for the problems without a derivative. A product would let their NaNs through."""
         return xp.where(solved.is_differentiable[(..., *(None,) * axes)], array, 0)
 
+    def times(A: Any, v: Any) -> Any:
+        return xp.matmul(A, v[..., None])[..., 0]
+
     x, gamma, inverse = masked(solved.x, 1), masked(solved.multiplier, 0), solved.inverse
     x_bar = masked(cotangents[0], 1)
     fun_bar, gamma_bar = masked(cotangents[1], 0), masked(cotangents[2], 0)
 
     through_K = cotangents[3] is not None
     if through_K:
-        K_bar = -_symmetric(inverse @ masked(cotangents[3], 2) @ inverse)
+        K_bar = -_symmetric(xp.matmul(xp.matmul(inverse, masked(cotangents[3], 2)), inverse))
         A_bar, g_bar = K_bar[..., :-1, :-1], 2 * K_bar[..., :-1, -1]
         A1 = _symmetric(masked(A1, 2))
-        x_bar = x_bar + _times(A1, g_bar)
+        x_bar = x_bar + times(A1, g_bar)
         gamma_bar = gamma_bar + (A1 * A_bar).sum((-2, -1))
 
     # The loss changes by w'(dA(gamma) x + db(gamma)) + fun_bar dq0(x) + q1_bar (dq1(x) - dbound).
-    F_bar = -_times(inverse, xp.concatenate([x_bar, gamma_bar[..., None]], -1))
+    F_bar = -times(inverse, xp.concatenate([x_bar, gamma_bar[..., None]], -1))
     w, q1_bar = F_bar[..., :-1], F_bar[..., -1] / 2 + gamma * fun_bar
     gamma_w, x0, x1 = gamma[..., None] * w, fun_bar[..., None] * x, q1_bar[..., None] * x
     A0_bar, b0_bar = _symmetric_outer(w + x0, x), w + 2 * x0
@@ -57,10 +70,6 @@ def pull_back(xp: Any, solved: Solved, A1: Any, cotangents: Sequence[Any]) -> tu
         b1_bar = b1_bar + g_bar
     lb_bar, ub_bar = xp.where(gamma < 0, -q1_bar, 0), xp.where(gamma < 0, 0, -q1_bar)
     return A0_bar, b0_bar, fun_bar, A1_bar, b1_bar, q1_bar, lb_bar, ub_bar
-
-
-def _times(A: Any, v: Any) -> Any:
-    return (A @ v[..., None])[..., 0]
 
 
 def _symmetric(A: Any) -> Any:

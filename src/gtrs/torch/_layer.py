@@ -12,7 +12,7 @@ import torch
 from torch.autograd import forward_ad
 
 from gtrs._differentiable import Solution
-from gtrs._differentiable.derivatives import pull_back
+from gtrs._differentiable.derivatives import Operations, pull_back
 from gtrs._differentiable.forward import Solved, solve_stacks
 from gtrs._differentiable.inputs import as_complex, as_inputs
 from gtrs._validation.stacks import NAMES
@@ -85,6 +85,21 @@ def _common_device(tensors: dict[str, Any]) -> Any:
     return next(iter(placed.values()), torch.device("cpu"))
 
 
+def _matmul(A: Any, B: Any) -> Any:
+    """A @ B, which autocast would compute in half precision."""
+    kind = A.device.type
+    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
+        return A @ B
+    # Autocast would also lower this product's own derivatives, but it leaves doubles alone.
+    wide = A.dtype if kind == "mps" else torch.float64  # Apple's GPUs have none
+    with torch.autocast(kind, enabled=False):
+        return (A.to(wide) @ B.to(wide)).to(A.dtype)
+
+
+# The vmap of torch.autograd.functional has a rule for `cat`, and none for its alias `concatenate`.
+_TORCH = Operations(torch.where, torch.cat, _matmul)
+
+
 def _saved(tensors: Iterable[Any]) -> tuple[Solved, Any]:
     A1, *outputs = tensors
     solved = Solved(*outputs)
@@ -115,7 +130,7 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
             torch.zeros_like(output) if given is None else given
             for given, output in zip(cotangents[:3], solved[:3], strict=True)
         ]
-        gradients = pull_back(torch, solved, A1, [*filled, cotangents[3]])
+        gradients = pull_back(_TORCH, solved, A1, [*filled, cotangents[3]])
         # Autograd itself sums each over the axes along which its input is shared.
         return None, None, *(g.to(d) for g, d in zip(gradients, ctx.devices, strict=True))
 
@@ -126,7 +141,8 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
         with forward_ad._set_fwd_grad_enabled(True):
             solved, A1 = _saved(forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors)
             zeros = [torch.zeros_like(output) for output in solved[:4]]
-            gradients, transposed = torch.func.vjp(lambda c: pull_back(torch, solved, A1, c), zeros)
+            pull = functools.partial(pull_back, _TORCH, solved, A1)
+            gradients, transposed = torch.func.vjp(pull, zeros)
             filled = tuple(
                 torch.zeros_like(like) if given is None else given.to(like).expand_as(like)
                 for given, like in zip(tangents[2:], gradients, strict=True)
