@@ -3,10 +3,12 @@
 mpiexec -n 3 python mpi_program.py GROUP FILE
 """
 
+import faulthandler
 import itertools
 import pickle
 import signal
 import sys
+import tempfile
 import threading
 from pathlib import Path
 
@@ -160,8 +162,35 @@ def errors():
     yield "afterwards", outcome(easy)
 
 
+def mismatches():
+    """Only the last rank's rows are complex, and each rank declares the dtype of its own."""
+    rng = np.random.default_rng(0)
+    last, calls = rows_of(LENGTHS, WORLD.size - 1), []
+    A, twist = L.toarray() - np.eye(N) + 0j, rng.normal(size=(LENGTHS[-1],) * 2) / N
+    A[last, last] += 1j * (twist - twist.T)
+    block = A[ROWS] if IS_LAST else A[ROWS].real
+
+    def product(v):
+        calls.append(v)
+        return block @ np.concatenate(WORLD.allgather(v))
+
+    local = LinearOperator((len(block),) * 2, product, dtype=block.dtype)
+    result = gtrs.mpi.solve(local, np.zeros(len(block), complex), 0, lambda v: v, None, -1)
+    yield "dtypes", (result, np.linalg.eigvalsh(A)[0], len(calls))
+
+    received = []
+    signal.signal(signal.SIGUSR2, lambda *_: received.append("in Python"))
+    with tempfile.TemporaryFile("w+") as dumps:
+        faulthandler.register(signal.SIGUSR2, dumps, all_threads=False, chain=True)
+        outcome(disturbed("A0", 9, before=lambda: signal.raise_signal(signal.SIGUSR2)))
+        signal.raise_signal(signal.SIGUSR2)
+        faulthandler.unregister(signal.SIGUSR2)
+        dumps.seek(0)
+        yield "signals", (dumps.read().count("most recent call first"), len(received))
+
+
 def everything():
-    for group in (problems, options, errors):
+    for group in (problems, options, errors, mismatches):
         yield group.__name__, dict(group())
 
 

@@ -189,6 +189,19 @@ def test_errors_leave_the_ranks_and_their_signal_handlers_as_they_were(job):
 
 
 @needs_mpi
+def test_operators_of_different_dtypes_are_called_together(job):
+    results, lowest, calls = zip(*job.of("mismatches", "dtypes"), strict=True)
+    assert len(set(calls)) == 1
+    assert results[0].success and results[0].fun == pytest.approx(lowest[0], rel=1e-8)
+
+
+@needs_mpi
+def test_a_handler_that_c_installed_runs_during_a_solve_and_after_it(job):
+    """Every rank gets a signal after the solve, and the last also gets one within a product."""
+    assert job.of("mismatches", "signals") == [(1, 1)] * (job.ranks - 1) + [(2, 2)]
+
+
+@needs_mpi
 def test_a_product_that_leaves_the_others_waiting_ends_the_job(tmp_path):
     done = launch(2, PROGRAM, "desertion", tmp_path / "outcomes")
     assert done.returncode != 0

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import faulthandler
 import pickle
-import signal
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from types import FrameType
 from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
 
+from gtrs.mpi._signals import hold_back_signals
 from gtrs_ext._matrix.distributed import Abandoned, Exchange
 
 T = TypeVar("T")
@@ -71,7 +69,8 @@ class Group:
     def run(self, work: Callable[[], T]) -> T:
         """Every rank returns what its `work` did, or every rank raises the same exception."""
         with self.cleanup:
-            self._hold_back_signals()
+            # What a handler raises must not cut a product short, before it has communicated.
+            hold_back_signals(self.exchange.fail, self.cleanup)
             self.comm = self.comm.Dup()  # our messages must never meet the caller's
             self.cleanup.callback(self.comm.Free)
             self.exchange.connect(self.comm.Allgather)
@@ -126,24 +125,6 @@ class Group:
                 f"answer within {patience:.0f} s.\n"
             )
             sys.stderr.flush()
-
-    def _hold_back_signals(self) -> None:
-        """What a handler raises must not cut a product short, before it has communicated."""
-        if threading.current_thread() is not threading.main_thread():
-            return
-        for number in signal.valid_signals():
-            if callable(handler := signal.getsignal(number)):
-                self.cleanup.callback(signal.signal, number, handler)
-                signal.signal(number, self._held_back(handler))
-
-    def _held_back(self, handler: Callable[..., object]) -> Callable[[int, FrameType | None], None]:
-        def handle(number: int, frame: FrameType | None) -> None:
-            try:
-                handler(number, frame)
-            except BaseException as error:
-                self.exchange.fail(error)
-
-        return handle
 
     def _first_error(self) -> BaseException:
         """That of the lowest rank that has one; but Ctrl-C and SystemExit come before others."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._validation.numbers import Array, as_double, holds_complex, require_finite
-from gtrs._validation.operators import as_operator
+from gtrs._validation.operators import Adapted, as_operator, checked_product
 from gtrs._validation.vectors import interleaved
 
 
@@ -123,3 +123,22 @@ def as_local_operator(A: Any, name: str, sizes: Sizes, cleanup: ExitStack) -> Li
     if holds_complex(operator) and not sizes.is_complex:
         raise ValueError(f"{name} is complex, but the problem is real. Pass a complex b0.")
     return operator
+
+
+def in_step(operator: LinearOperator, name: str, complex_ranks: list[bool]) -> LinearOperator:
+    """The operator, made to be called as often as those of the other ranks.
+
+    One with a real dtype gets a complex vector's real and imaginary parts in two calls. If any
+    rank's does, then a complex one must too, or the ranks' messages would not pair up.
+    """
+    if all(complex_ranks) or not holds_complex(operator):
+        return operator
+    product = checked_product(
+        lambda v: operator.matvec(v.real.copy()), name, operator.shape[0], takes_complex=True
+    )
+
+    def by_parts(v: Array) -> Array:
+        first = product(v).copy()  # the operator may return the same buffer each time
+        return first + 1j * product(v.imag.astype(complex))
+
+    return Adapted(by_parts, operator.shape, operator.dtype)
