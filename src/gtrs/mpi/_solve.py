@@ -19,7 +19,7 @@ from gtrs._model.result import Result, result_of
 from gtrs._validation.numbers import Array, as_bounds, as_finite, as_real, holds_complex
 from gtrs._validation.operators import coarseness_of, real_product
 from gtrs.mpi._group import Group
-from gtrs.mpi._slices import Sizes, as_local_operator, as_slice, local_size, real_slice
+from gtrs.mpi._slices import Sizes, as_local_operator, as_slice, in_step, local_size, real_slice
 from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
 from gtrs_ext._gate.gate import Gate
 from gtrs_ext._matrix.distributed import OUT_OF_STEP, DistributedOperator
@@ -234,6 +234,7 @@ def _place_slice(group: Group, requests: list[Request]) -> Sizes:
 def _operator(group: Group, A: Any, name: str, sizes: Sizes) -> DistributedOperator:
     with group.together():
         operator = as_local_operator(A, name, sizes, group.cleanup)
+    operator = in_step(operator, name, group.gather(holds_complex(operator)))
     return DistributedOperator(
         group.exchange,
         sizes.local * (1 + sizes.is_complex),
