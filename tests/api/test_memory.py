@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -26,6 +27,13 @@ def forgetful():
     memory.memory_limit.cache_clear()
 
 
+def test_the_systems_memory_is_known_and_what_exceeds_it_is_refused():
+    assert 256 * MIB < memory.physical_memory() < 2**50
+    with pytest.raises(ValueError, match="too large"):
+        gtrs.solve_batch(None, np.broadcast_to(1.0, (2**45, 2)), 0, np.eye(2), None, -1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows is not asked through sysconf")
 @pytest.mark.parametrize("pages, page_size", [(-1, 4096), (1000, -1), (-1, -1), (0, 4096)])
 def test_a_system_that_does_not_know_its_memory_refuses_nothing(
     monkeypatch, forgetful, pages, page_size

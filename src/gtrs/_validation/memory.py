@@ -2,53 +2,41 @@
 
 from __future__ import annotations
 
-import contextlib
+import ctypes
 import functools
 import math
 import os
-from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+import sys
+
+from gtrs_ext._core.cgroups import control_group_limit
 
 # Doubles for each of the n^2 entries: the dense engine's workspace, and both matrices.
 DENSE_MATRICES = 14 + 2
 DIAGONAL_VECTORS = 32 + 2  # its workspace for diagonal input, and the point and direction
 
 
+class _MemoryStatus(ctypes.Structure):
+    """MEMORYSTATUSEX of Windows."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 6),
+    )
+
+
 def physical_memory() -> float:
     """In bytes; inf if the system does not say."""
+    if sys.platform == "win32":
+        status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+        is_known = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))
+        return status.total_physical if is_known else math.inf
     try:
         pages, page_size = os.sysconf("SC_PHYS_PAGES"), os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         return math.inf
     return pages * page_size if min(pages, page_size) > 0 else math.inf
-
-
-def _limit_files(membership: Path, mount: Path) -> Iterator[Path]:
-    """Of the process's control groups and their ancestors, under version 2 or 1 of Linux's scheme.
-
-    Inside a container the group's path may not exist, and the mount's root holds the limit.
-    """
-    for line in membership.read_text(errors="replace").splitlines():
-        controllers, _, group = line.partition(":")[2].partition(":")
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        path = PurePosixPath(group.lstrip("/"))
-        for folder in (path, *path.parents):
-            yield mount / controllers / folder / name
-
-
-def control_group_limit(
-    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
-) -> float:
-    """In bytes, as a container or a batch system sets it; inf if there is none."""
-    limit = math.inf
-    with contextlib.suppress(OSError):
-        for file in _limit_files(membership, mount):
-            with contextlib.suppress(OSError, ValueError):  # "max" stands for no limit
-                if (size := int(file.read_text())) > 0:
-                    limit = min(limit, size)
-    return limit
 
 
 @functools.cache
