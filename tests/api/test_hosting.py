@@ -2,7 +2,6 @@
 
 import gc
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
+from support.compiled import needs_compiler
 from support.problems import as_operator, planted, ring_laplacian
 from threadpoolctl import threadpool_limits
 
@@ -278,7 +278,7 @@ assert other.count_marks() == 2
 
 
 @needs_helpers
-@pytest.mark.skipif(shutil.which("gcc") is None, reason="needs gcc")
+@needs_compiler("gcc")
 def test_another_librarys_openmp_threads_survive_solves_and_forks(tmp_path):
     source, library = tmp_path / "other.c", tmp_path / "other.so"
     source.write_text(OTHER_LIBRARY)

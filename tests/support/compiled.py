@@ -1,6 +1,20 @@
-"""Calls the C functions of a compiled module, which Python cannot import."""
+"""Calls the C functions of a compiled module, which Python cannot import, and of our headers."""
 
 import ctypes
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+HEADERS = Path(__file__).parents[2] / "gtrs_ext" / "_core"
+# Set by make test-arm and make test-windows, where the tools on the path serve another system.
+IS_EMULATED = os.environ.get("GTRS_EMULATED") == "1"
+
+
+def needs_compiler(name):
+    is_missing = IS_EMULATED or shutil.which(name) is None
+    return pytest.mark.skipif(is_missing, reason=f"needs {name} for this system")
 
 
 def exported(module, name, *types):
