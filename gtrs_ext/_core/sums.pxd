@@ -1,6 +1,7 @@
 # Sums in twice the working precision, by error-free transformations.
 
-from libc.math cimport fma
+cdef extern from "fma.h" nogil:
+    double fma "gtrs_fma"(double a, double b, double c)  # use this one, and never the C library's
 
 
 cdef struct Sum:  # high + low, in twice the working precision
