@@ -9,9 +9,10 @@ first and gives the second. The same factor gives Newton's steps.
 """
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, fma, isfinite
+from libc.math cimport INFINITY, fabs, isfinite
 
 from gtrs_ext._core.arena cimport take
+from gtrs_ext._core.sums cimport fma
 from gtrs_ext._core.tolerances cimport allowed_gap, bound_of
 from gtrs_ext._dense.definite cimport form_pencil
 from gtrs_ext._dense.problem cimport (
