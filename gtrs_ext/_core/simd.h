@@ -1,12 +1,17 @@
-/* Short vectors of doubles for Cython code, and run-time selection of AVX2. See _simd.pxd. */
+/* Short vectors of doubles for Cython code, and run-time selection of AVX2. See simd.pxd. */
 #ifndef GTRS_SIMD_H
 #define GTRS_SIMD_H
 
 #include <stdlib.h>
 
-/* Dispatch needs the loader's ifunc support, and GCC 12 to name an architecture level. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+/* Dispatch needs the loader's ifunc support. GCC 12 and Clang 19 can ask for AVX2 and FMA together,
+ * as an architecture level. An older Clang can ask for only one feature. */
+#if !defined(__x86_64__) || !defined(__GLIBC__)
+#define GTRS_CLONED
+#elif __clang_major__ >= 19 || (!defined(__clang__) && __GNUC__ >= 12)
 #define GTRS_CLONED __attribute__((target_clones("arch=x86-64-v3", "default")))
+#elif __clang_major__ >= 14
+#define GTRS_CLONED __attribute__((target_clones("avx2", "default")))
 #else
 #define GTRS_CLONED
 #endif
