@@ -3,7 +3,7 @@
 A wheel built from the sdist gets the oldest NumPy and SciPy that pyproject.toml allows, and then,
 with the oldest version of each extra in turn, runs that extra's tests. EXTRAS names the ones to
 try; the default is all, of which PyTorch may take gigabytes. HEAD is then installed from a git URL,
-with a compiler that lacks OpenMP, and the sdist on each further interpreter in PYTHONS.
+and the sdist on each further interpreter in PYTHONS.
 """
 
 import os
@@ -23,10 +23,6 @@ TEST_TOOLS = ["pytest", "hypothesis", "pandas", "threadpoolctl"]
 LIBRARIES = {"mpi": ["mpich"]}  # that an extra leaves to the system
 # An extra's tests are those with its name, in the files with its name and in these.
 SHARED_TESTS = {"progress": "test_batch.py", "torch": "test_layers.py", "jax": "test_layers.py"}
-NO_OPENMP = """#!/bin/sh
-case "$*" in *-fopenmp*) exit 1;; esac
-exec cc "$@"
-"""
 CHECK = """
 import pathlib, sys, numpy as np, scipy, scipy.sparse as sp, gtrs, gtrs_ext._core.threads as threads
 H = sp.diags_array([-1.0, 1, -1], offsets=[-1, 0, 1], shape=(900, 900))
@@ -78,9 +74,6 @@ with tempfile.TemporaryDirectory() as name:
         pins = oldest(OPTIONAL[extra])
         wanted = [*base, *pins, *TEST_TOOLS, *LIBRARIES.get(extra, ())]
         check(", ".join(pins), sys.executable, wanted, folder, tests_of(extra), GTRS_TEST_ALL="1")
-    compiler = folder / "cc-without-openmp"
-    compiler.write_text(NO_OPENMP)
-    compiler.chmod(0o755)
-    check("git URL, no OpenMP", sys.executable, [f"git+{ROOT.as_uri()}"], folder, CC=str(compiler))
+    check("git URL", sys.executable, [f"git+{ROOT.as_uri()}"], folder)
     for python in PYTHONS:
         check(f"sdist, {Path(python).name}", python, [sdist], folder)

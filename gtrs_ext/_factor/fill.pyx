@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gtrs_ext._linalg.vectors cimport index_entries
+
 
 def column_counts(indices, indptr, order):
     """The entries in each column of L, for a symmetric CSR pattern that is eliminated in `order`.
@@ -9,14 +11,16 @@ def column_counts(indices, indptr, order):
     Row i of L is the set of ancestors, up to i, of its entries' columns in the elimination tree
     (Liu, SIAM J. Matrix Anal. Appl. 11, 1990). Walking them costs one step for each entry of L.
     """
-    cdef const Py_ssize_t[::1] columns = np.asarray(indices, np.intp)
-    cdef const Py_ssize_t[::1] starts = np.asarray(indptr, np.intp)
-    cdef const Py_ssize_t[::1] rows = np.asarray(order, np.intp)
-    cdef const Py_ssize_t[::1] place = np.argsort(order)
     cdef Py_ssize_t n = len(order), i, j, k
-    counts = np.ones(n, np.intp)
-    cdef Py_ssize_t[::1] count = counts, parent = np.full(n, -1, np.intp)
-    cdef Py_ssize_t[::1] visited = np.full(n, -1, np.intp)
+    indices, indptr, order = [np.ascontiguousarray(a, np.intp) for a in (indices, indptr, order)]
+    places, counts, work = np.argsort(order), np.ones(n, np.intp), np.full(2 * n, -1, np.intp)
+    cdef const Py_ssize_t* columns = index_entries(indices, len(indices))
+    cdef const Py_ssize_t* starts = index_entries(indptr, n + 1)
+    cdef const Py_ssize_t* rows = index_entries(order, n)
+    cdef const Py_ssize_t* place = index_entries(places, n)
+    cdef Py_ssize_t* count = index_entries(counts, n)
+    cdef Py_ssize_t* parent = index_entries(work, 2 * n)
+    cdef Py_ssize_t* visited = parent + n
     with nogil:
         for i in range(n):
             for k in range(starts[rows[i]], starts[rows[i] + 1]):

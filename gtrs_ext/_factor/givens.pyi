@@ -6,5 +6,5 @@ from numpy.typing import NDArray
 from gtrs_ext._core.control import Control
 
 def band_triangle(
-    S: Any, scales: NDArray[np.float64], width: int, control: Control
+    S: Any, row_scales: NDArray[np.float64], width: int, control: Control
 ) -> NDArray[np.float64]: ...

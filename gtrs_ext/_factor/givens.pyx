@@ -10,6 +10,7 @@ from libc.math cimport hypot
 from libc.string cimport memset
 
 from gtrs_ext._core.control cimport Control
+from gtrs_ext._linalg.vectors cimport entries, index_entries, new_array, vector_entries
 
 cdef Py_ssize_t POLL_WORK = 2 ** 20  # entries that are rotated between two polls
 
@@ -31,19 +32,21 @@ cdef void absorb(double* R, double* row, Py_ssize_t length, Py_ssize_t stride) n
             row[j + k] = cosine * row[j + k] - sine * upper
 
 
-def band_triangle(S, const double[::1] scales, Py_ssize_t width, Control control not None):
+def band_triangle(S, row_scales, Py_ssize_t width, Control control not None):
     """R[i, i + k] at [i, k], for the rows of a CSR array, each times its scale.
 
     The rows must be sorted as above, with sorted columns, and span at most `width` + 1 of them.
     """
-    cdef const double[::1] data = S.data
-    cdef const Py_ssize_t[::1] columns = np.asarray(S.indices, np.intp)
-    cdef const Py_ssize_t[::1] starts = np.asarray(S.indptr, np.intp)
     cdef Py_ssize_t m = S.shape[0], n = S.shape[1], stride = width + 1, i, k, first
     cdef Py_ssize_t rows_per_poll = 1 + POLL_WORK // (stride * stride)
-    triangle = np.zeros((n, stride))
-    cdef double[:, ::1] R = triangle
-    cdef double[::1] row = np.empty(stride)
+    values, indices, indptr = S.data, np.asarray(S.indices, np.intp), np.asarray(S.indptr, np.intp)
+    triangle, work = np.zeros((n, stride)), new_array(stride)
+    cdef const double* data = entries(values)
+    cdef const double* scales = vector_entries(row_scales, m)
+    cdef const Py_ssize_t* columns = index_entries(indices, len(values))
+    cdef const Py_ssize_t* starts = index_entries(indptr, m + 1)
+    cdef double* R = entries(triangle)
+    cdef double* row = entries(work)
     with nogil:
         for i in range(m):
             if i % rows_per_poll == 0:
@@ -51,8 +54,8 @@ def band_triangle(S, const double[::1] scales, Py_ssize_t width, Control control
             if scales[i] == 0 or starts[i] == starts[i + 1]:
                 continue
             first = columns[starts[i]]
-            memset(&row[0], 0, stride * sizeof(double))
+            memset(row, 0, stride * sizeof(double))
             for k in range(starts[i], starts[i + 1]):
                 row[columns[k] - first] = scales[i] * data[k]
-            absorb(&R[first, 0], &row[0], min(stride, n - first), stride)
+            absorb(R + first * stride, row, min(stride, n - first), stride)
     return triangle

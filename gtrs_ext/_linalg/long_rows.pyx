@@ -5,7 +5,6 @@ The rows are those of a list of contiguous float64 arrays, all of the same width
 
 import numpy as np
 
-from libc.stdint cimport uintptr_t
 from libc.string cimport memcpy, memset
 
 from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, prefetch, splat, total
@@ -13,7 +12,7 @@ from gtrs_ext._core.sums cimport Sum, accumulate
 from gtrs_ext._core.threads cimport MAX_THREADS, Task, share
 from gtrs_ext._linalg.products cimport useful_threads
 from gtrs_ext._linalg.vectors cimport (
-    BLOCK, entries, largest, new_array, part_start, vector_entries,
+    BLOCK, entries, index_entries, largest, new_array, part_start, vector_entries,
 )
 
 
@@ -94,16 +93,16 @@ cdef cloned combine_and_multiply(void* context, int part, int parts) noexcept no
 
 cdef object run(Task task, LongRows* job, list blocks, int workers):
     """The sums of a pass, with the parts added in order."""
-    addresses = np.empty(job.count, np.uintp)
-    cdef uintptr_t[::1] rows = addresses
+    addresses = np.empty(job.count, np.intp)
+    cdef const double** rows = <const double**>index_entries(addresses, job.count)
     cdef Py_ssize_t i = 0, row
     for block in blocks:
         for row in range(len(block)):
-            rows[i] = <uintptr_t>(vector_entries(block, len(block) * job.n) + row * job.n)
+            rows[i] = vector_entries(block, len(block) * job.n) + row * job.n
             i += 1
     cdef int parts = useful_threads(<double>job.count * job.n, workers)
     sums = np.zeros((parts, job.results, 2))
-    job.rows, job.sums = <const double**>&rows[0], <Sum*>entries(sums)
+    job.rows, job.sums = rows, <Sum*>entries(sums)
     with nogil:
         share(task, job, parts)
     return sums.sum(axis=0).sum(axis=1)

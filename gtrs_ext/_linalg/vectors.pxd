@@ -39,6 +39,7 @@ cdef class Vectors:
 cdef object new_array(Py_ssize_t n)
 cdef double* entries(object array) except NULL
 cdef double* vector_entries(object array, Py_ssize_t n) except NULL
+cdef Py_ssize_t* index_entries(object array, Py_ssize_t n) except NULL
 cdef object array_of(const double* x, Py_ssize_t n)
 
 cdef double dot(Space space, const double* x, const double* y) noexcept nogil

@@ -86,6 +86,18 @@ cdef double* vector_entries(object array, Py_ssize_t n) except NULL:
     return memory
 
 
+cdef Py_ssize_t* index_entries(object array, Py_ssize_t n) except NULL:
+    """The memory of a contiguous intp array of length n.
+
+    A typed memoryview would do too, but it adds seconds to the build of each module that has one.
+    """
+    if not (cnp.PyArray_Check(array) and cnp.PyArray_ISCARRAY_RO(array)
+            and cnp.PyArray_EquivTypenums(cnp.PyArray_TYPE(array), cnp.NPY_INTP)
+            and cnp.PyArray_SIZE(array) == n):
+        raise TypeError(f"expected a contiguous intp array of length {n}")
+    return <Py_ssize_t*>cnp.PyArray_DATA(array)
+
+
 cdef object array_of(const double* x, Py_ssize_t n):
     array = new_array(n)
     memcpy(entries(array), x, n * sizeof(double))
