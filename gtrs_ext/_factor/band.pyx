@@ -15,6 +15,7 @@ from gtrs_ext._core.threads cimport release_threads
 from gtrs_ext._factor.factor cimport Factor
 from gtrs_ext._factor.narrow cimport factorise_narrow, solve_narrow
 from gtrs_ext._factor.ordering cimport Ordering, bordered_band
+from gtrs_ext._linalg.blas cimport blas_int
 from gtrs_ext._linalg.products cimport CSR32, DENSE, DIAGONAL, Kind, Layout, column_of, row_start
 from gtrs_ext._linalg.vectors cimport entries, new_array, vector_entries
 from gtrs_ext._matrix.matrix cimport Explicit
@@ -130,15 +131,16 @@ cdef class Band(Factor):
         scatter(&self.A1.layout, weight1, blocks)
 
     cdef void solve_band(self, bint transposed, double* y) noexcept nogil:
-        cdef int m = self.ordering.banded, width = self.ordering.width, height = width + 1, one = 1
+        cdef blas_int m = self.ordering.banded, width = self.ordering.width
+        cdef blas_int height = width + 1, one = 1
         if width <= NARROW:
             solve_narrow(self.band, m, width, transposed, y)
         else:
             dtbsv("L", "T" if transposed else "N", "N", &m, &width, self.band, &height, y, &one)
 
     cdef int decompose(self) except -1 nogil:
-        cdef int m = self.ordering.banded, d = self.n - m, width = self.ordering.width
-        cdef int height = width + 1, info = 0
+        cdef blas_int m = self.ordering.banded, d = self.n - m, width = self.ordering.width
+        cdef blas_int height = width + 1, info = 0
         cdef double plus = 1, minus = -1
         cdef Py_ssize_t j
         if max(width, d) >= THREADED_ORDER:
@@ -170,7 +172,7 @@ cdef class Band(Factor):
             return self.decompose()
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
-        cdef int m = self.ordering.banded, d = self.n - m, one = 1
+        cdef blas_int m = self.ordering.banded, d = self.n - m, one = 1
         cdef double plus = 1, minus = -1
         cdef double* y = out if self.ordering.natural else self.ordered
         cdef Py_ssize_t i

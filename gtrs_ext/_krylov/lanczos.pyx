@@ -13,6 +13,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_lapack cimport dstevx
 
+from gtrs_ext._linalg.blas cimport blas_int
 from gtrs_ext._linalg.products cimport DIAGONAL
 from gtrs_ext._linalg.vectors cimport (
     Space, array_of, combine, combine_dot, copy, dot, entries, new_array, vector_entries,
@@ -21,8 +22,8 @@ from gtrs_ext._linalg.vectors cimport (
 cnp.import_array()
 
 cdef enum:
-    # The table's columns: alpha, length, coefficients, then 11 for dstevx.
-    TABLE_COLUMNS = 14
+    # The table's columns: alpha, length, coefficients, then 14 for dstevx.
+    TABLE_COLUMNS = 17
 
 cdef double HEAVY = 1e200  # a sum of squares that one more step could make overflow
 
@@ -169,13 +170,13 @@ cdef class Lanczos:
 
     cdef Ritz ritz(self, bint highest) noexcept nogil:
         """The lowest or highest Ritz pair, after a step at least. Sets `coefficients`."""
-        cdef int k = self.steps, which = k if highest else 1, found, info
+        cdef blas_int k = self.steps, which = k if highest else 1, found, info
         cdef double unused = 0, tolerance = 0
         cdef double* d = self.alpha + 3 * self.capacity
         cdef double* e = d + k
         cdef double* value = e + k
         cdef double* work = value + k
-        cdef int* integers = <int*>(work + 5 * k)
+        cdef blas_int* integers = <blas_int*>(work + 5 * k)
         memcpy(d, self.alpha, k * sizeof(double))
         memcpy(e, self.length + 1, k * sizeof(double))
         dstevx("V", "I", &k, d, e, &unused, &unused, &which, &which, &tolerance, &found, value,

@@ -9,6 +9,7 @@ from scipy.linalg.cython_blas cimport dgemm
 from scipy.linalg.cython_lapack cimport dgeqp3, dorgqr, dpotrf, dsyevd, dtrtri
 
 from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, splat, store
+from gtrs_ext._linalg.blas cimport blas_int
 
 cdef int MAX_SWEEPS = 60  # for one eigenvalue; QL needs two or three
 # In a matrix scaled to 1, an entry under this is dropped, so that no square underflows.
@@ -27,7 +28,7 @@ cdef void cholesky_solve(Py_ssize_t n, Py_ssize_t k, const double* L, double* v)
 cdef void invert_factor(Py_ssize_t n, double* L) noexcept nogil:
     cdef double reciprocal, entry
     cdef Py_ssize_t i, k
-    cdef int order = <int>n, info = 0
+    cdef blas_int order = <blas_int>n, info = 0
     if n > SMALL_ORDER:
         dtrtri("U", "N", &order, L, &order, &info)
     else:
@@ -90,7 +91,7 @@ cdef cloned small_cholesky(Py_ssize_t n, double* M, Py_ssize_t* done) noexcept n
 
 cdef Py_ssize_t cholesky(Py_ssize_t n, double* M) noexcept nogil:
     cdef Py_ssize_t j, done
-    cdef int order = <int>n, info = 0
+    cdef blas_int order = <blas_int>n, info = 0
     if n <= SMALL_ORDER:
         small_cholesky(n, M, &done)
         return done
@@ -212,12 +213,13 @@ cdef cloned small_eigh(Py_ssize_t n, double* M, double* d, double* work,
 
 
 cdef bint eigh(Py_ssize_t n, double* M, double* values, double* work) noexcept nogil:
-    cdef int order = <int>n, info = 0, length, integers = 5 * order + 3, e
+    cdef blas_int order = <blas_int>n, info = 0, length, integers = 5 * order + 3
+    cdef int e
     cdef Py_ssize_t i, j, lowest
     cdef bint converged
     if n > SMALL_ORDER:
         length = 2 * order * order + 6 * order + 1
-        dsyevd("V", "L", &order, M, &order, values, work, &length, <int*>(work + length),
+        dsyevd("V", "L", &order, M, &order, values, work, &length, <blas_int*>(work + length),
                &integers, &info)
         return info == 0
     if n == 0:
@@ -244,7 +246,7 @@ cdef cloned small_product(Py_ssize_t m, Py_ssize_t k, Py_ssize_t n, const double
 
 cdef void product(Py_ssize_t m, Py_ssize_t k, Py_ssize_t n, const double* A, const double* B,
                   double* C) noexcept nogil:
-    cdef int rows = <int>m, inner = <int>k, columns = <int>n
+    cdef blas_int rows = <blas_int>m, inner = <blas_int>k, columns = <blas_int>n
     cdef double one = 1, zero = 0
     if max(m, k, n) <= SMALL_ORDER or min(m, k, n) == 0:
         small_product(m, k, n, A, B, C)
@@ -269,8 +271,9 @@ cdef void project(Py_ssize_t k, Py_ssize_t n, const double* W, const double* A, 
 
 cdef Py_ssize_t complete_basis(Py_ssize_t m, Py_ssize_t n, double* V, double noise,
                                double* work) noexcept nogil:
-    cdef int count = <int>m, order = <int>n, length = 4 * (count + order), rank = 0, info = 0
-    cdef int* pivots = <int*>(work + n + length)
+    cdef blas_int count = <blas_int>m, order = <blas_int>n, length = 4 * (count + order)
+    cdef blas_int rank = 0, info = 0
+    cdef blas_int* pivots = <blas_int*>(work + n + length)
     cdef Py_ssize_t i
     for i in range(m):
         pivots[i] = 0
