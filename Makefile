@@ -1,4 +1,4 @@
-# Every target sets up .venv first, and rebuilds the extensions if their sources changed.
+# Every target sets up .venv first, and rebuilds the extensions whose sources changed.
 PYTHON ?= python3
 VENV ?= .venv
 # What pip is asked for to get PyTorch. Where that brings the CUDA build, which is gigabytes, name
@@ -6,6 +6,11 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 # The Python for test-petsc. Name one that has gtrs[mpi,test] and petsc4py, to install nothing.
 PETSC_PYTHON ?= $(BIN)/python
+# What test-arm, test-windows and wheel run: the kernels, the threads, and each engine against an
+# exact judge. Under an emulator the whole suite, TESTS=tests, takes far longer.
+TESTS ?= $(addprefix tests/kernels/test_,$(addsuffix .py,fma twofold posed small)) \
+	$(addprefix tests/api/test_,$(addsuffix .py,threads memory trs)) \
+	$(addprefix tests/engines/test_,$(addsuffix .py,banded false_claims differential))
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
@@ -16,7 +21,8 @@ INSTALL := $(BIN)/pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 ASV := cd benchmarks && $(BIN)/asv machine --yes >/dev/null && $(BIN)/asv
 
-.PHONY: demo test test-all test-petsc lint docs pictures bench bench-quick sanitize packages clean
+.PHONY: demo test test-all test-petsc test-arm test-windows lint docs pictures bench bench-quick \
+	sanitize packages wheel clean
 
 demo: $(VENV)/built
 	$(BIN)/python examples/demo.py
@@ -33,11 +39,16 @@ test-petsc: $(if $(filter $(BIN)/python,$(PETSC_PYTHON)),$(VENV)/built $(VENV)/p
 	GTRS_TEST_ALL=1 $(PETSC_PYTHON) -m pytest tests/integrations/test_mpi.py -k petsc
 	$(dir $(PETSC_PYTHON))mpiexec -n 2 $(PETSC_PYTHON) examples/petsc_mesh.py
 
+# Outside CI. Each builds under build/ for the other system, and runs TESTS in an emulator.
+test-arm test-windows: test-%: $(VENV)/builders
+	$(BIN)/python .ci/$*.py $(TESTS)
+
 lint: $(VENV)/built $(VENV)/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(CYTHON) examples/cython/*.pyx
 	$(BIN)/mypy
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 
 # The site, at build/docs/index.html. Any warning fails it.
 docs: $(VENV)/built $(VENV)/tools
@@ -66,15 +77,34 @@ sanitize: $(VENV)/built $(VENV)/tools
 packages: $(VENV)/tools
 	$(BIN)/python .ci/packages.py
 
+# A manylinux wheel for PYTHON, in dist/. Listing cibuildwheel's builds checks its settings.
+wheel: $(VENV)/builders $(VENV)/wheel-tools
+	for system in linux macos windows; do \
+		$(BIN)/cibuildwheel --platform $$system --print-build-identifiers || exit; done
+	rm -rf build/lib.* build/wheel
+	$(BIN)/pip wheel -q --no-build-isolation --no-deps -w build/wheel .
+	$(BIN)/auditwheel repair -w build/wheel/repaired build/wheel/*.whl
+	$(BIN)/python .ci/check_wheel.py build/wheel/repaired/*.whl $(TESTS)
+	mkdir -p dist && cp build/wheel/repaired/*.whl dist && ls dist/*.whl
+
 clean:
 	rm -rf build dist *.egg-info gtrs_ext/*.so gtrs_ext/*/*.so $(VENV)/built
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/built: pyproject.toml $(SOURCES) | $(VENV)/pyvenv.cfg
+$(VENV)/builders: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(INSTALL) "setuptools>=77" "Cython>=3.1" "numpy>=2.0" "scipy>=1.13"
-	$(INSTALL) --no-build-isolation -e .
+	touch $@
+
+# pip builds the first time. After that setup.py alone is enough, unless pyproject.toml has changed.
+$(VENV)/built: $(VENV)/builders $(SOURCES)
+	$(if $(filter $<,$?),$(INSTALL) --no-build-isolation -e ., \
+		$(BIN)/python setup.py -q build_ext --inplace)
+	touch $@
+
+$(VENV)/wheel-tools: | $(VENV)/pyvenv.cfg
+	$(INSTALL) auditwheel patchelf "cibuildwheel>=4,<5"
 	touch $@
 
 $(VENV)/tools: pyproject.toml | $(VENV)/built
