@@ -4,6 +4,7 @@ import gc
 import importlib.util
 import multiprocessing
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -117,9 +118,15 @@ def declare_blas_integer() -> None:
 
 
 def discard_stale_c() -> None:
-    """Cython notices changes to its sources, but not to the settings in this file."""
-    for file in GENERATED.rglob("*.c"):
-        if file.stat().st_mtime < Path("setup.py").stat().st_mtime:
+    """Cython misses changes to this file, and those behind `from package cimport module`."""
+    settings = Path("setup.py").stat().st_mtime
+    declarations = max(file.stat().st_mtime for file in Path("gtrs_ext").rglob("*.pxd"))
+    for source in Path("gtrs_ext").rglob("*.pyx"):
+        names = re.findall(r"^from ([\w.]+) cimport", source.read_text("utf-8"), re.M)
+        is_untracked = any(Path(*name.split(".")).is_dir() for name in names)
+        changed = max(settings, declarations) if is_untracked else settings
+        file = GENERATED / source.with_suffix(".c")
+        if file.exists() and file.stat().st_mtime < changed:
             file.unlink()
 
 
