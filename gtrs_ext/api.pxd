@@ -41,7 +41,7 @@ cdef struct gtrs_options:  # as in gtrs.solve; a NULL pointer stands for the def
     double time_limit  # in seconds, or infinite
     Py_ssize_t maxiter  # 0 for the default
     uint64_t seed
-    int workers  # 0 for OpenMP's default
+    int workers  # 0 for as many as the limits on threads allow
 
 cdef struct gtrs_result:  # as in gtrs.Result
     double fun

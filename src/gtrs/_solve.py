@@ -101,7 +101,7 @@ def solve(
     rng : int or Generator, optional
         None is a fixed seed. The same `rng` and `workers` give the same bits.
     workers : int, optional
-        The most threads to use. None or -1 is OpenMP's default.
+        The most threads to use. None or -1 is every core, within any limit that is set.
 
     Returns
     -------

@@ -33,7 +33,7 @@ def as_count(value: Any, name: str) -> int:
 
 
 def as_workers(workers: Any) -> int:
-    """The kernels' code for a number of threads, in which 0 stands for all that OpenMP offers."""
+    """The kernels' code for a number of threads, in which 0 stands for all that are allowed."""
     if workers is None or (isinstance(workers, numbers.Integral) and workers == -1):
         return 0
     return min(as_count(workers, "workers"), MOST_WORKERS)
