@@ -1,4 +1,4 @@
-"""Ill-conditioned problems in SI units, against one solve by SuperLU that is told the multiplier."""
+"""Ill-conditioned problems in SI units, against one solve by SuperLU at the optimal multiplier."""
 
 import itertools
 
