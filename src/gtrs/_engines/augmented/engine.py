@@ -183,8 +183,9 @@ class Run:
     def solve(self) -> None:
         search, control = self.search, self.control
         failures, age, previous, gain = 0, 0, math.inf, math.inf
+        inset = 0.0  # of the bounds, by which a step allows for being put back on the rows
         for _ in range(MOST_STEPS):
-            found, (at0, at1) = search.advance(self.lb, self.ub), search.at
+            found, (at0, at1) = search.advance(self.lb + inset, self.ub - inset), search.at
             gamma, is_empty, age = found.multiplier, found.kind == Kind.EMPTY, age + 1
             if found.kind == Kind.CURVE or math.isnan(gamma):
                 return
@@ -211,6 +212,8 @@ class Run:
                 failures, age = failures + 1, 0
                 if failures == MOST_FAILURES:
                     return
+            elif has_settled and weights[0] and old[0] and self.lb < self.ub:
+                inset = min(2 * (inset + violation), (self.ub - self.lb) / 2)
             elif max(noise, SETTLED * allowed) < gain < math.inf and self._is_held_back():
                 self._lower_ridge(weights)
                 age = 0

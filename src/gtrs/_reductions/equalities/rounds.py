@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gtrs._model.request import Request, Subproblems
+from gtrs._reductions.equalities.projection import LOW_RANK_ROWS
 from gtrs._reductions.equalities.reduced import Reduced
 from gtrs._reductions.equalities.rows import DenseRows
 from gtrs._reductions.equalities.settling import PlanePoint, Settler
@@ -34,6 +35,7 @@ BEYOND_EXTREME = (1, 4, 16)  # in eps of a bound: one of these outweighs the rou
 # certificate of a further round would search its noise for a gap that cannot be proved.
 NOISY = 2.0**20
 PATIENCE = 200  # products with a sparse projector, which cost what the augmented engine does
+DENSE_PATIENCE = 4 * PATIENCE  # dense rows slow that engine more than they do a product
 
 Run: TypeAlias = Generator[Request, None, Evidence]  # returns that of a reduced problem
 
@@ -82,8 +84,11 @@ class Rounds:
             None if make is None else lambda gamma: coordinates.preconditioner(make(gamma)),
         )  # fmt: skip
         subproblem.gives_way = self.gives_way
-        if self.gives_way and not isinstance(self.plane.rows, DenseRows):  # nothing is factorised
-            subproblem.patience = PATIENCE
+        if self.gives_way:  # but for a few dense rows, no factor of the iteration's tells when
+            if not isinstance(rows := self.plane.rows, DenseRows):
+                subproblem.patience = PATIENCE
+            elif len(rows.Q) > LOW_RANK_ROWS:
+                subproblem.patience = DENSE_PATIENCE
         yield subproblem
         self.control.rejoin(inner)
         return inner.evidence
