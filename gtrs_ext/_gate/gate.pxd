@@ -1,7 +1,7 @@
 from gtrs_ext._core.control cimport Control
 from gtrs_ext._core.evidence cimport Evidence, Findings, Reading
 from gtrs_ext._gate.posed cimport Posed, PosedValue
-from gtrs_ext._gate.rule cimport Standard, Verdict, constants_of
+from gtrs_ext._gate.rule cimport Standard, Verdict, new_standard
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._matrix.maps cimport ExplicitMap
 
@@ -31,8 +31,7 @@ cdef class Gate:
 
 cdef inline Standard standard_of(Form q0, Form q1, double lb, double ub,
                                  Control control) noexcept nogil:
-    return Standard(control.tolerance(), q0.c, constants_of(q1.c, lb, ub), q0.A.coarseness,
-                    q1.A.coarseness)
+    return new_standard(control.tolerance(), q0.c, q1.c, lb, ub, q0.A.coarseness, q1.A.coarseness)
 
 
 cpdef double tolerated_gap(Control control, Form q0, double fun) noexcept

@@ -70,7 +70,8 @@ class Combination:
         used = [(w, q) for w, q in zip(weights, terms.functions, strict=True) if w]
         self.units = units_for(np.sum([abs(w) * q.posed.sizes for w, q in used], axis=0), terms.E)
         D = sp.diags_array(self.units)
-        self.A: Any = D @ sp.csr_array(sum(w * q.A for w, q in used)) @ D
+        total: Any = sum(w * q.A for w, q in used)
+        self.A: Any = D @ total @ D
         self.S = sp.csr_array(sp.vstack([abs(w) ** 0.5 * q.S for w, q in used], format="csr") @ D)
         self.signs = np.concatenate([np.sign(w) * q.signs for w, q in used])
         self.plain = self.units**2 * sum(abs(w) * q.posed.rest_sizes for w, q in used)

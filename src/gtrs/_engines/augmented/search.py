@@ -200,7 +200,7 @@ class Search:
         if (z := found.witness if found.x is None else found.x) is not None:
             self.step = z @ basis
             self.move_to(self.x + self.step)
-            self.curvature = abs(weight0 * z @ H[0] @ z) + abs(weight1 * z @ H[1] @ z)
+            self.curvature = float(abs(weight0 * z @ H[0] @ z) + abs(weight1 * z @ H[1] @ z))
         if self.lowest.any() and math.isfinite(found.multiplier) and found.x is not None:
             self.lowest = np.linalg.eigh(H[0] + found.multiplier * H[1])[1][:, 0] @ basis
         return found
