@@ -8,7 +8,7 @@ from gtrs_ext._core.evidence cimport DEGENERATE, LONG_POINT
 from gtrs_ext._dense.outcome cimport no_answer
 from gtrs_ext._dense.problem cimport Progress
 from gtrs_ext._dense.stages cimport Request, solve_in_stages
-from gtrs_ext._gate.rule cimport Standard, is_visibly_infeasible, judge, new_standard, stated_bound
+from gtrs_ext._gate.rule cimport Standard, constants_of, is_visibly_infeasible, judge, stated_bound
 from gtrs_ext._linalg.small cimport max_abs
 
 # The deepest chain of calls holds fewer arrays than this, which the sanitized build checks. Most
@@ -90,8 +90,8 @@ cdef void solve_dense(void* workspace, const DenseProblem* problem, const DenseO
 
 cdef Verdict judge_answer(const DenseProblem* problem, Tolerance tolerance,
                           DenseAnswer* answer) noexcept nogil:
-    cdef Standard standard = new_standard(tolerance, problem.q0.c, problem.q1.c, problem.lb,
-                                          problem.ub, 1, 1)
+    cdef Standard standard = Standard(tolerance, problem.q0.c,
+                                      constants_of(problem.q1.c, problem.lb, problem.ub), 1, 1, 0)
     cdef Verdict verdict = judge(&answer.findings, &answer.reading, &standard)
     if answer.findings.cause == LONG_POINT and is_visibly_infeasible(&answer.reading, &standard):
         answer[0] = no_answer(LONG_POINT)

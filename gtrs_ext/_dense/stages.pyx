@@ -26,7 +26,7 @@ from gtrs_ext._dense.scaling cimport (
     MEAN_LENGTH, NEAREST_LENGTH, Exponents, Length, equilibrate, restore_units, scaled_slope,
 )
 from gtrs_ext._dense.types cimport Coefficients
-from gtrs_ext._gate.rule cimport Standard, Verdict, judge, new_standard
+from gtrs_ext._gate.rule cimport Standard, Verdict, constants_of, judge
 from gtrs_ext._linalg.small cimport add_multiple, copy, dot, max_abs, shifted
 
 cdef int MAX_RECENTRINGS = 3  # one is usual: it leaves errors relative to its own step
@@ -170,7 +170,8 @@ cdef void ask_gate(const ScaledProblem* p, Solve* solve, Arena spare) noexcept n
     In the hard case, put a second minimiser that it would accept in `solve.direction`.
     """
     cdef DenseAnswer* answer = solve.answer
-    cdef Standard standard = new_standard(p.tolerance, p.q0.c, p.q1.c, p.lb, p.ub, 1, 1)
+    cdef Standard standard = Standard(p.tolerance, p.q0.c, constants_of(p.q1.c, p.lb, p.ub),
+                                      1, 1, 0)
     cdef Reading reading = reading_of(p, &solve.kept, &answer.reading)
     cdef Findings findings = answer.findings
     findings.lower_bound, findings.doubt = reading.fun - solve.kept.gap, solve.kept.doubt

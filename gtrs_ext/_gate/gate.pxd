@@ -1,7 +1,7 @@
 from gtrs_ext._core.control cimport Control
 from gtrs_ext._core.evidence cimport Evidence, Findings, Reading
 from gtrs_ext._gate.posed cimport Posed, PosedValue
-from gtrs_ext._gate.rule cimport Standard, Verdict, new_standard
+from gtrs_ext._gate.rule cimport Standard, Verdict, constants_of
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._matrix.maps cimport ExplicitMap
 
@@ -31,7 +31,9 @@ cdef class Gate:
 
 cdef inline Standard standard_of(Form q0, Form q1, double lb, double ub,
                                  Control control) noexcept nogil:
-    return new_standard(control.tolerance(), q0.c, q1.c, lb, ub, q0.A.coarseness, q1.A.coarseness)
+    cdef bint is_misfit = q1.rest is None and len(q1.squares) > 0
+    return Standard(control.tolerance(), q0.c, constants_of(q1.c, lb, ub), q0.A.coarseness,
+                    q1.A.coarseness, constants_of(0, lb, ub) * is_misfit)
 
 
 cpdef double tolerated_gap(Control control, Form q0, double fun) noexcept

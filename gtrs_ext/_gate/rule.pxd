@@ -15,9 +15,9 @@ cdef struct Standard:  # what a claim is held to
     Tolerance tolerance
     double c0  # q0(0)
     double constants1  # the size of q1(0) and of the nearer bound
-    double bound  # the size of that bound alone
     double coarseness0  # the precision of q0's products, as a multiple of a double's
     double coarseness1
+    double misfit_bound  # the size of the nearer bound if q1 is only squares, and else 0
 
 
 cdef struct Verdict:
@@ -30,12 +30,6 @@ cdef struct Verdict:
 cdef inline double constants_of(double c1, double lb, double ub) noexcept nogil:
     cdef double bound = min(fabs(lb), fabs(ub))
     return fabs(c1) + (bound if isfinite(bound) else 0.0)
-
-
-cdef inline Standard new_standard(Tolerance tolerance, double c0, double c1, double lb, double ub,
-                                  double coarseness0, double coarseness1) noexcept nogil:
-    return Standard(tolerance, c0, constants_of(c1, lb, ub), constants_of(0, lb, ub), coarseness0,
-                    coarseness1)
 
 
 cdef inline double visible_share(double coarseness) noexcept nogil:
@@ -52,16 +46,24 @@ cdef inline Verdict too_long(double scale) noexcept nogil:
     return Verdict(STALLED, LONG_POINT, 0, isnan(scale))
 
 
-cdef inline bint is_visibly_infeasible(const Reading* at, const Standard* standard) noexcept nogil:
-    """Whether the violation shows at the problem's own scale.
+cdef inline bint is_invisible(double violation, double scale,
+                              const Standard* standard) noexcept nogil:
+    """Beside terms of this size.
 
-    A bound on a misfit may lie far under that scale. A violation that shows in its first two
-    digits must be no more than rounding at a point of moderate length.
+    A bound on a misfit may lie far under them. A violation that shows in its first two digits must
+    be no more than the rounding of the residuals at a point of moderate length.
     """
-    cdef double share = visible_share(standard.coarseness1)
-    if at.violation > 2.0 ** -7 * standard.bound > 0:
-        share = min(share, 2.0 ** 14 * rounding_level(standard.coarseness1))
-    return not (at.violation <= share * standard.constants1 or at.violation <= share * at.scale1)
+    cdef double bound = standard.misfit_bound
+    cdef double error = 2.0 ** 14 * rounding_level(standard.coarseness1) * sqrt(scale)
+    if violation > 2.0 ** -7 * bound > 0 and not violation <= error * (2 * sqrt(bound) + error):
+        return False
+    return violation <= visible_share(standard.coarseness1) * scale
+
+
+cdef inline bint is_visibly_infeasible(const Reading* at, const Standard* standard) noexcept nogil:
+    """Whether the violation shows at the problem's own scale."""
+    return not (is_invisible(at.violation, standard.constants1, standard)
+                or is_invisible(at.violation, at.scale1, standard))
 
 
 cdef inline Verdict judge_gap(const Findings* found, const Reading* at,

@@ -28,7 +28,7 @@ LONG = 4.0  # times the root of the order: the length from which a row is ordere
 SHORT, FEW = 24, 8
 # A plane mesh has a band of about the root of its order, and a factor that grows as n log n.
 MESH_WIDTH = 12.0
-SMALL_ORDER = 20_000  # up to here an ordering takes no time, whatever the pattern
+SMALL_ORDER = 8000  # up to here an ordering takes little time, whatever the pattern
 MOST_ROWS = 1000  # that are ordered last, where their block of the factor is dense
 LARGEST_WORK = 2.0**35  # of a factorisation without pivoting: the sum of its squared column counts
 BYTES_PER_ENTRY = 400  # of a factor without pivoting, for it and for one with pivoting

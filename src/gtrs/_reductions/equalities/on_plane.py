@@ -138,10 +138,9 @@ def eliminate_densely(request: Request) -> Subproblems:
 
 
 def project_first(request: Request) -> Subproblems:
-    """The iteration gives up early on a problem that the augmented engine can take."""
+    """The iteration gives up early on a problem that the augmented engine may take."""
     plane = request.problem.keep(OnPlane)
-    test = augmented.may_apply if plane.has_dense_rows else augmented.applies
-    return plane.solve(Way.PROJECTION, request, request.method, test(request))
+    return plane.solve(Way.PROJECTION, request, request.method, augmented.may_apply(request))
 
 
 def gave_way(request: Request) -> bool:
