@@ -26,6 +26,7 @@ TOPICS = [
     "differentiable",
     "mpi",
     "cython",
+    "platforms",
 ]
 SIDEBAR = {
     "Learn": ["docs/tutorial", "docs/gallery", "docs/guide", "docs/glossary"],

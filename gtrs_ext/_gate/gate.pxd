@@ -1,3 +1,5 @@
+from cpython.object cimport PyObject
+
 from gtrs_ext._core.control cimport Control
 from gtrs_ext._core.evidence cimport Evidence, Findings, Reading
 from gtrs_ext._gate.posed cimport Posed, PosedValue
@@ -29,9 +31,13 @@ cdef class Gate:
     cdef bint is_even(self) except -1
 
 
+cdef extern from "Python.h":
+    Py_ssize_t PyTuple_GET_SIZE(PyObject* items) nogil  # unlike len, it needs no GIL
+
+
 cdef inline Standard standard_of(Form q0, Form q1, double lb, double ub,
                                  Control control) noexcept nogil:
-    cdef bint is_misfit = q1.rest is None and len(q1.squares) > 0
+    cdef bint is_misfit = q1.rest is None and PyTuple_GET_SIZE(<PyObject*>q1.squares) > 0
     return Standard(control.tolerance(), q0.c, constants_of(q1.c, lb, ub), q0.A.coarseness,
                     q1.A.coarseness, constants_of(0, lb, ub) * is_misfit)
 

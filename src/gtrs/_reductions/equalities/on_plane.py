@@ -87,10 +87,6 @@ class OnPlane:
             request.control.give_up(reduced)
 
     @property
-    def has_dense_rows(self) -> bool:
-        return isinstance(self._plane(False).rows, DenseRows)
-
-    @property
     def free_variables(self) -> int:
         return len(self._plane(False).free)
 
