@@ -53,6 +53,13 @@ def test_a_long_point_earns_no_allowance():
     assert verdict(q0, q1, 0.25, Kind.MINIMUM, [2.0**30, 1 - 2.0**30], -1.0) == "stalled"
 
 
+def test_a_long_point_may_not_miss_a_small_bound_on_a_misfit():
+    q0, q1, bound = norm([[1, 1]]), norm([[1, 1]], [1024]), 2.0**-14
+    for residual, status in ((2.0**-7, "optimal"), (2.0**-7 + 2.0**-12, "stalled")):
+        x = [2.0**36, 1024 - residual - 2.0**36]
+        assert verdict(q0, q1, bound, Kind.MINIMUM, x, (1024 - residual) ** 2) == status
+
+
 def test_with_rows_a_minimum_must_lie_on_them_and_be_stationary():
     problem, rows = (norm(y=[2, 2]), norm(), 9, Kind.MINIMUM), ([[1, 1]], [2])
     assert verdict(*problem, [1, 1], 2.0, rows=rows, nu=[2]) == "optimal"
@@ -121,6 +128,13 @@ def test_a_kernel_fit_whose_coefficients_sum_to_zero_keeps_its_bound():
         assert abs(r.x @ K @ r.x) <= 30.3 and la.norm(K @ r.x - y) ** 2 <= 0.012, seed
         solved += r.success
     assert solved >= 5
+
+
+def test_a_plane_that_misses_a_fit_to_distant_data_is_infeasible():
+    """Two equal unknowns leave a misfit of 0.5 at least."""
+    misfit = gtrs.Quadratic.squared_norm(y=6.371e7 + np.array([0.0, 1, 2]))
+    result = gtrs.solve(gtrs.Quadratic.squared_norm(), misfit, ub=0.01, A_eq=[1, -1, 0], b_eq=0)
+    assert result.status == "infeasible"
 
 
 def test_a_dropped_rank_is_disclosed():

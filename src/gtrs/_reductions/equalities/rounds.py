@@ -144,6 +144,10 @@ class Rounds:
         if found.kind == Kind.EMPTY and reduced.at1.rounding > 0:
             # The plane may touch the feasible set to within the rounding of the posed q1.
             slack = ROUNDING_SHARE * reduced.at1.rounding
+            if not reduced.is_shifted and found.witness is not None:  # its residuals are smaller
+                with np.errstate(over="ignore", invalid="ignore"):
+                    nearest = self.settler.point(self._on_plane(found.witness))
+                slack = min(slack, ROUNDING_SHARE * nearest.q1.rounding)
             at_origin = 0.0 if reduced.is_shifted else reduced.at1.value
             if lb - slack <= at_origin <= ub + slack:
                 return (yield from self._run(atol, min(lb, at_origin), max(ub, at_origin)))
