@@ -61,7 +61,8 @@ def test_the_demo_passes_its_checks(folder):
 
 
 def test_status_codes_are_frozen(api):
-    names = ["ok", *list(gtrs.Status)[1:], "refuted", "no_memory", "product_failed", "exception"]
+    shared = list(gtrs.Status)[1:8]  # the Cython API takes no inequalities, so it has no FEASIBLE
+    names = ["ok", *shared, "refuted", "no_memory", "product_failed", "exception"]
     assert dict(enumerate(names)) == api.STATUS
 
 

@@ -50,7 +50,7 @@ class Status(StrEnum, metaclass=PublicEnum):
     (True, True)
     """
 
-    # In the order of the compiled status codes.
+    # In the order of the compiled status codes, but for the last, which has none.
     OPTIMAL = "optimal"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
