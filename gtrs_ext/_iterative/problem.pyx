@@ -155,9 +155,14 @@ cdef class Problem:
     cdef double allowed_gap(self, Point* point) except -1 nogil:  # no-cython-lint
         """The gap that counts as closed at an evaluated point."""
         self.recompute_q0(point)
-        cdef double gap = self.asked_gap(point.q0.value)
+        cdef double gap = self.asked_gap(point.q0.value), allowance
         if not gap >= 2 * rounding_level(point.q0.ceiling) * self.pencil.A1.coarseness:
-            gap = max(gap, self.allowance(point))
+            allowance = self.allowance(point)
+            # Stacked squares have a larger allowance than their terms have apart. Half of it holds
+            # an exact fit's residual to its rounding level, which both allow.
+            if 0 < point.q0.value <= min(allowance, 2 * point.q0.misfit):
+                allowance /= 2
+            gap = max(gap, allowance)
         return gap if gap >= 0 else 0
 
     cdef double violation(self, double q1) noexcept nogil:
