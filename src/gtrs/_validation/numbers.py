@@ -81,7 +81,7 @@ def require_finite(array: Array, name: str) -> float:
 
 def as_real(value: Any, name: str) -> float:
     """A real number, which may be infinite but not NaN."""
-    if type(value) is not float:
+    if not isinstance(value, float):  # which NumPy's float64 is too
         array = as_double(value, name)
         if array.size != 1:
             raise ValueError(f"{name} must be a single number, but has shape {array.shape}")
