@@ -21,18 +21,19 @@ TOPICS = [
     "least-squares",
     "equalities",
     "inequalities",
-    "verify",
+    "optimisers",
     "integrations",
     "differentiable",
     "mpi",
     "cython",
     "platforms",
 ]
+INTERNALS = ["routes", "algorithms", "dense", "verify", "paper", "architecture"]
 SIDEBAR = {
-    "Learn": ["docs/tutorial", "docs/gallery", "docs/guide", "docs/glossary"],
+    "Learn": ["docs/tutorial", "docs/gallery", "docs/guide", "docs/promise", "docs/glossary"],
     "Topics": [f"docs/{name}" for name in TOPICS],
-    "Look up": ["docs/reference", "docs/performance", "CHANGELOG"],
-    "How it works": ["docs/algorithms", "docs/dense", "docs/paper", "docs/architecture"],
+    "Look up": ["docs/reference", "docs/limits", "docs/performance", "CHANGELOG"],
+    "How it works": [f"docs/{name}" for name in INTERNALS],
 }
 CORE = ["Quadratic", "solve", "Solver", "solve_trs", "solve_batch", "Result", "Status"]
 ENTRIES = {
