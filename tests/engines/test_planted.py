@@ -27,19 +27,40 @@ pytestmark = pytest.mark.usefixtures("one_thread")
 
 COUNT = int(os.environ.get("GTRS_PLANTED_COUNT", "800"))
 FIRST = int(os.environ.get("GTRS_PLANTED_FIRST", "0"))
-# Rows that cancel altogether, a polished point whose allowance is estimated lower than before, one
-# that runs away, a complex operator whose residual must be 0, a variable that appears nowhere,
-# ill-conditioned operators with uneven columns, a point that is no better than the origin, a
-# coarse constraint that is inactive, a coarse operator with uneven rows, points that drift
-# along a shared null vector, and a vector that single precision cannot hold. Then a feasible set
-# along a singular value of 1e-12, one that exists only by the rounding of M'M, polishing that must
-# go on, a step that is short only beside a distant x, and coarse constraints of little weight.
-DELICATE = (6634, 8890, 1074, 8433, 7661, 12630, 21232, 25708, 44818, 40282, 26488, 98296)
-DELICATE += (81494, 56470, 42872)
-DELICATE += (237888, 305879, 315058, 315714, 316770, 61375, 233672, 238840, 303512)
-# A ray that a coarse constraint seems to allow, points that drift until the gap is a tenth of the
-# value, iterations that overflow beside an operator, and a null vector with next to no slope.
-DELICATE += (364600, 373322, 379210, 326727, 369399, 544144, 633575)
+# Seeds that always run, and what makes each delicate. A coarse operator is in single precision.
+DELICATE = {
+    6634: "a row that cancels altogether",
+    8890: "an operator's row that cancels, which its probes do not show",
+    1074: "a polished point whose allowance is estimated lower than before",
+    8433: "an exact fit that runs away along its null space when it is polished",
+    7661: "a complex operator whose residual must be 0",
+    12630: "a variable that appears nowhere",
+    21232: "an ill-conditioned operator with uneven columns",
+    25708: "an ill-conditioned operator with uneven columns",
+    44818: "an indefinite sum of operators in very uneven units",
+    40282: "a point that is no better than the origin",
+    26488: "a coarse constraint that is inactive",
+    98296: "a coarse operator with uneven rows",
+    81494: "a point that drifts along a shared null vector",
+    56470: "a point that drifts along a shared null vector",
+    42872: "a vector that single precision cannot hold",
+    237888: "a feasible set along a singular value of 1e-12",
+    305879: "a feasible set that exists only by the rounding of M'M",
+    315058: "polishing that must go on",
+    315714: "polishing that must go on",
+    316770: "polishing that must go on",
+    61375: "a step that is short only beside a distant x",
+    233672: "a coarse constraint of little weight",
+    238840: "a coarse constraint of little weight",
+    303512: "a coarse constraint of little weight",
+    364600: "a ray that a coarse constraint seems to allow",
+    373322: "a point that drifts until the gap is a tenth of the value",
+    379210: "a point that drifts until the gap is a tenth of the value",
+    326727: "an iteration that overflows beside an operator",
+    369399: "an iteration that overflows beside an operator",
+    544144: "an ill-conditioned fit that drifts under a loose bound",
+    633575: "a null vector with next to no slope",
+}
 ROUTES = {"default": gtrs.solve, "subspace alone": subspace_alone}
 # The share of each family on which a route may stall. Without the dense engine, what M'M cannot
 # resolve stays open, and so do slopes and margins under the root of the precision.
