@@ -127,7 +127,7 @@ def roots(double a, double half_b, double c):
 
 
 def squared_norm(v):
-    """Without BLAS, whose threads would go on spinning beside ours."""
+    """|v|^2 without BLAS, whose threads would go on spinning beside ours."""
     cdef const double* x = vector_entries(v, len(v))
     return dot(serial(len(v)), x, x)
 

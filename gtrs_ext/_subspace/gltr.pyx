@@ -30,7 +30,7 @@ cdef enum:
     RATE_STEPS = 4  # over which the rate of convergence is measured
     NEAR_STEPS = 16  # cost less than a change of method
 
-# |y|^2 / radius^2 - 1 at which Newton's method stops; `Problem.settle` removes the rest.
+# Newton's method stops at this |y|^2 / radius^2 - 1; `Problem.move_to_bound` removes the rest.
 cdef double ON_THE_SPHERE = 8 * DBL_EPSILON
 cdef double NEARLY_ON_THE_SPHERE = 1e-9
 # The estimated loss, as a share of the allowed gap, at which a certificate is tried: by Gershgorin,

@@ -19,7 +19,8 @@ class Solved(NamedTuple):
     x: Any
     fun: Any
     multiplier: Any
-    inverse: Any  # of the optimality conditions' Jacobian in (x, gamma), or 0 if there is none
+    # The inverse of the optimality conditions' Jacobian in (x, gamma), or 0 if there is none.
+    inverse: Any
     success: Any
     is_differentiable: Any  # optimal, with x and the multiplier finite in the results' dtype
 

@@ -22,7 +22,7 @@ from gtrs_ext._minimax.iterate import roots
 
 DENSE_SIZE = 200  # up to here eigendecompositions take under a second
 FALLBACK_SIZE = 1500  # and up to here under a minute
-HALVINGS = 56  # of [0, 1], to the last bit
+HALVINGS = 56  # these bisections narrow [0, 1] to the last bit
 # How far outside a one-point Gamma, relative to the unit of gamma, a direction is taken. The hull
 # then has points that need its closure, and this is about how near to those a split can come.
 OUTSIDE = 2.0**-24
@@ -31,7 +31,7 @@ OUTSIDE = 2.0**-24
 class Ends(NamedTuple):
     lower: float  # inf if Gamma is empty
     upper: float  # -inf if Gamma is empty
-    is_convex: bool  # q1
+    is_convex: bool  # whether q1 is
     directions: list[Array]  # null vectors at the ends; or, without any, of negative curvature
 
 

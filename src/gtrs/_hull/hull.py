@@ -177,7 +177,7 @@ class _ConvexHull:
         return [(back, forth) for back, forth in pairs if back < 0 < forth]
 
     def _settled(self, x: Array) -> Array:
-        """Without the violation that rounding has left."""
+        """x, moved to remove the violation that rounding has left."""
         point = Iterate(self._problem())
         return self._exported(point.x if point.settle_from(x, 0) else x)
 

@@ -38,7 +38,7 @@ class HessianSource(ABC):
         """p'Hp, and the error of H as a share of its norm."""
 
     def learn(self, step: Array, change: Array) -> None:
-        """Only if it `learns`: the gradient changed so over this step."""
+        """Take in the gradient's change over a step. It is called only if `learns` is true."""
         raise NotImplementedError
 
     def fields(self, x: Array) -> dict[str, Any]:
@@ -63,7 +63,7 @@ def _explicit_model(H: Any, g: Array | None) -> Quadratic:
 
 
 class HessianProducts(HessianSource):
-    """From `hessp`. Symmetry and precision are probed at the start and for each test."""
+    """Products from `hessp`. Symmetry and precision are probed at the start and for each test."""
 
     def __init__(self, function: SmoothFunction, name: str) -> None:
         self._function, self._operators = function, Operators(function.n, name)
@@ -85,7 +85,7 @@ class HessianProducts(HessianSource):
 
 
 class Matrices(HessianProducts):
-    """From a callable `hess`, which may also return an operator."""
+    """Hessians from a callable `hess`, which may also return an operator."""
 
     def __init__(self, function: SmoothFunction) -> None:
         super().__init__(function, "hess")
@@ -138,7 +138,7 @@ class Differences(HessianSource):
                 return v
             function.count_product()
             unit = v / length
-            h = share * length_of(sizes * unit)  # of the size of x along this direction
+            h = share * length_of(sizes * unit)  # the step is a share of x's size along v
             if scheme == "cs":
                 return function.imaginary_gradient(x + 1j * h * unit) * (length / h)
             if (box := function.box) is not None:
@@ -223,7 +223,7 @@ class QuasiNewton(HessianProducts):
 
 
 def hessian_source(function: SmoothFunction) -> HessianSource:
-    """In SciPy's order of preference."""
+    """Choose among hess, hessp and an estimate, in SciPy's order of preference."""
     from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 
     hess = function.hess

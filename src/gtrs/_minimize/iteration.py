@@ -73,7 +73,7 @@ class OuterLoop:
         )
 
     def _move_to(self, point: SampledPoint) -> None:
-        self.point, self._longest = point, 0.0  # of the steps that were tried from it
+        self.point, self._longest = point, 0.0  # the longest step that was tried from this point
         self._model: LocalModel | None = None
         self._curvature: CurvatureTest | None = None
 

@@ -32,7 +32,8 @@ FORMED_OPERATOR_SIZE = 4
 # Noisy products may never reach a residual, so their step ends after this many for each variable.
 NOISY_ITERATIONS = 2
 MOST_FACES = 12  # with bounds, a step is the best point after this many iterations
-CAUCHY_SHARE = 0.01  # of what its slope promises, the least gain of a projected gradient step
+# A projected gradient step must gain at least this share of what its slope promises.
+CAUCHY_SHARE = 0.01
 
 
 class Step(NamedTuple):

@@ -62,7 +62,7 @@ class Operators:
         self._gain = norm
 
     def unprobed(self, product: Product) -> Matrix:
-        """Only after `probed` or `declare`."""
+        """An operator that is taken to be like the last. Call `probed` or `declare` first."""
         assert self._like is not None
         if not self._gain / NORM_DRIFT <= self._like.norm <= self._gain * NORM_DRIFT:
             self.declare(self._gain, self._like.coarseness * DOUBLE_EPS)

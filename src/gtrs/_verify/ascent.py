@@ -15,7 +15,7 @@ from gtrs._verify.lower import ByElimination, Method, Minimum
 
 TRIALS, FEW_TRIALS = 40, 10  # multipliers for each method, and where each takes a second or so
 STRIDE = 64  # the factor between the distances from the hint at which the interval is sought
-SMALLEST_STRIDE = power(-100)  # of the multiplier's own scale
+SMALLEST_STRIDE = power(-100)  # the shortest of those distances, over the multiplier's scale
 SIMPLE_DENOMINATORS = (2**6, 2**16)
 
 

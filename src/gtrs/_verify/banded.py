@@ -18,14 +18,15 @@ from gtrs._verify.exact import Exact, Unproved, power
 from gtrs._verify.functions import Function, Term
 from gtrs._verify.ordering import band_order
 
-KEPT_BITS = 256  # of the matrix, below its diagonal
+KEPT_BITS = 256  # the matrix is cut off this many bits below its diagonal entries
 MARGIN = 2**32  # what is left of the shift, in units of the last bit
 WIDEST_BAND = 40
-MOST_UPDATES, FEW_UPDATES = 2e7, 2e5  # of n width^2: they take some seconds, and a tenth of one
+# These limit n width^2. The first takes some seconds, and the second a tenth of one.
+MOST_UPDATES, FEW_UPDATES = 2e7, 2e5
 
 
 class Band:
-    """For any function that is made of the given terms. It raises if they have no narrow band."""
+    """Proves definiteness for any function of the given terms. It raises without a narrow band."""
 
     def __init__(self, terms: Iterable[Term], n: int) -> None:
         terms = list(terms)

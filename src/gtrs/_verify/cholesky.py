@@ -37,13 +37,13 @@ class Inverse(NamedTuple):
 
 
 class Cholesky:
-    """For any function that is made of the given terms."""
+    """Proves definiteness for any function that is made of the given terms."""
 
     def __init__(self, terms: Iterable[Term], n: int) -> None:
         terms = list(terms)
         self.refusal: TooLarge | None = None
         self.plan: Plan | None = None
-        self.last_errors: dict[int, Array] = {}  # by their number
+        self.last_errors: dict[int, Array] = {}  # keyed by the order of the bordered matrix
         is_dense = n <= ALWAYS_DENSE or any(_fills_in(term) for term in terms)
         if is_dense:
             self.plan = dense_plan(n)

@@ -23,7 +23,7 @@ from gtrs._verify.rational import LARGEST_ELIMINATED, null_basis
 
 DENSE_WORK = 2e9  # up to this a pivoted QR finds the rank, and beyond it a factor of AA'
 MOST_GRAM_PRODUCTS, MOST_GRAM_WORK = 2e7, 5e8  # to form AA', and to factorise it
-NEGLIGIBLE_DISTANCE = 1e-12  # of a unit row from the span of the others, in the QR
+NEGLIGIBLE_DISTANCE = 1e-12  # a unit row this near to the others' span seems dependent in a QR
 RIDGE, NEGLIGIBLE_PIVOT = 1e-14, 1e-8  # the same for AA', whose pivots are squares of those
 COEFFICIENT_ERROR = 1e-9
 MOST_FAILURES = 4  # after so many combinations that do not cancel, the rest are not tried

@@ -43,8 +43,10 @@ SUFFICIENT = 16  # times the goal: at this width no costlier method is started
 # Penalties on the equalities. A larger one makes more matrices definite, and costs more digits.
 PENALTIES, PRECISE_PENALTY = (2.0**8, 2.0**24), 2.0**64
 TINY = 12  # variables, up to which elimination costs less than whitening
-SIMPLE_ERRORS = (1e-12, 1e-7, 1e-3)  # of a vector's largest entry, in rounding it to fractions
-HUGE_MULTIPLIER = power(80)  # of the ratio of the functions' sizes, in place of an infinite one
+# Rounding a vector to fractions may err by these shares of its largest entry.
+SIMPLE_ERRORS = (1e-12, 1e-7, 1e-3)
+# In place of an infinite multiplier, try this times the ratio of the functions' sizes.
+HUGE_MULTIPLIER = power(80)
 
 
 class Enclosure:

@@ -108,7 +108,7 @@ class Function(NamedTuple):
         return Function(terms, self.b + other.b * factor, self.c + factor * other.c)
 
     def plus_rows(self, multipliers: Exact, rows: Rows) -> Function:
-        """With multipliers'(Ax - b) added."""
+        """This function plus multipliers'(Ax - b)."""
         b = self.b + rows.A.T @ multipliers * Fraction(1, 2)
         return Function(self.terms, b, self.c - multipliers.dot(rows.b))
 

@@ -16,12 +16,13 @@ from gtrs._verify.forming import inverse_roots
 from gtrs._verify.plane import Plane
 from gtrs._verify.problem import Problem
 
-SMALLEST_SIZE = 2.0**-400  # of a variable's curvature, beside the largest, that sets its scale
+# A variable's curvature sets its scale only if it is over this share of the largest.
+SMALLEST_SIZE = 2.0**-400
 CLEARLY_SMALLER = 64  # the factor on the squared residual for which another multiplier is preferred
 
 
 class Hints(NamedTuple):
-    """On real variables. Multipliers that the result lacks are zero."""
+    """What a result suggests, on real variables. Multipliers that it lacks are zero."""
 
     status: str
     fun: float

@@ -27,7 +27,8 @@ from gtrs._verify.problem import Problem
 MOST_SEARCHED_ROWS = 600  # with more, the result's multipliers are taken as they are
 LARGEST_SEARCH = 2**20  # the same for the number of rows times that of variables
 DUAL_STEPS, DUAL_RIDGE = 6, 1e-13
-MULTIPLIER_ERROR = 1e-9  # of the largest, in rounding multipliers to simple fractions
+# Rounding multipliers to simple fractions may err by this share of the largest.
+MULTIPLIER_ERROR = 1e-9
 
 
 def inequality_rows(given: Inequalities, result: Any) -> tuple[Rows, Array]:
@@ -58,7 +59,7 @@ def for_singular_matrix(plain: Relaxation, mu: Array, goal: Fraction) -> Iterato
 
 
 def with_secants(plain: Relaxation, goal: Fraction) -> Relaxation:
-    """With as much curvature from the box as makes the Lagrangian's diagonal dominant."""
+    """The relaxation, with enough curvature from the box for a dominant diagonal."""
     problem = plain.problem
     if problem.q0.n > MOST_SEARCHED_ROWS:
         raise Unproved

@@ -26,7 +26,8 @@ from gtrs._verify.rational import minimiser
 from gtrs._verify.whitening import LARGEST_WHITENED, QUICKLY_WHITENED, whitened_inverse
 
 REFINEMENTS = 24
-PRECISE_SHARE = power(-40)  # of the goal: beside a precise proof, more digits of z cost little
+# A precise proof aims at this share of the goal, since more digits of z then cost little.
+PRECISE_SHARE = power(-40)
 PIN_PENALTY = 2.0**64  # for a row with one entry: scaling its variable absorbs any penalty
 
 
@@ -66,7 +67,10 @@ class ByElimination:
 
 
 class ByDefiniteness:
-    """In floating point, or more precisely. `penalty` is rho, relative to the diagonal."""
+    """Bounds the Lagrangian by proving its matrix definite, in floating point or more precisely.
+
+    `penalty` is rho, relative to the diagonal.
+    """
 
     is_smooth = True  # whether the bound's curvature in gamma follows from the matrix alone
 

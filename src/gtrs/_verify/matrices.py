@@ -21,10 +21,10 @@ from gtrs._verify.exact import Exact, TooLarge, power
 DIGIT_BITS = 16
 LONGEST_DENSE_ROW = 2 ** (53 - 2 * DIGIT_BITS)  # so many products of digits still add up exactly
 CARRY_DIGITS = 4  # an int64 spills into no more than these
-DENSE_SHARE = 0.1  # of nonzeros, from which a matrix is held as an array
+DENSE_SHARE = 0.1  # a matrix with this share of nonzeros is held as an array
 FEW_PRODUCTS = 4000  # up to this many, cutting into digits costs more than it saves
 BYTES_PER_INTEGER = 200  # an entry, its product and the arrays that point to them
-MEMORY_SHARE = 0.5  # of what the process can have, for any one step of a proof
+MEMORY_SHARE = 0.5  # one step of a proof may take this share of the process's memory limit
 
 
 def require_room(size: float, subject: str) -> None:

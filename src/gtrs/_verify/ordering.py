@@ -21,7 +21,8 @@ DENSE_SPEED = 70  # n^3 over this is the dense work, in multiplications of a spa
 MOST_WORK = LARGEST_DENSE_ORDER**3 / DENSE_SPEED  # about half a minute for each factor
 NARROW_BAND = 48  # up to this width, no better order is sought
 HUB_DEGREE = 10  # times sqrt(n): a variable with more neighbours is eliminated last
-CLIQUE_SHARE = 0.25  # of the band's width: a low guess at the dense block that ends a factor
+# A low guess at the order of the dense block that ends a factor, as a share of the band's width.
+CLIQUE_SHARE = 0.25
 WITHOUT_PIVOTING: Any = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -45,7 +46,7 @@ def band_order(pattern: Any) -> tuple[Array, int]:
 
 
 def sparse_plan(pattern: Any, border: int) -> Plan:
-    """For a symmetric CSR pattern, with `border` dense rows and columns after it."""
+    """Plan the factor of a symmetric CSR pattern, followed by `border` dense rows and columns."""
     n = pattern.shape[0]
     is_hub = np.diff(pattern.indptr) > HUB_DEGREE * math.sqrt(n)
     if is_hub.mean() > CLIQUE_SHARE:

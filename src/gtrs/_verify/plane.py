@@ -17,7 +17,8 @@ from gtrs._verify.functions import Function, Rows, Term
 from gtrs._verify.matrices import Matrix
 from gtrs._verify.whitening import LARGEST_WHITENED, whitened_inverse
 
-TINY_RADIUS = power(-160)  # of the largest entry: far below any rounding in the data
+# A radius under this share of the largest entry is far below any rounding in the data.
+TINY_RADIUS = power(-160)
 REFINEMENTS = 16
 
 
@@ -79,7 +80,7 @@ class Plane:
             self.holds[:] = False
 
     def _prove_independent(self, rows: Rows, kept: Array, whiten: bool) -> bool:
-        """By proving A S^2 A' definite, where S is `scales` or else evens out A's columns."""
+        """Try to prove A S^2 A' definite, where S is `scales` or else evens out A's columns."""
         self.kept, self.rows = kept, rows.chosen(kept)
         if not len(kept) or len(kept) > len(self.scales):
             return not len(kept)

@@ -77,7 +77,7 @@ def rows_of(A: Any, b: Any) -> Rows:
 
 
 def function_of(definition: Definition, n: int, is_complex: bool) -> Function:
-    """For a problem in n variables of this kind. No term may be an operator."""
+    """The exact function, in a problem with n variables of this kind. It takes no operator."""
     size, terms = n * (1 + is_complex), []
     for term in definition.terms:
         if isinstance(term, Identity):

@@ -14,13 +14,13 @@ from gtrs._verify.functions import Function, Rows
 from gtrs._verify.problem import Problem
 
 RELATIVE = Fraction(1, 10**8)  # ten times the default rtol of a solve
-MOST_ROUNDING = Fraction(1, 10**6)  # of a value: rounding excuses no more than this
-ROUNDING = 128 * EPS  # the guide's 64 eps, and as much for the solver's own evaluation
+MOST_ROUNDING = Fraction(1, 10**6)  # rounding excuses no more than this share of a value
+ROUNDING = 128 * EPS  # the promised 64 eps, and as much for the solver's own evaluation
 ROW_ROUNDING = 512 * EPS
 
 
 def allowance(q: Function, x: Array) -> Fraction:
-    """The rounding allowance of q at x, as the guide defines it."""
+    """The rounding allowance of q at x, as docs/promise.md defines it."""
     size = abs(x)
     total = ROUNDING * (2 * abs(q.b.floats()) @ size + abs(nearest_float(q.c)))
     for factor, term in q.terms:

@@ -19,8 +19,10 @@ from gtrs._verify.functions import Function
 from gtrs._verify.plane import Ball, Plane
 from gtrs._verify.problem import Problem
 
-ACTIVE = 2.0**-42  # of a row's terms: an inequality with less slack is treated as an equality
-CONE_WIDTH = power(-24)  # of a direction: how far it is tilted to both sides of q1's cone
+# An inequality whose slack is under this share of its terms is treated as an equality.
+ACTIVE = 2.0**-42
+# A direction is tilted to both sides of q1's cone by this share of its size.
+CONE_WIDTH = power(-24)
 
 
 class Interval(NamedTuple):

@@ -84,7 +84,7 @@ def _point_verdict(problem: Problem, found: Enclosure) -> tuple[bool, str]:
 
 
 def _allowances(problem: Problem, found: Enclosure) -> tuple[Fraction, Fraction]:
-    """Of q0 and of q1. They must not be large only because x has drifted along a null vector."""
+    """The allowances of q0 and q1, capped in case x has drifted along a null vector."""
     points = [(found.x, 1)]
     bounds = [abs(b) for b in (problem.lb, problem.ub) if isinstance(b, Fraction)]
     if found.best is not None:

@@ -20,8 +20,8 @@ from gtrs._verify.matrices import Matrix
 
 LARGEST_WHITENED = 400  # variables; a round then takes some seconds
 QUICKLY_WHITENED = 130  # and up to here, under a tenth of one
-KEPT_BITS = 208  # of the matrix, below its diagonal
-FACTOR_BITS = 32  # of T, after the binary point
+KEPT_BITS = 208  # the matrix is cut off this many bits below its diagonal entries
+FACTOR_BITS = 32  # T keeps this many bits after the binary point
 ROUNDS = 5  # more could not gain anything on KEPT_BITS
 
 

@@ -171,7 +171,7 @@ def _running_sum(shape: Shape, axis: Any) -> Rows:
 
 
 def _by_unit_vectors(atom: Any) -> Rows:
-    """For an atom that is linear in all its arguments together, and not known here."""
+    """The matrix of an atom that is not known here, but is jointly linear in its arguments."""
     values = [np.zeros(arg.shape, order="F") for arg in atom.args]
     images = []
     for value in values:

@@ -68,9 +68,9 @@ class Minimax:
         )
         self.scheme = Nesterov(problem, np.zeros(problem.q0.A.n) if x0 is None else x0)
         self.point, self.rounded = Iterate(problem), Iterate(problem)
-        self.ends: dict[int, float] = {}  # of the interval, by side
+        self.ends: dict[int, float] = {}  # the interval's ends, by side
         self.L = self.xi = self.gamma = self.first_condition = math.nan
-        self.interior = Interior.NOT_IN_DOUBT  # of the feasible set
+        self.interior = Interior.NOT_IN_DOUBT  # whether the feasible set has one
         self.spectrum: Spectrum
 
     def solve(self, regularity: Callable[[Spectrum], tuple[float, float]]) -> None:

@@ -18,7 +18,7 @@ BENEFIT = 1 / 32
 
 @contextlib.contextmanager
 def stalls_as_errors() -> Iterator[None]:
-    """For functions whose result has no status."""
+    """Turn a stall into an exception, for functions whose result has no status."""
     try:
         yield
     except Stalled as reason:

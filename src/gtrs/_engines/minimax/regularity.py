@@ -26,7 +26,8 @@ XI_LEVEL, XI_TOLERANCE = 3 / 4, 1 / 6
 # Shares of the window. A step towards an end of Gamma aims at the first, and is accepted unless a
 # cut lies under the second. The test's tolerance, the third, leaves lambda_min positive.
 END_AIM, END_LEVEL, END_TOLERANCE = 3 / 4, 1 / 2, 1 / 4
-WIDEST_WINDOW = 1 / 8  # of xi, so that gamma_hat itself lies well above every window
+# A window is at most this share of xi, so that gamma_hat itself lies well above it.
+WIDEST_WINDOW = 1 / 8
 # The solvers' first try at a well-conditioned A(gamma_hat): xi as a share of |A0|, and the largest
 # |gamma| in the Spectrum's units.
 FIRST_XI, FIRST_REACH = 1 / 8, 2

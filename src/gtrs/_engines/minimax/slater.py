@@ -10,8 +10,8 @@ from gtrs_ext._minimax.iterate import Iterate
 
 MOST_STEPS = 2048  # a search that has not converged by then gives the benefit of the doubt
 CONVERGED = 1e-20  # |residual|^2, relative to that at the start
-MARGIN = 1e-9  # of the violation: a depth within this is not told from 0
-FLAT = 1e-6  # of |A1|: a negative curvature under this is not looked for
+MARGIN = 1e-9  # a depth within this share of the violation is not told from 0
+FLAT = 1e-6  # a negative curvature under this share of |A1| is not looked for
 
 
 class Interior(Enum):

@@ -31,7 +31,7 @@ FINEST_TEST = 1 / 4
 PRODUCT_ROUNDING = 1 / 16
 LANCZOS_LIMIT = 100_000  # steps of one run: enough for a condition number of about 1e8
 KEPT_VECTORS = 32  # most searches are shorter, and then their Ritz vector needs no second pass
-MAX_ROUNDS = 200  # of a search whose every round gains a constant factor
+MAX_ROUNDS = 200  # the limit on a search whose every round gains a constant factor
 NORM_STEPS = 6  # find a norm within a factor of about 2
 TOP_STEPS = 16  # find the top eigenvalue within the 4/3 by which Nesterov's step may be too long
 WELL_CONDITIONED = 2  # a bound on the top within this factor of the floor is not worth a product
@@ -39,9 +39,9 @@ WELL_CONDITIONED = 2  # a bound on the top within this factor of the floor is no
 SEARCH_ERROR = 1 / 4
 # A Ritz value's error is taken to be |residual|^2 over a gap of this size, relative to |A|.
 ASSUMED_GAP = 1 / 32
-STRIDE = 1 / 3  # of the steps so far, between two looks at the Ritz value
+STRIDE = 1 / 3  # the steps between two looks at the Ritz value, as a share of those so far
 
-Weights = tuple[float, float]  # of A0 and A1
+Weights = tuple[float, float]  # the factors on A0 and A1
 
 
 class Stalled(Exception):
@@ -125,7 +125,7 @@ class Spectrum:
     ) -> tuple[float, float] | None:
         """The part of [lower, upper] where every cut reaches `level` and noise * resolution."""
         noise0, noise1 = noise * self._noise[0], noise * self._noise[1]
-        signs = (1,) if lower >= 0 else (1, -1)  # of gamma
+        signs = (1,) if lower >= 0 else (1, -1)  # the signs that gamma may have
         for a0, a1 in self._lines:
             noisy = [(a0 - noise0, a1 - sign * noise1) for sign in signs]
             for height, slope in [(a0 - level, a1), *noisy]:
