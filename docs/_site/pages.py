@@ -21,6 +21,7 @@ TOPICS = [
     "least-squares",
     "equalities",
     "inequalities",
+    "loops",
     "optimisers",
     "integrations",
     "differentiable",
