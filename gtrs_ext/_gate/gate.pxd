@@ -24,7 +24,7 @@ cdef class Gate:
     cdef int read_witness(self, Evidence evidence) except -1
     cdef int check_ray(self, Evidence evidence) except -1
     cdef int check_other(self, Evidence evidence) except -1
-    cdef tuple row_residuals(self, x, bint homogeneous=*)
+    cdef tuple row_residuals(self, x)
     cdef bint is_on_rows(self, x, bint homogeneous=*) except -1
     cdef bint is_stationary(self, PosedValue at0, PosedValue at1, double weight0, double weight1,
                             nu, double slack) except -1

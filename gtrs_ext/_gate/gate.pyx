@@ -19,6 +19,7 @@ from gtrs_ext._core.origin cimport faintest_curvature
 from gtrs_ext._core.status cimport OPTIMAL, STALLED
 from gtrs_ext._core.tolerances cimport allowed_gap, bound_of, loose_gap_share, rounding_level
 from gtrs_ext._gate.messages cimport write_message
+from gtrs_ext._gate.posed cimport meets_rows, reading_of
 from gtrs_ext._gate.rule cimport is_visibly_infeasible, judge, stall, stated_bound, visible_share
 from gtrs_ext._gate.scale cimport measure_scale
 from gtrs_ext._linalg.rows cimport multiply_precisely
@@ -42,13 +43,6 @@ def null_curvature(double coarseness):
     return faintest_curvature(coarseness)
 
 
-cdef Reading reading_of(PosedValue at0, PosedValue at1, double lb, double ub) noexcept:
-    cdef double violation = max(at1.excess(ub), -at1.excess(lb), 0.0)
-    if not (isfinite(at0.allowance) and isfinite(at1.allowance)):
-        violation = INFINITY
-    return Reading(at0.excess(0), violation, at0.allowance, min(at1.allowance, 1e308), NAN, NAN)
-
-
 cpdef object present_minimum(Control control, PosedValue at0, PosedValue at1, double lb, double ub,
                              double gamma, double gap, double noise=0):
     """End a route with a point that is proved to lie no more than `gap` over the optimum.
@@ -57,7 +51,7 @@ cpdef object present_minimum(Control control, PosedValue at0, PosedValue at1, do
     """
     cdef Evidence evidence = control.evidence
     evidence.replace(at0.x, at0.excess(0), gamma)
-    evidence.reading = reading_of(at0, at1, lb, ub)
+    evidence.reading = reading_of(&at0.numbers, &at1.numbers, lb, ub)
     evidence.reading.allowance0 += noise
     evidence.raise_bound(at0.excess(gap))
     control.report_in_one_step(MINIMUM)
@@ -66,7 +60,7 @@ cpdef object present_minimum(Control control, PosedValue at0, PosedValue at1, do
 def present_fall(Control control, PosedValue at0, PosedValue at1, double lb, double ub, direction):
     """End a route with a point of a problem that has no multiplier, and any ray from there."""
     control.evidence.replace(at0.x, at0.excess(0), NAN, direction)
-    control.evidence.reading = reading_of(at0, at1, lb, ub)
+    control.evidence.reading = reading_of(&at0.numbers, &at1.numbers, lb, ub)
     control.report_in_one_step(CURVE)
 
 
@@ -193,7 +187,7 @@ cdef class Gate:
         if not isnan(evidence.reading.violation):
             return 0
         at0, at1 = self.values_at(evidence.x)
-        evidence.reading = reading_of(at0, at1, self.lb, self.ub)
+        evidence.reading = reading_of(&at0.numbers, &at1.numbers, self.lb, self.ub)
         if self.E is None:
             return 0
         cdef double slack = (max(tolerated_gap(self.control, self.q0, at0.excess(0)), at0.allowance)
@@ -256,7 +250,7 @@ cdef class Gate:
             other, evidence.other_reading = -evidence.x, evidence.reading
         elif isnan(evidence.other_reading.violation):
             at0, at1 = self.values_at(other)
-            evidence.other_reading = reading_of(at0, at1, self.lb, self.ub)
+            evidence.other_reading = reading_of(&at0.numbers, &at1.numbers, self.lb, self.ub)
             if self.E is not None and not self.is_on_rows(at0.x):
                 return 0
         step = other - evidence.x
@@ -275,20 +269,18 @@ cdef class Gate:
                 return False
         return self.E is None or not self.e.any()
 
-    cdef tuple row_residuals(self, x, bint homogeneous=False):
+    cdef tuple row_residuals(self, x):
         """Ex - e, rounded once, and the size of its terms."""
         residuals = new_array(self.E.rows)
         x = np.ascontiguousarray(x)
-        multiply_precisely(&self.E.layout, vector_entries(x, self.E.columns), -1,
-                           <double*>NULL if homogeneous else entries(self.e), entries(residuals),
-                           NULL)
-        return residuals, abs(self.E.source) @ abs(x) + abs(self.e) * (not homogeneous)
+        multiply_precisely(&self.E.layout, vector_entries(x, self.E.columns), -1, entries(self.e),
+                           entries(residuals), NULL)
+        return residuals, abs(self.E.source) @ abs(x) + abs(self.e)
 
     cdef bint is_on_rows(self, x, bint homogeneous=False) except -1:
-        """A redundant row may gather the rounding of all others, and a zero that of any entry."""
-        residuals, terms = self.row_residuals(x, homogeneous)
-        terms += abs(self.E.source) @ np.full(len(x), abs(x).max())
-        return (abs(residuals) <= rounding_level(self.E.rows) * terms).all()
+        residuals, room = new_array(self.E.rows), new_array(self.E.rows + self.E.columns)
+        return meets_rows(&self.E.layout, <double*>NULL if homogeneous else entries(self.e),
+                          vector_entries(x, self.E.columns), entries(residuals), entries(room))
 
     cdef bint is_stationary(self, PosedValue at0, PosedValue at1, double weight0, double weight1,
                             nu, double slack) except -1:

@@ -3,18 +3,18 @@
 import numpy as np
 
 cimport cython
-from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs, isfinite, isinf, sqrt
+from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
 from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._core.simd cimport cloned
 from gtrs_ext._core.sums cimport accumulate, accumulate_product
 from gtrs_ext._linalg.products cimport (
-    DENSE, DIAGONAL, OPAQUE, Layout, column_of, row_start, useful_threads,
+    DENSE, DIAGONAL, OPAQUE, Layout, column_of, multiply, row_start, useful_threads,
 )
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely, square_columns
-from gtrs_ext._linalg.vectors cimport entries, new_array, vector_entries
+from gtrs_ext._linalg.small cimport fill, max_abs
+from gtrs_ext._linalg.vectors cimport array_of, entries, new_array, vector_entries
 from gtrs_ext._matrix.gram cimport Gram
 from gtrs_ext._matrix.matrix cimport Matrix, point_layout
 
@@ -75,29 +75,15 @@ cdef double weighted_square(Py_ssize_t n, const double* weights, const double* v
     return total
 
 
-cpdef object bounding_diagonal(Matrix A):
-    """An s with |v|'|A||v| <= v' diag(s) v, which follows any scaling of A's rows and columns.
-
-    For each positive p, s = p * (|A| (1 / p)) is such a bound. Sinkhorn's iteration seeks the p
-    for which s = p^2.
-    """
-    cdef Py_ssize_t n = A.n, i
+cdef void balance(const Layout* A, double* guess, double* s) noexcept nogil:
+    cdef double* inverse = guess
+    cdef Py_ssize_t n = A.rows, i
     cdef int _
-    cdef double size
     cdef bint is_balanced
-    sizes = new_array(n)
-    cdef double* s = entries(sizes)
-    if A.layout.kind == OPAQUE or A.layout.kind == DIAGONAL:
-        for i in range(n):
-            s[i] = A.norm if A.layout.kind == OPAQUE else fabs(A.diagonal[i])
-        return sizes
-    reciprocals = new_array(n)
-    cdef double* inverse = entries(reciprocals)
     for i in range(n):
-        size = fabs(A.diagonal[i]) if A.diagonal[i] else A.radius[i]
-        inverse[i] = 1 / sqrt(size) if size else 0.0
+        inverse[i] = 1 / sqrt(guess[i]) if guess[i] else 0.0
     for _ in range(BALANCING_PASSES):
-        multiply_magnitudes(&A.layout, inverse, s)
+        multiply_magnitudes(A, inverse, s)
         is_balanced = True
         for i in range(n):
             if inverse[i]:
@@ -106,32 +92,217 @@ cpdef object bounding_diagonal(Matrix A):
                 inverse[i] = 1 / sqrt(s[i]) if s[i] else 0.0
         if is_balanced:
             break
+
+
+cpdef object bounding_diagonal(Matrix A):
+    """An s with |v|'|A||v| <= v' diag(s) v, which follows any scaling of A's rows and columns.
+
+    For each positive p, s = p * (|A| (1 / p)) is such a bound. Sinkhorn's iteration seeks the p
+    for which s = p^2.
+    """
+    cdef Py_ssize_t n = A.n, i
+    sizes = new_array(n)
+    cdef double* s = entries(sizes)
+    if A.layout.kind == OPAQUE or A.layout.kind == DIAGONAL:
+        for i in range(n):
+            s[i] = A.norm if A.layout.kind == OPAQUE else fabs(A.diagonal[i])
+        return sizes
+    guesses = new_array(n)
+    cdef double* guess = entries(guesses)
+    for i in range(n):
+        guess[i] = fabs(A.diagonal[i]) if A.diagonal[i] else A.radius[i]
+    balance(&A.layout, guess, s)
     return sizes
+
+
+cdef bint meets_rows(const Layout* E, const double* e, const double* x, double* residuals,
+                     double* room) noexcept nogil:
+    """A redundant row may gather the rounding of all others, and a zero that of any entry."""
+    cdef double* sizes = room + E.rows
+    cdef double largest = max_abs(E.columns, x)
+    cdef Py_ssize_t i
+    multiply_precisely(E, x, -1, e, residuals, NULL)
+    for i in range(E.columns):
+        sizes[i] = fabs(x[i]) + largest
+    multiply_magnitudes(E, sizes, room)
+    for i in range(E.rows):
+        if not fabs(residuals[i]) <= rounding_level(E.rows) * (room[i] + (fabs(e[i]) if e else 0.0)):
+            return False
+    return True
+
+
+cdef int apply_operator(PyObject* A, const double* v, double* out, int workers) except -1 with gil:
+    return (<Matrix>A).private().apply(v, out, useful_threads((<Matrix>A).work, workers))
+
+
+cdef double operator_terms(const Function* q, const double* x, const double* image,
+                           int workers) except -1 with gil:
+    """What stands in for |x|'|A||x|, where `image` is A x."""
+    cdef Matrix A = <Matrix>q.operator
+    point = array_of(x, q.n)
+    sizes = np.maximum(abs(array_of(image, q.n)), abs(A.times(shaken(point), workers)))
+    return A.coarseness * (abs(point) @ sizes)
+
+
+cdef int shaken_image(PyObject* gram, const double* x, double* out, int threads) except -1 with gil:
+    stand_in = shaken(array_of(x, (<Gram>gram).n))
+    return (<Gram>gram).M.forward(entries(stand_in), out, threads)
+
+
+cdef int add_rest(const Function* q, const double* x, bint precise, bint homogeneous, int workers,
+                  Value* out, double* room) except -1 nogil:
+    """x'(Ax + b) + b'x + c. It comes first, and so writes the gradient."""
+    cdef Py_ssize_t n = q.n, i
+    cdef const double* b = <const double*>NULL if homogeneous else q.b
+    cdef double* high = out.gradient
+    cdef double c = 0 if homogeneous else q.c, terms = fabs(c)
+    cdef bint has_entries = q.A != NULL and q.A.kind != OPAQUE
+    if has_entries and precise:
+        multiply_precisely(q.A, x, 1, b, high, out.low)
+        add_dot_precisely(n, x, out.low, &out.total)
+    else:
+        if has_entries:
+            multiply(1, q.A, x, high, useful_threads(row_start(q.A, n), workers))
+        elif q.A != NULL:
+            apply_operator(q.operator, x, high, workers)
+            terms += operator_terms(q, x, high, workers)
+        for i in range(n if b else 0):
+            high[i] += b[i]
+    add_dot_precisely(n, x, high, &out.total)
+    accumulate(&out.total, c)
+    if b:
+        add_dot_precisely(n, x, b, &out.total)
+        for i in range(n):
+            terms += 2 * fabs(b[i] * x[i])
+    if has_entries:
+        multiply_magnitudes(q.A, x, room)
+        for i in range(n):
+            terms += room[i] * fabs(x[i])
+    out.allowance += rounding_level(terms)
+    return 0
+
+
+cdef int add_squares(Gram gram, const Squares* squares, const double* y, const double* x,
+                     bint precise, int workers, Value* out, double* rho) except -1 nogil:
+    cdef Py_ssize_t m = gram.M.rows, n = gram.n, i
+    cdef const double* weights = squares.weights
+    cdef int threads = useful_threads(gram.M.work, workers)
+    cdef Sum value = Sum(0, 0)
+    cdef double* low = rho + m
+    cdef double* u = low + m  # W rho, and then times the factor
+    cdef double* left = u + m
+    cdef double* product = left + m
+    cdef bint is_operator = gram.M.layout.kind == OPAQUE
+    precise &= not is_operator
+    if precise:
+        multiply_precisely(&gram.M.layout, x, -1, y, rho, low)
+    else:
+        gram.M.forward(x, rho, threads)
+        for i in range(m if y else 0):
+            rho[i] -= y[i]
+
+    # (rho + low)'W(rho + low) = rho'u + 2 low'u + rho'(W rho - u)
+    if weights == NULL:
+        u = rho
+    elif gram.W.layout.kind == OPAQUE:
+        apply_operator(<PyObject*>gram.W, rho, u, 1)
+    else:
+        multiply_precisely(&gram.W.layout, rho, 0, NULL, u, left)
+        add_dot_precisely(m, rho, left, &value)
+    add_dot_precisely(m, rho, u, &value)
+    for i in range(m if precise else 0):
+        value.low += 2 * low[i] * u[i]
+    accumulate_product(&out.total, gram.factor, value.high)
+    out.total.low += gram.factor * value.low
+
+    # The allowance is e (|rho| + e), where e is the rounding level of | |M||x| + |y| |.
+    cdef double square = fabs(gram.factor) * weighted_square(m, weights, rho), data
+    if precise or is_operator:
+        if is_operator:
+            shaken_image(squares.gram, x, low, threads)
+        else:
+            multiply_magnitudes(&gram.M.layout, x, low)
+        for i in range(m if y else 0):
+            low[i] = fabs(low[i]) + fabs(y[i])
+        data = fabs(gram.factor) * weighted_square(m, weights, low)
+    else:  # a lower bound on its square, which saves a pass over M
+        data = (weighted_square(n, squares.columns, x)
+                + fabs(gram.factor) * weighted_square(m, weights, y))
+    cdef double error = rounding_level(sqrt(max(data, square)))
+    if is_operator:
+        error *= gram.coarseness
+    out.misfit += square
+    out.allowance += error * (sqrt(square) + error)
+
+    for i in range(m if gram.factor != 1 else 0):
+        u[i] *= gram.factor
+    if precise:
+        scatter_precisely(&gram.M.layout, u, out.gradient, out.low)
+    else:
+        gram.M.backward(u, product, threads)
+        for i in range(n):
+            out.gradient[i] += product[i]
+    return 0
+
+
+cdef int evaluate(const Function* q, const double* x, bint precise, bint homogeneous, int workers,
+                  Value* out, double* room) except -1 nogil:
+    cdef Py_ssize_t i
+    cdef double error
+    cdef const double* y
+    cdef Sum entry
+    out[0] = Value(Sum(0, 0), out.gradient, out.low, 0, 0, 0)
+    fill(q.n, 0, out.gradient)
+    fill(q.n, 0, out.low)
+    if q.A != NULL or q.b != NULL or q.c:
+        add_rest(q, x, precise, homogeneous, workers, out, room)
+    for i in range(q.count):
+        y = q.y if i == q.target else (<Gram>q.squares[i].gram).y_entries
+        add_squares(<Gram>q.squares[i].gram, q.squares + i,
+                    <const double*>NULL if homogeneous else y, x, precise, workers, out, room)
+    out.misfit = sqrt(out.misfit)
+    for i in range(q.n if precise else 0):
+        entry = Sum(out.gradient[i], 0)
+        accumulate(&entry, out.low[i])
+        out.gradient[i], out.low[i] = entry.high, entry.low
+    if q.matrix_noise != NULL:
+        out.noise += weighted_square(q.n, q.matrix_noise, x)
+    if q.column_noise != NULL:
+        error = sqrt(weighted_square(q.n, q.column_noise, x))
+        out.noise += error * (2 * out.misfit + error)
+    out.allowance += 2 * out.noise  # once in the value, and once in a bound
+    return 0
 
 
 @cython.final
 cdef class PosedValue:
-    """A function at a point. Its value and gradient are held in twice the working precision."""
+    """A `Value` that owns its arrays, with its point."""
 
     @property
     def value(self):
         return self.excess(0)
 
+    @property
+    def misfit(self):
+        return self.numbers.misfit
+
+    @property
+    def allowance(self):
+        return self.numbers.allowance
+
+    @property
+    def noise(self):
+        return self.numbers.noise
+
     cpdef double excess(self, double bound) noexcept:
-        """The value less `bound`, rounded once."""
-        cdef Sum difference = self.total
-        if isinf(bound):
-            return -bound
-        accumulate(&difference, -bound)
-        return difference.high + difference.low
+        return excess_of(&self.numbers, bound)
 
     cpdef bint is_within(self, double lb, double ub) noexcept:
-        return (isfinite(self.allowance) and self.excess(ub) <= self.allowance
-                and -self.excess(lb) <= self.allowance)
+        return lies_within(&self.numbers, lb, ub)
 
     def above(self, PosedValue other not None):
         """This value less the other, rounded once."""
-        return self.excess(other.total.high) - other.total.low
+        return self.excess(other.numbers.total.high) - other.numbers.total.low
 
     def slopes(self, basis):
         """The gradient's products with the columns of a contiguous array, each rounded once."""
@@ -150,11 +321,11 @@ cdef class PosedValue:
 cdef class Posed:
     """A Form in the caller's units. An operator is evaluated in its own precision."""
 
-    def __cinit__(self, Form form not None, matrix_noise=None, column_noise=None):
+    def __init__(self, Form form not None, matrix_noise=None, column_noise=None):
         cdef Gram gram
         cdef Py_ssize_t n = form.A.n, j
         cdef double* column
-        self.form, self.n, self.weights, self.columns = form, n, [], []
+        self.n, self.weights, self.columns = n, [], []
         self.rest = form.rest if form.squares else form
         self.matrix_noise, self.column_noise = matrix_noise, column_noise
         if self.rest is None:
@@ -177,7 +348,44 @@ cdef class Posed:
             for j in range(n):
                 column[j] = gram.norm if is_operator else fabs(gram.factor) * column[j]
                 sizes[j] += column[j]
-            self.work, self.rows = self.work + gram.M.work, self.rows + gram.M.rows
+            self.work += gram.M.work
+        self.describe(form)
+
+    def like(self, Form form not None):
+        """The Posed of a form that has the same matrices, and other vectors."""
+        cdef Posed twin = Posed.__new__(Posed)
+        twin.n, twin.weights, twin.columns = self.n, self.weights, self.columns
+        twin.rest_sizes, twin.sizes, twin.work = self.rest_sizes, self.sizes, self.work
+        twin.matrix_noise, twin.column_noise = self.matrix_noise, self.column_noise
+        twin.describe(form)
+        return twin
+
+    cdef int describe(self, Form form) except -1:
+        """Take the form, and fill in `function`."""
+        cdef Function* q = &self.function
+        cdef Py_ssize_t i
+        self.form, self.rest = form, form.rest if form.squares else form
+        q.n, q.count, q.target, q.work = self.n, len(self.weights), -1, self.work
+        q.sizes = entries(self.sizes)
+        if self.rest is not None:
+            q.A, q.operator = &self.rest.A.layout, <PyObject*>self.rest.A
+            q.b, q.c = vector_entries(self.rest.b, q.n), self.rest.c
+        if self.matrix_noise is not None:
+            q.matrix_noise = vector_entries(self.matrix_noise, q.n)
+        if self.column_noise is not None:
+            q.column_noise = vector_entries(self.column_noise, q.n)
+        if not q.count:
+            return 0
+        self.table = new_array(q.count * (sizeof(Squares) // sizeof(double) + 1))
+        cdef Squares* squares = <Squares*>entries(self.table)
+        for i in range(q.count):
+            gram, weights = form.squares[i], self.weights[i]
+            squares[i] = Squares(<PyObject*>gram, NULL, entries(self.columns[i]))
+            if weights is not None:
+                squares[i].weights = entries(weights)
+            q.rows += (<Gram>gram).M.rows
+        q.squares = squares
+        return 0
 
     cpdef PosedValue at(self, x, bint precise=True, bint homogeneous=False, int workers=1):
         """If `homogeneous`, of the second-order part alone. It keeps x, which must not change.
@@ -186,153 +394,22 @@ cdef class Posed:
         allowance.
         """
         cdef PosedValue out = PosedValue.__new__(PosedValue)
-        cdef const double* point = vector_entries(x, self.n)
-        cdef Py_ssize_t i
-        cdef double error
-        cdef Sum entry
-        out.x, out.gradient, out.low = x, zeros(self.n), zeros(self.n)
-        if self.rest is not None:
-            self.add_rest(out, precise, homogeneous, workers)
-        for i in range(len(self.weights)):
-            self.add_squares(out, i, precise, homogeneous, workers)
-        out.misfit = sqrt(out.misfit)
-        cdef double* high = entries(out.gradient)
-        cdef double* low = entries(out.low)
-        for i in range(self.n if precise else 0):
-            entry = Sum(high[i], 0)
-            accumulate(&entry, low[i])
-            high[i], low[i] = entry.high, entry.low
-        if self.matrix_noise is not None:
-            out.noise += weighted_square(self.n, vector_entries(self.matrix_noise, self.n), point)
-        if self.column_noise is not None:
-            error = sqrt(weighted_square(self.n, vector_entries(self.column_noise, self.n), point))
-            out.noise += error * (2 * out.misfit + error)
-        out.allowance += 2 * out.noise  # once in the value, and once in a bound
+        out.x, out.gradient, out.low = x, new_array(self.n), new_array(self.n)
+        out.numbers.gradient, out.numbers.low = entries(out.gradient), entries(out.low)
+        room = new_array(evaluation_room(&self.function))
+        evaluate(&self.function, vector_entries(x, self.n), precise, homogeneous, workers,
+                 &out.numbers, entries(room))
         return out
-
-    cdef int add_rest(self, PosedValue out, bint precise, bint homogeneous, int workers) except -1:
-        """x'(Ax + b) + b'x + c. It comes first, and so writes the gradient."""
-        cdef Matrix A = self.rest.A
-        cdef Py_ssize_t n = self.n, i
-        cdef const double* x = entries(out.x)
-        cdef const double* b = NULL if homogeneous else entries(self.rest.b)
-        cdef double* high = entries(out.gradient)
-        cdef double* low = entries(out.low)
-        cdef double c = 0 if homogeneous else self.rest.c, terms = fabs(c)
-        cdef const double* sizes
-        if precise and A.layout.kind != OPAQUE:
-            multiply_precisely(&A.layout, x, 1, b, high, low)
-            add_dot_precisely(n, x, low, &out.total)
-        else:
-            A.private().apply(x, high, useful_threads(A.work, workers))
-            for i in range(n if b else 0):
-                high[i] += b[i]
-        add_dot_precisely(n, x, high, &out.total)
-        accumulate(&out.total, c)
-        if b:
-            add_dot_precisely(n, x, b, &out.total)
-            for i in range(n):
-                terms += 2 * fabs(b[i] * x[i])
-        if A.layout.kind == DIAGONAL:
-            terms += weighted_square(n, entries(self.rest_sizes), x)
-        elif A.layout.kind == OPAQUE:
-            image = out.gradient if homogeneous else out.gradient - self.rest.b
-            image = np.maximum(abs(image), abs(A.times(shaken(out.x), workers)))
-            terms += A.coarseness * (abs(out.x) @ image)
-        else:
-            magnitudes = new_array(n)
-            multiply_magnitudes(&A.layout, x, entries(magnitudes))
-            sizes = entries(magnitudes)
-            for i in range(n):
-                terms += sizes[i] * fabs(x[i])
-        out.allowance += rounding_level(terms)
-        return 0
-
-    cdef int add_squares(self, PosedValue out, Py_ssize_t index, bint precise, bint homogeneous,
-                         int workers) except -1:
-        cdef Gram gram = self.form.squares[index]
-        cdef Py_ssize_t m = gram.M.rows, n = self.n, i
-        cdef const double* x = entries(out.x)
-        cdef const double* y = gram.y_entries
-        cdef const double* weights = NULL if gram.W is None else entries(self.weights[index])
-        cdef int threads = useful_threads(gram.M.work, workers)
-        cdef Sum value = Sum(0, 0)
-        scratch = new_array(3 * m + n)
-        cdef double* rho = entries(scratch)
-        cdef double* low = rho + m
-        cdef double* u = low + m  # W rho, and then times the factor
-        cdef double* product = u + m
-        cdef double* gradient = entries(out.gradient)
-        if homogeneous:
-            y = NULL
-        cdef bint is_operator = gram.M.layout.kind == OPAQUE
-        precise &= not is_operator
-        if precise:
-            multiply_precisely(&gram.M.layout, x, -1, y, rho, low)
-        else:
-            gram.M.forward(x, rho, threads)
-            for i in range(m if y else 0):
-                rho[i] -= y[i]
-
-        # (rho + low)'W(rho + low) = rho'u + 2 low'u + rho'(W rho - u)
-        if gram.W is None:
-            u = rho
-        elif gram.W.layout.kind == OPAQUE:
-            gram.W.private().apply(rho, u, 1)
-        else:
-            left = new_array(m)
-            multiply_precisely(&gram.W.layout, rho, 0, NULL, u, entries(left))
-            add_dot_precisely(m, rho, entries(left), &value)
-        add_dot_precisely(m, rho, u, &value)
-        for i in range(m if precise else 0):
-            value.low += 2 * low[i] * u[i]
-        accumulate_product(&out.total, gram.factor, value.high)
-        out.total.low += gram.factor * value.low
-
-        # The allowance is e (|rho| + e), where e is the rounding level of | |M||x| + |y| |.
-        cdef double square = fabs(gram.factor) * weighted_square(m, weights, rho), data
-        if precise or is_operator:
-            if is_operator:
-                stand_in = shaken(out.x)
-                gram.M.forward(entries(stand_in), low, threads)
-            else:
-                multiply_magnitudes(&gram.M.layout, x, low)
-            for i in range(m if y else 0):
-                low[i] = fabs(low[i]) + fabs(y[i])
-            data = fabs(gram.factor) * weighted_square(m, weights, low)
-        else:  # a lower bound on its square, which saves a pass over M
-            data = (weighted_square(n, entries(self.columns[index]), x)
-                    + fabs(gram.factor) * weighted_square(m, weights, y))
-        cdef double error = rounding_level(sqrt(max(data, square)))
-        if is_operator:
-            error *= gram.coarseness
-        out.misfit += square
-        out.allowance += error * (sqrt(square) + error)
-
-        for i in range(m if gram.factor != 1 else 0):
-            u[i] *= gram.factor
-        if precise:
-            scatter_precisely(&gram.M.layout, u, gradient, entries(out.low))
-        else:
-            gram.M.backward(u, product, threads)
-            for i in range(n):
-                gradient[i] += product[i]
-        return 0
 
     cpdef object margins(self, double growth):
         """A bounding diagonal of the errors in the expanded A, and in an elimination on it.
 
-        `growth` is the order of that elimination. Sums over many rows err like a random walk.
+        `growth` is the order of that elimination.
         """
         margins = new_array(self.n)
         cdef double* margin = entries(margins)
-        cdef const double* sizes = entries(self.sizes)
-        cdef double level = DBL_EPSILON * growth * (8 + sqrt(self.rows / growth) / 2)
+        cdef double level = margin_level(&self.function, growth)
         cdef Py_ssize_t i
         for i in range(self.n):
-            margin[i] = level * sizes[i]
-        if self.matrix_noise is not None:
-            margins += self.matrix_noise
-        if self.column_noise is not None:
-            margins += self.column_noise + 2 * (growth * self.column_noise)**0.5 * self.sizes**0.5
+            margin[i] = margin_at(&self.function, level, growth, i)
         return margins

@@ -1,5 +1,5 @@
 # The rule by which every claim is made, for single solves, batches, api.pxd and MPI alike.
-# docs/guide.md states it as a promise.
+# docs/promise.md states it as a promise.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, isnan, sqrt

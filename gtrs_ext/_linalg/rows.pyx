@@ -8,6 +8,10 @@ from gtrs_ext._core.sums cimport Sum, accumulate, accumulate_product
 from gtrs_ext._linalg.products cimport CSR32, DENSE, Kind, column_of, row_start
 
 
+cdef enum:
+    CHAINS = 8  # independent sums over a dense row, which the compiler makes vectors of
+
+
 cdef enum RowTask:
     PRECISE
     MAGNITUDES
@@ -29,6 +33,8 @@ cdef inline inlined walk_row(const Layout* A, Py_ssize_t row, const RowPass* job
     cdef const double* x = job.x
     cdef double* out = job.out
     cdef double value = 0
+    cdef double[CHAINS] sums
+    cdef int j
     cdef Sum total = Sum(0, 0)
     if job.what == PRECISE:
         for k in range(first, end):
@@ -39,6 +45,15 @@ cdef inline inlined walk_row(const Layout* A, Py_ssize_t row, const RowPass* job
         if job.low != NULL:
             job.low[row] = (total.high - out[row]) + total.low
     elif job.what == MAGNITUDES:
+        if A.kind == DENSE and A.columns >= CHAINS:
+            for j in range(CHAINS):
+                sums[j] = 0
+            for k in range(A.columns // CHAINS):
+                for j in range(CHAINS):
+                    sums[j] += fabs(A.data[first + j] * x[k * CHAINS + j])
+                first += CHAINS
+            for j in range(CHAINS // 2):
+                value += sums[j] + sums[j + CHAINS // 2]
         for k in range(first, end):
             value += fabs(A.data[k] * x[column_of(A, row, k)])
         out[row] = value

@@ -110,6 +110,12 @@ cdef class Gram(Matrix):
             twin.unit_entries = entries(twin.units)
         return twin.private()
 
+    def with_target(self, y):
+        """The same with another y, which it takes over."""
+        cdef Gram twin = self.copy()
+        twin.y, twin.y_entries = y, vector_entries(y, self.M.rows)
+        return twin
+
     def scaled(self, double factor):
         """factor times this sum of squares, with the data shared."""
         cdef Gram twin = self.copy()

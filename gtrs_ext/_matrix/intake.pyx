@@ -84,6 +84,12 @@ def plain_form(A, b, c):
     return form if largest(entries(form.b), matrix.n) < HUGE_ENTRY else None
 
 
+def is_plain_vector(v, Py_ssize_t n):
+    """Whether it is a float64 vector with nothing wrong, of length n unless that is negative."""
+    cdef Py_ssize_t size = cnp.PyArray_SIZE(v) if is_plain(v, 1) else 0
+    return size > 0 and (n < 0 or size == n) and largest(entries(v), size) < HUGE_ENTRY
+
+
 def largest_entry(array):
     """max |a_i| over a contiguous float64 array, or NaN."""
     return largest(entries(array), cnp.PyArray_SIZE(array))

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import time
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from gtrs._batch_run import BatchRun
 from gtrs._model.options import new_control
-from gtrs._model.result import STATUSES, BatchResult, Result
-from gtrs._validation.numbers import holds_single, triangle_error
-from gtrs._validation.stacks import as_stacks
+from gtrs._model.quadratic import Quadratic
+from gtrs._model.result import BatchResult, Result
+from gtrs._reductions.diagonalised import diagonalise
+from gtrs._solve import solve
+from gtrs._validation.numbers import Array, holds_single
+from gtrs._validation.stacks import Stacks, as_stacks, without_repeats
 from gtrs_ext._dense.batch import Batch
+from gtrs_ext._gate.posed import Posed
+from gtrs_ext._matrix.form import Form
+from gtrs_ext._matrix.intake import from_dense
 
-CHUNK_SECONDS = 0.05  # between looks at Ctrl-C and the progress bar
-FIRST_CHUNK_ENTRIES = 2**14  # of one matrix stack: milliseconds, even if all are degenerate
+SAMPLE = 4  # members that are solved before shared matrices are diagonalised, for a multiplier
+# Diagonalising pays from this many variables, members, and entries in all the members' matrices.
+SHARED_SIZE, SHARED_MEMBERS, SHARED_ENTRIES = 5, 16, 20_000
 
 
 def solve_batch(
@@ -29,13 +35,16 @@ def solve_batch(
     *,
     lb: Any = -math.inf,
     ub: Any = 0.0,
+    A_eq: Any = None,
+    b_eq: Any = None,
     workers: int | None = None,
     progress: bool = False,
 ) -> BatchResult:
     """Minimise ``q0(x)`` subject to ``lb <= q1(x) <= ub`` for every problem of a stack.
 
-    Here ``qi(x) = x'Ai x + 2 bi'x + ci``. The leading axes of all eight inputs broadcast as in
-    `numpy.linalg`, and what is shared is not copied. Each problem is solved by the dense engine.
+    Here ``qi(x) = x'Ai x + 2 bi'x + ci``. The leading axes of all inputs broadcast as in
+    `numpy.linalg`, and what is shared is not copied. Matrices that all problems share are
+    diagonalised once.
 
     Parameters
     ----------
@@ -48,6 +57,10 @@ def solve_batch(
         The constants.
     lb, ub : array_like of shape (...)
         The bounds, which may be infinite or equal.
+    A_eq : array_like of shape (..., m, n), optional
+        With `b_eq`, the linear equalities ``A_eq @ x == b_eq``. Rows may be redundant.
+    b_eq : array_like of shape (..., m), optional
+        Their right-hand sides.
     workers : int, optional
         The number of threads; all cores by default. It does not change the results.
     progress : bool
@@ -76,57 +89,55 @@ def solve_batch(
            [ 0.8, -0.6]])
     """
     is_single = holds_single(A0), holds_single(A1)
-    return solve_widened((A0, A1), (b0, b1), (c0, c1), lb, ub, is_single, workers, progress)
+    stacks = as_stacks((A0, A1), (b0, b1), (c0, c1), lb, ub, A_eq, b_eq)
+    return solve_stacks(stacks, is_single, workers, progress)
 
 
-def solve_widened(
-    A: tuple[Any, Any],
-    b: tuple[Any, Any],
-    c: tuple[Any, Any],
-    lb: Any,
-    ub: Any,
-    is_single: tuple[bool, bool],
-    workers: int | None = None,
-    progress: bool = False,
+def solve_stacks(
+    stacks: Stacks, is_single: tuple[bool, bool], workers: int | None = None, progress: bool = False
 ) -> BatchResult:
     """`solve_batch`, for matrices that may have been widened from single precision."""
-    control = new_control(workers=workers)
-    views, shape, n, is_complex = as_stacks(A, b, c, lb, ub)
-    batch = Batch(views, shape, n, control, is_single)
-    _run(batch, shape, n, progress)
+    views, shape, n, _ = stacks
 
-    x, *numbers, nit, direction, other = (
-        None if flat is None else flat.reshape(shape + flat.shape[1:])[()]
-        for flat in batch.results(STATUSES)
-    )
-    if is_complex:
-        x, direction, other = (v if v is None else v.view(complex) for v in (x, direction, other))
-    nmatvec = np.zeros(shape, np.intp)[()]
-    fields: Any = x, *numbers, nit, nmatvec, "dense", None, direction, None, ("dense",), other
-    return cast(BatchResult, Result(*fields))
+    def solve_alone(index: Any) -> Result | None:
+        at = {name: view[index] for name, view in views.items()}
+        try:
+            q0, q1 = (
+                Quadratic(at[f"A{i}"].astype("f" if single else "d"), at[f"b{i}"], at[f"c{i}"])
+                for i, single in enumerate(is_single)
+            )
+            constraints = {name: at[name] for name in ("lb", "ub", "A_eq", "b_eq")}
+            return solve(q0, q1, workers=workers, **constraints)
+        except ValueError:  # an entry is finite, but too large
+            return None
 
-
-def _run(batch: Batch, shape: tuple[int, ...], n: int, progress: bool) -> None:
-    """Solve in chunks, which grow until they last CHUNK_SECONDS."""
-    done, count = 0, max(FIRST_CHUNK_ENTRIES // n**2, 1)
-    with _progress_bar(batch.size) if progress else contextlib.nullcontext() as bar:
-        while done < batch.size:
-            count, start = min(count, batch.size - done), time.perf_counter()
-            if triangle := batch.advance(count):
-                member, matrix, upper = triangle
-                index = ", ".join(str(i) for i in np.unravel_index(member, shape))
-                error = triangle_error(f"A{matrix}", upper)
-                raise ValueError(f"In problem [{index}], {error}") if shape else error
-            done += count
-            if bar is not None:
-                bar.update(count)
-            elapsed = max(time.perf_counter() - start, CHUNK_SECONDS / 4)
-            count = math.ceil(count * CHUNK_SECONDS / elapsed)
+    batch = Batch(stacks.in_order(), shape, n, new_control(workers=workers), is_single)
+    run = BatchRun(batch, stacks, solve_alone)
+    is_large = batch.size >= max(SHARED_MEMBERS, SHARED_ENTRIES / n**2) and n >= SHARED_SIZE
+    if is_large and not any(is_single):
+        _share_matrices(run)
+    run.finish(progress)
+    return run.result("A_eq" in views)
 
 
-def _progress_bar(total: int) -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
-    return tqdm(total=total, unit="problem")
+def _common(stack: Array) -> Array | None:
+    """The matrix that every member has, if there is one."""
+    distinct = without_repeats(stack, 2)
+    first, last = (distinct[(index,) * (stack.ndim - 2)] for index in (0, -1))
+    return first if np.array_equal(first, last) and (distinct == first).all() else None
+
+
+def _share_matrices(run: BatchRun) -> None:
+    views, common = run.stacks.views, {}
+    for name in views.keys() & ("A0", "A1", "A_eq"):
+        if (matrix := _common(views[name])) is None:
+            return
+        common[name] = np.ascontiguousarray(matrix)
+    run.advance(SAMPLE)
+    matrices = [from_dense(common[name]) for name in ("A0", "A1")]
+    posed = [Posed(Form(A, None, 0.0)) for A in matrices if A is not None]
+    if len(posed) == 2 and math.isfinite(multiplier := run.multiplier()):
+        q0, q1 = posed
+        if pair := diagonalise(q0, q1, common.get("A_eq"), multiplier):
+            run.batch.share_matrices(pair, q0, q1)
+            run.route = ("diagonalised",)

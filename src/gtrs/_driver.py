@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gtrs._engines import compiled
+from gtrs._engines import compiled, small
 from gtrs._engines.augmented import engine as augmented
 from gtrs._engines.least_squares import engine as least_squares
 from gtrs._engines.minimax.engine import solve_minimax
@@ -34,6 +34,8 @@ LIFT = Route("lift", lift.solve_after_stall, lift.may_help)
 ROUTES: dict[str, tuple[Route, ...]] = {
     "single precision": (Route("single_precision", lift.solve_single_precision),),
     "equalities": (
+        DIAGONALISED,
+        Route("householder", small.solve_eliminated, small.has_few_free),
         Route("elimination", on_plane.eliminate, on_plane.is_eliminated),
         Route("projection", on_plane.project_first, on_plane.is_projected),
         AUGMENTED,
@@ -47,6 +49,7 @@ ROUTES: dict[str, tuple[Route, ...]] = {
         *ROW_SPACE,
         DIAGONALISED,
         Route("exact_fit", least_squares.solve_exact_fit, least_squares.is_wide_fit),
+        Route("convex_fit", small.solve_fit, small.is_convex_fit),
         Route("seminormal", least_squares.solve_seminormal, least_squares.fits),
         Route("least_squares", least_squares.solve, least_squares.fits),
         LIFT,
@@ -54,9 +57,11 @@ ROUTES: dict[str, tuple[Route, ...]] = {
     "iterative": (
         *ROW_SPACE,
         DIAGONALISED,
+        Route("convex_fit", small.solve_fit, small.is_small_dense_fit),
         Route("subspace", compiled.solve_subspace_first),
         AUGMENTED,
         Route("subspace", compiled.solve_subspace, compiled.gave_way),
+        Route("convex_fit", small.solve_fit, small.fit_takes_over),
         Route("least_squares", least_squares.solve, least_squares.takes_over),
         Route("dense", compiled.solve_dense, compiled.dense_takes_over),
         LIFT,
@@ -107,7 +112,8 @@ def drive(request: Request) -> None:
                 raise
         if problem.gate.decide(request.lb, request.ub, control):
             if (found := control.evidence).x is not None:
-                problem.latest = name, control.nmatvec - products, found.multiplier
+                first = problem.first or problem
+                first.latest = name, control.nmatvec - products, found.multiplier
             return
         if control.is_halted:
             return

@@ -16,9 +16,9 @@ from gtrs._model.request import MakePreconditioner, Prepared, Request
 from gtrs._model.result import Result, result_of
 from gtrs._reductions.equalities.zero_residual import with_zero_residuals, zero_side
 from gtrs._validation.equalities import Equalities, as_equalities
-from gtrs._validation.inequalities import as_inequalities
+from gtrs._validation.inequalities import Inequalities, as_inequalities
 from gtrs._validation.matrices import as_square, prepare
-from gtrs._validation.numbers import as_bounds, holds_complex
+from gtrs._validation.numbers import Array, as_bounds, holds_complex
 from gtrs._validation.vectors import as_point
 from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
 from gtrs_ext._matrix.form import Form
@@ -52,6 +52,7 @@ def solve(
     verbose: bool = False,
     rng: Any = None,
     workers: int | None = None,
+    sufficient_residual: float = 0.0,
 ) -> Result:
     """Minimise ``q0(x)`` subject to ``lb <= q1(x) <= ub``. Neither needs to be convex.
 
@@ -102,6 +103,9 @@ def solve(
         None is a fixed seed. The same `rng` and `workers` give the same bits.
     workers : int, optional
         The most threads to use. None or -1 is every core, within any limit that is set.
+    sufficient_residual : float
+        For a rough answer: an iterative engine may end as ``stopped``, with a feasible ``x``, once
+        ``|(A0 + multiplier * A1) x + b0 + multiplier * b1|`` is under this.
 
     Returns
     -------
@@ -134,6 +138,7 @@ def solve(
     return prepared(q0, q1, as_equalities(A_eq, b_eq), bounds, A_ub, b_ub).solve(
         *as_bounds(lb, ub), 1.0, method, rtol, atol, failure_probability, x0, preconditioner,
         make_preconditioner, maxiter, time_limit, callback, verbose, rng, workers,
+        sufficient_residual,
     )  # fmt: skip
 
 
@@ -146,7 +151,12 @@ def prepared(
         return pair
     given = as_inequalities(bounds, A_ub, b_ub, pair.form0.A.n, pair.is_complex)
     assert given is not None
-    return WithInequalities((pair.form0, pair.form1), equalities, given, pair.solve, _subproblem)
+    return with_inequalities(pair, given)
+
+
+def with_inequalities(pair: Pair, given: Inequalities) -> WithInequalities:
+    forms = pair.form0, pair.form1
+    return WithInequalities(forms, pair.equalities, given, pair.solve, _subproblem)
 
 
 def _subproblem(form0: Form, form1: Form, equalities: Equalities | None) -> Callable[..., Result]:
@@ -165,6 +175,14 @@ class Pair:
             self.form0.A.n, self.is_complex
         )
         self.problem = Prepared(self.form0, self.form1, rows if rows and len(rows.b) else None)
+
+    def with_vectors(self, form0: Form, form1: Form, b_eq: Array | None) -> Pair:
+        """The pair of forms that have the same matrices. None keeps `b_eq`."""
+        twin, rows = Pair.__new__(Pair), self.equalities
+        twin.form0, twin.form1, twin.is_complex = form0, form1, self.is_complex
+        twin.equalities = rows = rows if b_eq is None or rows is None else Equalities(rows.A, b_eq)
+        twin.problem = Prepared(form0, form1, self.problem.rows and rows, first=self.problem)
+        return twin
 
     def _result(self, control: Control, side: int) -> Result:
         """With the multipliers of the caller's own rows. `side` is that of `zero_side`."""
@@ -208,12 +226,9 @@ class Pair:
         verbose: bool = False,
         rng: Any = None,
         workers: Any = None,
-        sufficient_residual: float = 0.0,
+        sufficient_residual: Any = 0.0,
     ) -> Result:
-        """`solve` with checked bounds. q0 and q1 are reported, and atol is read, times `unit`.
-
-        An iterative engine stops, unproved, once |A(gamma) x + b(gamma)| < `sufficient_residual`.
-        """
+        """`solve` with checked bounds. q0 and q1 are reported, and atol is read, times `unit`."""
         if method not in METHODS:
             names = ", ".join(map(repr, METHODS))
             raise ValueError(f"method must be one of {names}, not {method!r}")

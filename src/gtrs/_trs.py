@@ -8,7 +8,7 @@ from typing import Any
 
 from gtrs._model.quadratic import Quadratic, named_quadratic, paired_forms
 from gtrs._model.result import Result
-from gtrs._solve import prepared, solve
+from gtrs._solve import METHODS, prepared, solve
 from gtrs._validation.equalities import as_equalities
 from gtrs._validation.matrices import as_square
 from gtrs._validation.numbers import as_real
@@ -42,7 +42,7 @@ def solve_trs(
     g : array_like
         The gradient at 0.
     radius : float
-        Positive.
+        At least 0, for which the step is 0.
     M : array_like, sparse matrix or LinearOperator, optional
         The positive definite matrix of the norm. None stands for the identity.
     boundary : bool
@@ -82,11 +82,14 @@ def solve_trs(
         raise TypeError(f"solve_trs() got an unexpected keyword argument {unknown!r}")
     radius = as_real(radius, "radius")
     ub = radius * radius
-    if not (radius > 0 and 1 / _LARGEST_SQUARE < ub < _LARGEST_SQUARE) and (
-        boundary or radius != math.inf
-    ):
-        raise ValueError(f"radius must be positive, between 1e-152 and 1e152, not {radius}")
+    is_usual = radius > 0 and 1 / _LARGEST_SQUARE < ub < _LARGEST_SQUARE
+    if not (is_usual or radius == 0 or (radius == math.inf and not boundary)):
+        raise ValueError(f"radius must be 0, or positive between 1e-152 and 1e152, not {radius}")
     model, norm = model_and_norm(H, g, M)
+    if radius == 0 and (M is None or paired_forms(norm, norm)[0].A.lowest > 0):
+        model, norm = Quadratic(None, model.b), _BALL  # at the one point, no matrix matters
+        if options.get("method") in METHODS:
+            options["method"] = "auto"
     pair = prepared(model, norm, as_equalities(A_eq, b_eq), bounds, A_ub, b_ub)
     return pair.solve(ub if boundary else -math.inf, ub, 0.5, **options)
 

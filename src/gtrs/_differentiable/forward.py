@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gtrs._batch import solve_widened
+from gtrs._batch import solve_stacks
+from gtrs._validation.stacks import as_stacks
 from gtrs_ext._dense.kkt import kkt_inverses, symmetric_parts
 
 LAYOUT: Any = ("C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY")  # as the kernel reads its stacks
@@ -38,7 +39,7 @@ def solve_stacks(dtype: Any, *stacks: Any) -> Solved:
     # A gradient checker changes one entry of a diagonal matrix, and solve_batch would refuse that
     # as a single triangle. So a layer reads every matrix as x'Ax is written.
     A0, A1 = symmetric_parts(A0), symmetric_parts(A1)
-    result = solve_widened((A0, A1), (b0, b1), (c0, c1), lb, ub, is_single)
+    result = solve_stacks(as_stacks((A0, A1), (b0, b1), (c0, c1), lb, ub), is_single)
     success = np.asarray(result.success, bool)
     shape, n = success.shape, A0.shape[-1]
 

@@ -27,7 +27,7 @@ def as_inputs(xp: Any, values: Sequence[Any], is_tensor: Callable[[Any], bool]) 
     )
     checked, shape, n, is_complex = as_stacks((A0, A1), (b0, b1), (c0, c1), lb, ub)
     stacks = []
-    for value, array, axes in zip(values, checked, CORE_AXES, strict=True):
+    for value, array, axes in zip(values, checked.values(), CORE_AXES, strict=True):
         if not is_tensor(value):
             stacks.append(without_repeats(array, axes))
             continue

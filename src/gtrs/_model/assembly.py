@@ -40,8 +40,15 @@ def _is_worth_forming(gram: Gram) -> bool:
 
 
 def _stacked(grams: list[Gram]) -> list[Gram]:
-    """Fewer terms with the same sum, so that a product does not cost a call for each."""
+    """Fewer terms with the same sum, so that a product does not cost a call for each.
+
+    If just one has a y, it stays apart, since a Solver may replace that.
+    """
+    if len(grams) <= SEPARATE_SQUARES:
+        return grams
     simple = [g for g in grams if isinstance(g.M, ExplicitMap) and (not g.W or g.W.is_diagonal)]
+    if (targets := sum(g.y is not None for g in grams)) == 1:
+        simple = [g for g in simple if g.y is None]
     if len(simple) <= SEPARATE_SQUARES:
         return grams
     blocks = [g.M.source for g in simple]
@@ -52,7 +59,8 @@ def _stacked(grams: list[Gram]) -> list[Gram]:
         M = np.vstack(blocks)
     y = np.concatenate([np.zeros(g.M.rows) if g.y is None else g.y for g in simple])
     weights = [np.full(g.M.rows, g.factor) * (g.W.diagonal_entries() if g.W else 1) for g in simple]
-    stacked, used = Gram(ExplicitMap(M), y, from_diagonal(np.concatenate(weights))), set(simple)
+    W, used = from_diagonal(np.concatenate(weights)), set(simple)
+    stacked = Gram(ExplicitMap(M), y if targets > 1 else None, W)
     return [stacked, *(g for g in grams if g not in used)]
 
 
@@ -85,13 +93,20 @@ def form_of(matrices: Sequence[Matrix], grams: Sequence[Gram], b: Array | None, 
     unformed: list[Gram] = []
     for gram in squares:
         (formed if _is_worth_forming(gram) else unformed).append(gram)
+    b, c = expansion(squares, b, c)
+    A = _sum([*explicit, *formed], [*operators, *unformed], size)
+    return Form(A, b, c, least, tuple(squares), rest)
+
+
+def expansion(squares: Sequence[Gram], b: Array | None, c: float) -> tuple[Array | None, float]:
+    """b and c, with what the squares add to them."""
+    for gram in squares:
         if gram.y is not None:
             value, slope = gram.at(None)
             b, c = slope if b is None else b + slope, c + value
     if b is not None:
         require_finite(b, "M'y")
-    A = _sum([*explicit, *formed], [*operators, *unformed], size)
-    return Form(A, b, as_finite(c, "|y|^2"), least, tuple(squares), rest)
+    return b, as_finite(c, "|y|^2")
 
 
 def plain_part(form: Form) -> Form | None:

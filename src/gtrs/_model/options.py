@@ -136,7 +136,7 @@ def new_control(
     rng: Any = None,
     workers: Any = None,
     unit: float = 1.0,
-    sufficient_residual: float = 0.0,
+    sufficient_residual: Any = 0.0,
 ) -> Control:
     """The clock starts now. The caller's q0 and q1 are `unit` times those of the engine."""
     return Control(
@@ -149,5 +149,5 @@ def new_control(
         as_seed(rng),
         as_workers(workers),
         unit,
-        sufficient_residual,
+        as_nonnegative(sufficient_residual, "sufficient_residual"),
     )

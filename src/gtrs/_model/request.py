@@ -22,10 +22,11 @@ class Prepared:
     """Two functions and any rows, on real variables, with what one solve leaves to the next.
 
     The dense engine takes over from an iteration that stalls only if `hands_over`. A problem
-    `is_reduced` if its data is not the caller's.
+    `is_reduced` if its data is not the caller's. One that differs from the `first` only in its
+    vectors shares what the matrices give.
     """
 
-    __slots__ = ("_kept", "gate", "hands_over", "is_reduced", "latest", "q0", "q1", "rows")
+    __slots__ = ("_kept", "first", "gate", "hands_over", "is_reduced", "latest", "q0", "q1", "rows")
 
     def __init__(
         self,
@@ -34,9 +35,10 @@ class Prepared:
         rows: Equalities | None = None,
         hands_over: bool = True,
         is_reduced: bool = False,
+        first: Prepared | None = None,
     ) -> None:
         self.q0, self.q1, self.rows, self.hands_over = q0, q1, rows, hands_over
-        self.is_reduced, self.gate = is_reduced, Gate(q0, q1, rows)
+        self.is_reduced, self.first, self.gate = is_reduced, first, Gate(q0, q1, rows)
         self.latest: tuple[str, int, float] | None = None  # a minimum's route, products, multiplier
         self._kept: dict[Any, Any] = {}
 
@@ -46,6 +48,10 @@ class Prepared:
             self._kept[make] = make(self)
         kept: T = self._kept[make]
         return kept
+
+    def share(self, make: Callable[[Prepared], T]) -> T:
+        """`keep`, for what does not depend on the vectors."""
+        return (self.first or self).keep(make)
 
 
 class Request:

@@ -32,7 +32,7 @@ class Status(StrEnum, metaclass=PublicEnum):
     TIME_LIMIT
         ``time_limit`` was reached.
     STOPPED
-        The callback raised ``StopIteration``.
+        The callback raised ``StopIteration``, or ``sufficient_residual`` was reached.
     STALLED
         No certificate could be found, and ``message`` says why.
     INVALID
@@ -91,7 +91,8 @@ class Result(metaclass=PublicClass):
     nmatvec : int
         The number of products with the pair of matrices.
     method : str
-        The engine that gave the answer.
+        ``"subspace"`` or ``"minimax"`` if that iteration gave the answer, and ``"dense"`` for any
+        engine that factorises. `route` says more.
     history : structured ndarray
         At most 512 evenly spaced iterations and the final state, with the fields ``nit``,
         ``nmatvec``, ``fun``, ``lower_bound``, ``multiplier``, ``violation`` and ``residual``.
@@ -181,11 +182,11 @@ class BatchResult(Protocol):
     method: str
     history: None
     direction: Array | None
-    eq_multipliers: None
+    eq_multipliers: Array | None
     route: tuple[str, ...]
     other_x: Array | None
-    bound_multipliers: None
-    ineq_multipliers: None
+    bound_multipliers: Array | None
+    ineq_multipliers: Array | None
 
     @property
     def success(self) -> NDArray[np.bool_]: ...

@@ -9,10 +9,13 @@ import numpy as np
 
 from gtrs._validation.numbers import Array, as_double, holds_complex, is_sparse, require_finite
 from gtrs._validation.sparse import as_csr
+from gtrs_ext._matrix.intake import is_plain_vector
 
 
 def as_vector(value: Any, name: str, n: int | None) -> Array:
     """A finite float64 or complex128 vector, of length n if that is given."""
+    if is_plain_vector(value, n or -1):
+        return value  # type: ignore[no-any-return]
     if type(value) is not np.ndarray and is_sparse(value):
         if math.prod(value.shape) != max(value.shape):
             raise ValueError(f"{name} must be a vector, but has shape {value.shape}")

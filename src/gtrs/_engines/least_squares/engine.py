@@ -9,7 +9,7 @@ import numpy as np
 from gtrs._engines.least_squares.algebra import NULL_LEVEL
 from gtrs._engines.least_squares.axes import Axes
 from gtrs._engines.least_squares.function import Stacked
-from gtrs._engines.least_squares.operators import posed
+from gtrs._engines.least_squares.operators import posed, posed_like
 from gtrs._engines.least_squares.outcome import UNDECIDED, Outcome
 from gtrs._engines.least_squares.search import Constraint, Search
 from gtrs._engines.least_squares.shared_null import SharedNull
@@ -57,10 +57,15 @@ class _WrittenOut:
 
 def written_out(request: Request) -> tuple[Posed, Posed]:
     """Both functions, with entries to read."""
-    problem, kept = request.problem, request.problem.keep(_WrittenOut)
+    problem, control = request.problem, request.control
+    first, kept = problem.first or problem, problem.share(_WrittenOut)
     if kept.pair is None:
-        kept.pair = posed(problem.q0, request.control), posed(problem.q1, request.control)
-    return kept.pair
+        kept.pair = posed(first.q0, control), posed(first.q1, control)
+    q0, q1 = kept.pair
+    return (
+        q0 if problem.q0 is first.q0 else posed_like(q0, problem.q0, control),
+        q1 if problem.q1 is first.q1 else posed_like(q1, problem.q1, control),
+    )
 
 
 def solve_exact_fit(request: Request) -> None:

@@ -94,3 +94,15 @@ def posed(form: Form, control: Control) -> Posed:
         matrix_noise if matrix_noise.any() else None,
         column_noise if column_noise.any() else None,
     )
+
+
+def posed_like(first: Posed, form: Form, control: Control) -> Posed:
+    """`posed` for a form that differs from that of `first` only in its vectors."""
+    if first.form.A is form.A:
+        return first.like(form)
+    if len(first.form.squares) != len(form.squares):  # they were stacked once written out
+        return posed(form, control)
+    pairs = zip(first.form.squares, form.squares, strict=True)
+    squares = tuple(old if new.y is None else old.with_target(new.y) for old, new in pairs)
+    rest = form.rest and Form((first.rest or form.rest).A, form.rest.b, form.rest.c)
+    return first.like(Form(first.form.A, form.b, form.c, form.least, squares, rest))
