@@ -9,7 +9,8 @@ from libc.string cimport memset
 from gtrs_ext._linalg.products cimport DIAGONAL, OPAQUE, useful_threads
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely, square_columns
 from gtrs_ext._linalg.vectors cimport (
-    Space, array_of, combine, dot, entries, largest, new_array, serial, vector_entries,
+    Space, array_of, combine, dot, entries, hash_mantissas, largest, new_array, serial,
+    vector_entries,
 )
 from gtrs_ext._matrix.maps cimport ExplicitMap
 from gtrs_ext._matrix.operators cimport estimate_norm, probe
@@ -29,8 +30,11 @@ cdef class Gram(Matrix):
     Only a private copy has a diagonal, and only it can multiply.
     """
 
-    def __init__(self, LinearMap M not None, y=None, Matrix W=None, double coarseness=1):
-        """It takes `y` over. An operator M is probed, and is at least this coarse."""
+    def __init__(self, LinearMap M not None, y=None, Matrix W=None, double coarseness=1, columns=None):
+        """It takes `y` over. An operator M is at least this coarse.
+
+        It is probed, unless there is no W and `columns` gives the diagonal of M'M.
+        """
         if W is not None and W.n != M.rows:
             raise ValueError("W and M differ in size")
         self.M, self.y, self.W, self.factor, self.n = M, y, W, 1, M.columns
@@ -41,7 +45,11 @@ cdef class Gram(Matrix):
         self.highest = 0 if W is not None and W.highest <= 0 else INFINITY
         self.squared_columns = []
         cdef Gram twin
-        if M.layout.kind == OPAQUE:
+        if columns is not None and W is None:
+            self.squared_columns.append(columns)
+            self.norm = largest(vector_entries(columns, self.n), self.n)
+            self.probed = hash_mantissas(serial(self.n), entries(columns))
+        elif M.layout.kind == OPAQUE:
             twin = self.copy()
             twin.W = W if is_plain_weight(W) else None  # cancellation in W is no noise in M
             twin.open_scratch()

@@ -18,4 +18,5 @@ class ExplicitMap(LinearMap):
 
 @final
 class FunctionMap(LinearMap):
-    def __init__(self, M: Any, matvec: _Product, rmatvec: _Product) -> None: ...
+    given: Any
+    def __init__(self, M: Any, matvec: _Product, rmatvec: _Product, given: Any = ...) -> None: ...

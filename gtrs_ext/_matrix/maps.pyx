@@ -86,8 +86,10 @@ cdef class FunctionMap(LinearMap):
     """From a LinearOperator whose `matvec` and `rmatvec` give contiguous float64 vectors."""
 
     cdef object matvec, rmatvec
+    cdef readonly object given  # the caller's own operator, which may be complex; or None
 
-    def __init__(self, M, matvec, rmatvec):
+    def __init__(self, M, matvec, rmatvec, given=None):
+        self.given = given
         self.source, (self.rows, self.columns) = M, M.shape
         self.matvec, self.rmatvec, self.layout.kind = matvec, rmatvec, OPAQUE
         self.work = assumed_work(self.columns) / 2

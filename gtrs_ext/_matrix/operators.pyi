@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import final
+from typing import Any, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ class Probed(Matrix): ...
 
 @final
 class PythonOperator(Probed):
+    given: Any
     def __init__(
         self,
         n: int,
@@ -18,4 +19,5 @@ class PythonOperator(Probed):
         name: str,
         coarseness: float = ...,
         like: Matrix | None = ...,
+        given: Any = ...,
     ) -> None: ...

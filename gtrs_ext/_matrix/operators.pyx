@@ -80,14 +80,16 @@ cdef class Probed(Matrix):
 cdef class PythonOperator(Probed):
     cdef object product
     cdef str name
+    cdef readonly object given  # the caller's own operator, which may be complex; or None
 
-    def __init__(self, Py_ssize_t n, product, str name, double coarseness=1, Matrix like=None):
+    def __init__(self, Py_ssize_t n, product, str name, double coarseness=1, Matrix like=None,
+                 given=None):
         self.n, self.product, self.name, self.work = n, product, name, assumed_work(n)
-        self.coarseness = coarseness
+        self.coarseness, self.given = coarseness, given
         self.measure(name, like)
 
     cdef Matrix private(self):
-        return PythonOperator(self.n, self.product, self.name, 1, self)
+        return PythonOperator(self.n, self.product, self.name, 1, self, self.given)
 
     cdef int apply(self, const double* v, double* out, int threads) except -1 nogil:
         with gil:
