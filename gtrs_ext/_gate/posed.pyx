@@ -5,7 +5,7 @@ import numpy as np
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, isfinite, isinf, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._core.simd cimport cloned
@@ -174,8 +174,11 @@ cdef class Posed:
             if not is_operator:
                 square_columns(&gram.M.layout, NULL if weights is None else entries(weights),
                                column)
+            elif gram.squared_columns:
+                memcpy(column, entries(gram.squared_columns[0]), n * sizeof(double))
+            is_unknown = is_operator and not gram.squared_columns
             for j in range(n):
-                column[j] = gram.norm if is_operator else fabs(gram.factor) * column[j]
+                column[j] = gram.norm if is_unknown else fabs(gram.factor) * column[j]
                 sizes[j] += column[j]
             self.work, self.rows = self.work + gram.M.work, self.rows + gram.M.rows
 
@@ -291,7 +294,7 @@ cdef class Posed:
 
         # The allowance is e (|rho| + e), where e is the rounding level of | |M||x| + |y| |.
         cdef double square = fabs(gram.factor) * weighted_square(m, weights, rho), data
-        if precise or is_operator:
+        if precise or (is_operator and not gram.squared_columns):
             if is_operator:
                 stand_in = shaken(out.x)
                 gram.M.forward(entries(stand_in), low, threads)
