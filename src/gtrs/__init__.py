@@ -8,6 +8,7 @@ from gtrs._cubic import solve_cubic
 from gtrs._hull.hull import convex_hull
 from gtrs._include import get_include
 from gtrs._minimize import trust_region
+from gtrs._model.kron import kron
 from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import Result, Status
 from gtrs._names import publish as _publish
@@ -28,6 +29,7 @@ __all__ = [
     "approx_gtrs",
     "convex_hull",
     "get_include",
+    "kron",
     "paper",
     "plot",
     "solve",

@@ -12,7 +12,7 @@ PROMISED = {
     "gtrs": (
         lambda: gtrs,
         "Quadratic Result Solver Status approx_convex approx_gtrs convex_hull cvxpy get_include "
-        "paper plot solve solve_batch solve_cubic solve_trs trust_region verify",
+        "kron paper plot solve solve_batch solve_cubic solve_trs trust_region verify",
     ),
     "paper": (
         lambda: gtrs.paper,
