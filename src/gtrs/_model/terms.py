@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from gtrs._model.kron import Kronecker, known_columns
 from gtrs._validation.matrices import as_matrix, as_square, embedded, exported, prepare
 from gtrs._validation.numbers import Array, holds_complex, is_sparse, require_finite
 from gtrs._validation.operators import Adapted, coarseness_of, guarded_operator, real_product
@@ -84,7 +85,10 @@ class Operator(NamedTuple):
     matrix: Matrix  # with the factor
     is_complex: bool
 
-    def scaled(self, factor: float) -> Operator:
+    def scaled(self, factor: float) -> Term:
+        if isinstance(self.A, Kronecker):  # whose multiples keep their factors in sight
+            _require_range(self.matrix.norm, factor)
+            return matrix_term(self.A * factor, "A", self.is_complex)
         return self._replace(factor=factor * self.factor, matrix=_scaled(self.matrix, factor))
 
     def as_complex(self) -> Term:
@@ -158,8 +162,9 @@ def squares_term(M: Any, y: Array | None, weight: Any, is_complex: bool) -> Squa
     backward = real_product(M, "M.rmatvec", is_complex, adjoint=True)
     rows, columns = (size * (1 + is_complex) for size in M.shape)
     real = guarded_operator((rows, columns), forward, backward)
+    products = FunctionMap(real, forward, backward, M)
     try:
-        gram = Gram(FunctionMap(real, forward, backward), target, W, coarseness_of(M))
+        gram = Gram(products, target, W, coarseness_of(M), known_columns(M, is_complex))
     except NotImplementedError:
         raise TypeError("M is an operator without rmatvec, which M'M needs") from None
     return Squares(M, y, weight, gram, is_complex)

@@ -138,7 +138,7 @@ def prepare(A: Any, name: str, is_complex: bool) -> Matrix:
     if not isinstance(A, LinearOperator):
         return _explicit(A, name, is_complex)
     size = A.shape[0] * (1 + is_complex)
-    return PythonOperator(size, real_product(A, name, is_complex), name, coarseness_of(A))
+    return PythonOperator(size, real_product(A, name, is_complex), name, coarseness_of(A), given=A)
 
 
 def exported(matrix: Matrix, sparse: bool | None, is_complex: bool) -> Any:
