@@ -10,7 +10,7 @@ from gtrs._engines.augmented import engine as augmented
 from gtrs._engines.least_squares import engine as least_squares
 from gtrs._engines.minimax.engine import solve_minimax
 from gtrs._model.request import Request, Subproblems
-from gtrs._reductions import diagonalised, lift, row_space
+from gtrs._reductions import diagonalised, kronecker, lift, row_space
 from gtrs._reductions.equalities import on_plane
 from gtrs_ext._core.control import Halt
 from gtrs_ext._dense.run import AUTO_DENSE_SIZE, HAND_OVER_SIZE, LARGEST_DENSE_SIZE
@@ -26,6 +26,7 @@ ROW_SPACE = (
     Route("row_space", row_space.solve_by_gram, row_space.applies),
     Route("row_space", row_space.solve_orthogonally, row_space.applies),
 )
+KRONECKER = Route("kronecker", kronecker.solve, kronecker.applies)
 DIAGONALISED = Route("diagonalised", diagonalised.solve, diagonalised.is_earned)
 AUGMENTED = Route("augmented", augmented.solve, augmented.applies)
 LIFT = Route("lift", lift.solve_after_stall, lift.may_help)
@@ -42,8 +43,9 @@ ROUTES: dict[str, tuple[Route, ...]] = {
         Route("projection", on_plane.project_in_even_units, on_plane.may_change_units),
         LIFT,
     ),
-    "expanded": (DIAGONALISED, Route("dense", compiled.solve_dense), LIFT),
+    "expanded": (KRONECKER, DIAGONALISED, Route("dense", compiled.solve_dense), LIFT),
     "squares": (
+        KRONECKER,
         *ROW_SPACE,
         DIAGONALISED,
         Route("exact_fit", least_squares.solve_exact_fit, least_squares.is_wide_fit),
@@ -52,6 +54,7 @@ ROUTES: dict[str, tuple[Route, ...]] = {
         LIFT,
     ),
     "iterative": (
+        KRONECKER,
         *ROW_SPACE,
         DIAGONALISED,
         Route("subspace", compiled.solve_subspace_first),
