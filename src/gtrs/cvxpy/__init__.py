@@ -49,6 +49,19 @@ def _solution(model: _model.Model, result: _result.Result | None) -> _Solution:
     return _Solution(status, model.value(result), values, duals, {})
 
 
+def _solve_model(
+    model: _model.Model, warm_start: bool, options: dict[str, _typing.Any]
+) -> _result.Result | None:
+    options = options | model.equalities() | model.polyhedron.arguments
+    if warm_start:
+        options.setdefault("x0", model.reader.current_point())
+    if "atol" in options:
+        options["atol"] = model.tolerance(_options.as_nonnegative(options["atol"], "atol"))
+    if model.is_contradictory:
+        return None
+    return _solve.solve(model.q0, model.q1, lb=model.lb, ub=model.ub, **options)
+
+
 def _solve_problem(problem: _typing.Any, warm_start: bool = False, **options: _typing.Any) -> float:
     if not options.keys().isdisjoint(["lb", "ub", "A_eq", "b_eq", "bounds", "A_ub", "b_ub"]):
         raise TypeError(
@@ -56,16 +69,13 @@ def _solve_problem(problem: _typing.Any, warm_start: bool = False, **options: _t
             "from the constraints alone"
         )
     began = _time.perf_counter()
-    model = _model.Model(problem)
-    options |= model.equalities() | model.polyhedron.arguments
-    if warm_start:
-        options.setdefault("x0", model.reader.current_point())
-    if "atol" in options:
-        options["atol"] = model.tolerance(_options.as_nonnegative(options["atol"], "atol"))
-    prepared = _time.perf_counter()
-    result = None
-    if not model.is_contradictory:
-        result = _solve.solve(model.q0, model.q1, lb=model.lb, ub=model.ub, **options)
+    # A matrix that is written out serves more engines, and can be evaluated to every digit.
+    may_keep_factors = options.get("method", "auto") == "auto" and options.get("rtol") != 0
+    for model in _model.models(problem, may_keep_factors):
+        prepared = _time.perf_counter()
+        result = _solve_model(model, warm_start, options)
+        if result is None or result.status != "stalled":
+            break
     seconds = _time.perf_counter() - prepared
     problem.unpack(_solution(model, result))
     # CVXPY offers a custom method no public way to set this.

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,8 +13,10 @@ import numpy as np
 from cvxpy.constraints.nonpos import Inequality, NonNeg, NonPos
 from cvxpy.constraints.zero import Equality, Zero
 
-from gtrs._model.quadratic import Quadratic
+from gtrs._model.quadratic import Quadratic, paired_forms
+from gtrs._model.request import Prepared
 from gtrs._model.result import Result
+from gtrs._reductions.kronecker import Factors
 from gtrs._validation.numbers import Array
 from gtrs.cvxpy._atoms import flat
 from gtrs.cvxpy._inequalities import BOUNDING_ATTRIBUTES, Polyhedron, attribute_bounds
@@ -111,9 +115,9 @@ def _shaped(values: Array, constraint: Any) -> Any:
 class Model:
     """`sign` times the problem's objective is q0, or else it grows with q0 as a norm does."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, keeps_factors: bool = False) -> None:
         _check_leaves(problem)
-        self.reader = Reader(problem.variables())
+        self.reader = Reader(problem.variables(), keeps_factors)
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         goal = problem.objective.expr
         # `expr` may be a new object at each access, and the reader knows expressions by their id.
@@ -142,6 +146,15 @@ class Model:
     def is_contradictory(self) -> bool:
         is_crossed = self.lb > self.ub or self.lb == math.inf or self.ub == -math.inf
         return is_crossed or self.polyhedron.is_empty
+
+    @property
+    def gains_by_factors(self) -> bool:
+        """Sparse factors that will not be diagonalised do better written out, and factorised."""
+        if self._equalities or self.polyhedron.arguments:
+            return False
+        if any(term.is_dense for term in self.reader.separable):
+            return True
+        return Factors(Prepared(*paired_forms(self.q0, self.q1)[:2])).pays()
 
     def _is_affine(self, constraint: Any, expr: Any, is_equality: bool) -> bool:
         is_of_kind = isinstance(constraint, Equality | Zero) == is_equality
@@ -268,3 +281,17 @@ class Model:
             for (constraint, _), values in zip(self._inequalities, parts, strict=True):
                 duals[constraint.id] = _shaped(values, constraint)
         return duals
+
+
+def models(problem: Any, may_keep_factors: bool) -> Iterator[Model]:
+    """One that keeps Kronecker products, if that helps; then one that has written them out."""
+    variables, model = problem.variables(), None
+    if may_keep_factors and len(variables) == 1 and variables[0].ndim == 2:
+        with contextlib.suppress(ValueError):  # the second reading raises any that is the user's
+            model = Model(problem, keeps_factors=min(variables[0].shape) > 1)
+    if model is not None and not model.reader.separable:
+        yield model
+        return
+    if model is not None and model.gains_by_factors:
+        yield model
+    yield Model(problem)

@@ -28,6 +28,7 @@ from cvxpy.atoms.quad_over_lin import quad_over_lin
 from gtrs._validation.numbers import Array
 from gtrs.cvxpy._atoms import PRODUCTS, exponent, factors, flat, jacobian, matrix_of, targets
 from gtrs.cvxpy._rows import Rows
+from gtrs.cvxpy._separable import Separable, separable
 from gtrs.cvxpy._terms import Collector, Terms
 
 SHOWN_CHARACTERS = 120  # of an expression in an error
@@ -73,10 +74,14 @@ def _units(variable: Any) -> Array:
 
 
 class Reader:
-    """x is the variables, one after another; a complex entry is its real and imaginary part."""
+    """x is the variables, one after another; a complex entry is its real and imaginary part.
 
-    def __init__(self, variables: list[Any]) -> None:
-        self.variables, self.n = variables, 0
+    If it `keeps_factors`, x is one matrix, whose products with constants stay Kronecker products.
+    """
+
+    def __init__(self, variables: list[Any], keeps_factors: bool = False) -> None:
+        self.variables, self.n, self._keeps_factors = variables, 0, keeps_factors
+        self.separable: list[Separable] = []  # every such term that it has read
         self._places: dict[int, tuple[slice, Array]] = {}
         for variable in variables:
             units, start = _units(variable), self.n
@@ -213,5 +218,8 @@ class Reader:
             self._squares(expr.args[0], w if isinstance(expr, Abs) else w[targets(expr)], collector)
         elif self.degree(expr) == Degree.NONLINEAR and _is_root(expr):
             self._collect(expr.args[0], w, collector, None)
+        elif self._keeps_factors and (term := separable(expr, w, self.variables[0], self.degree)):
+            self.separable.append(term)
+            collector.add_separable(term)
         else:
             collector.add_squares(w, self.affine(expr))

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from gtrs._model.quadratic import Quadratic
 from gtrs._validation.numbers import Array
 from gtrs.cvxpy._rows import Rows
+from gtrs.cvxpy._separable import Separable
 from gtrs_ext._matrix.matrix import DENSE_SHARE
 
 # Two coefficients count as equal within this share: a few roundings of a scalar factor.
@@ -79,16 +80,17 @@ class Weighted(NamedTuple):
 
 @dataclass
 class Terms:
-    """x'Ax + linear'x + the unexpanded terms + constant. A is a symmetric CSR array."""
+    """x'Ax + linear'x + constant + the other terms. A is a symmetric CSR array."""
 
     A: Any
     linear: Array
     unexpanded: list[Weighted]
     constant: float
+    separable: list[Separable]
 
     @property
     def is_constant(self) -> bool:
-        return not (self.A.nnz or self.unexpanded or self.linear.any())
+        return not (self.A.nnz or self.unexpanded or self.separable or self.linear.any())
 
     def value_and_size(self, x: Array) -> tuple[float, float]:
         """The value at x, and the sum of its terms' magnitudes."""
@@ -99,6 +101,10 @@ class Terms:
             residuals, sizes = rows @ point, abs(rows) @ abs(point)
             value += residuals @ (weights @ residuals)
             size += sizes @ (abs(weights) @ sizes)
+        for weight, M, y, _ in self.separable:
+            image = M @ x
+            value += weight * np.square(image - y).sum()
+            size += abs(weight) * np.square(abs(image) + abs(y)).sum()
         return float(value), float(size)
 
     def _coefficients(self) -> list[Any]:
@@ -108,7 +114,7 @@ class Terms:
         """The nonzero t for which these are t times `other`, but for the constant; else None."""
         if self is other:
             return 1.0
-        if len(self.unexpanded) != len(other.unexpanded):
+        if len(self.unexpanded) != len(other.unexpanded) or self.separable or other.separable:
             return None
         for p, q in zip(self.unexpanded, other.unexpanded, strict=True):
             if p.rows.shape != q.rows.shape or (p.rows != q.rows).nnz:
@@ -129,6 +135,7 @@ class Terms:
     def quadratic(self, constant: float = 0.0) -> Quadratic:
         """These terms, with `constant` in place of their own."""
         parts = [quadratic for term in self.unexpanded for quadratic in term.quadratics()]
+        parts += [weight * Quadratic.squared_norm(M, y) for weight, M, y, _ in self.separable]
         if self.A.nnz or self.linear.any() or not parts:
             A = _dense_if_full(self.A) if self.A.nnz else None
             return sum(parts, Quadratic(A, self.linear / 2, constant))
@@ -144,6 +151,7 @@ class Collector:
         self._squares: list[tuple[Array, Rows]] = []
         self._products: list[tuple[Array, Rows, Rows]] = []
         self._forms: list[tuple[Rows, Rows]] = []
+        self._separable: list[Separable] = []
 
     def add_constant(self, value: float) -> None:
         self._constant += value
@@ -158,6 +166,9 @@ class Collector:
             w, rows = w[used], rows.picked(used)
         for part in rows.real_and_imaginary() if rows.is_complex else (rows,):
             self._squares.append((w, part))
+
+    def add_separable(self, term: Separable) -> None:
+        self._separable.append(term)
 
     def add_products(self, w: Array, left: Rows, right: Rows) -> None:
         """The real part of the sum of w_i l_i r_i."""
@@ -198,12 +209,13 @@ class Collector:
                 formed.append(term.part(~is_kept).formed())
             if is_kept.any():
                 unexpanded.append(term.part(is_kept))
+        linear, constant, separable = self._linear, self._constant, self._separable
         if not formed:
-            return Terms(sp.csr_array((n, n)), self._linear, unexpanded, self._constant)
+            return Terms(sp.csr_array((n, n)), linear, unexpanded, constant, separable)
         F = sum(formed[1:], formed[0])
         F = sp.csr_array(F / 2 + F.T / 2)
         last = F[n:].toarray().ravel()
-        return Terms(F[:n, :n], self._linear + 2 * last[:n], unexpanded, self._constant + last[n])
+        return Terms(F[:n, :n], linear + 2 * last[:n], unexpanded, constant + last[n], separable)
 
     def _sort_products(
         self, formed: list[Any], squares: list[tuple[Array, Rows]]
