@@ -4,7 +4,7 @@ import numpy as np
 
 cimport cython
 from libc.math cimport fabs, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._core.simd cimport cloned
@@ -19,6 +19,18 @@ from gtrs_ext._matrix.gram cimport Gram
 from gtrs_ext._matrix.matrix cimport Matrix, point_layout
 
 cdef int BALANCING_PASSES = 8  # each halves the error in the exponents of a bounding diagonal
+
+cdef enum:
+    CHAINS = 4  # independent sums, which the compiler can make one vector of
+
+
+cdef extern from "Python.h":
+    Py_ssize_t PyList_GET_SIZE(PyObject* items) nogil  # unlike len, it needs no GIL
+
+
+cdef inline bint has_columns(Gram gram) noexcept nogil:
+    """Whether the lengths of the columns of M can be known."""
+    return gram.M.layout.kind != OPAQUE or PyList_GET_SIZE(<PyObject*>gram.squared_columns) > 0
 
 
 cdef object zeros(Py_ssize_t n):
@@ -59,8 +71,20 @@ cdef cloned scatter_precisely(const Layout* M, const double* u, double* high,
 
 cdef cloned add_dot_precisely(Py_ssize_t n, const double* u, const double* v,
                               Sum* total) noexcept nogil:
+    cdef double[CHAINS] high, low
     cdef Sum running = total[0]
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, k
+    if n >= 2 * CHAINS:
+        for k in range(CHAINS):
+            high[k] = low[k] = 0
+        for i in range(n // CHAINS):
+            for k in range(CHAINS):
+                add_product(high + k, low + k, u[k], v[k])
+            u, v = u + CHAINS, v + CHAINS
+        for k in range(CHAINS):
+            accumulate(&running, high[k])
+            running.low += low[k]
+        n %= CHAINS
     for i in range(n):
         accumulate_product(&running, u[i], v[i])
     total[0] = running
@@ -68,10 +92,21 @@ cdef cloned add_dot_precisely(Py_ssize_t n, const double* u, const double* v,
 
 cdef double weighted_square(Py_ssize_t n, const double* weights, const double* v) noexcept nogil:
     """v' diag(weights) v. NULL stands for weights of 1, or for a v of zeros."""
+    cdef double[CHAINS] sums
     cdef double total = 0
-    cdef Py_ssize_t i
-    for i in range(n if v else 0):
+    cdef Py_ssize_t i, k, whole = n - n % CHAINS
+    if v == NULL:
+        return 0
+    for k in range(CHAINS):
+        sums[k] = 0
+    for i in range(whole // CHAINS):
+        for k in range(CHAINS):
+            sums[k] += ((weights[i * CHAINS + k] if weights else 1.0) * v[i * CHAINS + k]
+                        * v[i * CHAINS + k])
+    for i in range(whole, n):
         total += (weights[i] if weights else 1.0) * v[i] * v[i]
+    for k in range(CHAINS):
+        total += sums[k]
     return total
 
 
@@ -217,7 +252,7 @@ cdef int add_squares(Gram gram, const Squares* squares, const double* y, const d
 
     # The allowance is e (|rho| + e), where e is the rounding level of | |M||x| + |y| |.
     cdef double square = fabs(gram.factor) * weighted_square(m, weights, rho), data
-    if precise or is_operator:
+    if precise or not has_columns(gram):
         if is_operator:
             shaken_image(squares.gram, x, low, threads)
         else:
@@ -345,8 +380,10 @@ cdef class Posed:
             if not is_operator:
                 square_columns(&gram.M.layout, NULL if weights is None else entries(weights),
                                column)
+            elif has_columns(gram):
+                memcpy(column, entries(gram.squared_columns[0]), n * sizeof(double))
             for j in range(n):
-                column[j] = gram.norm if is_operator else fabs(gram.factor) * column[j]
+                column[j] = fabs(gram.factor) * column[j] if has_columns(gram) else gram.norm
                 sizes[j] += column[j]
             self.work += gram.M.work
         self.describe(form)

@@ -90,10 +90,10 @@ def solve_batch(
     """
     is_single = holds_single(A0), holds_single(A1)
     stacks = as_stacks((A0, A1), (b0, b1), (c0, c1), lb, ub, A_eq, b_eq)
-    return solve_stacks(stacks, is_single, workers, progress)
+    return solve_checked(stacks, is_single, workers, progress)
 
 
-def solve_stacks(
+def solve_checked(
     stacks: Stacks, is_single: tuple[bool, bool], workers: int | None = None, progress: bool = False
 ) -> BatchResult:
     """`solve_batch`, for matrices that may have been widened from single precision."""
