@@ -1,4 +1,4 @@
-from typing import Any, Self, final
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +36,6 @@ def present_values(
     control: Control, x: NDArray[np.float64], fun: float, gamma: float, gap: float, allowance: float
 ) -> None: ...
 
-@final
 class Gate:
     def __new__(cls, q0: Form, q1: Form, rows: Any = ...) -> Self: ...
     def decide(self, lb: float, ub: float, control: Control) -> bool: ...

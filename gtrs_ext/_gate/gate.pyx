@@ -7,7 +7,6 @@ and with that the lower bound.
 
 import numpy as np
 
-cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan, sqrt
 
@@ -22,7 +21,7 @@ from gtrs_ext._gate.messages cimport write_message
 from gtrs_ext._gate.rule cimport is_visibly_infeasible, judge, stall, stated_bound, visible_share
 from gtrs_ext._gate.scale cimport measure_scale
 from gtrs_ext._linalg.rows cimport multiply_precisely
-from gtrs_ext._linalg.vectors cimport entries, max_norm, new_array, vector_entries
+from gtrs_ext._linalg.vectors cimport entries, largest, max_norm, new_array, vector_entries
 from gtrs_ext._matrix.matrix cimport space_of
 
 EPS, ROUNDING, LOOSE_GAP_SHARE = DBL_EPSILON, rounding_level(1), loose_gap_share()
@@ -79,8 +78,14 @@ def present_values(Control control, x, double fun, double gamma, double gap, dou
 
 
 cdef double length(v) except? -1:
-    cdef double size = abs(v).max(initial=0)
-    return size * np.linalg.norm(v / size) if 0 < size < INFINITY else size
+    cdef const double* entry = entries(v)
+    cdef Py_ssize_t n = len(v), i
+    cdef double size = largest(entry, n), square = 0
+    if not 0 < size < INFINITY:
+        return size
+    for i in range(n):
+        square += (entry[i] / size) ** 2
+    return size * sqrt(square)
 
 
 cdef double norm_of(Posed q) except? -1:
@@ -105,11 +110,10 @@ cdef int trend(Form q, PosedValue at, PosedValue along, double blur) except -2:
     return 0
 
 
-@cython.final
 cdef class Gate:
     """For q0, q1, and the equalities `rows.A @ x == rows.b` if there are any."""
 
-    def __cinit__(self, Form q0 not None, Form q1 not None, rows=None):
+    def __cinit__(self, Form q0 not None, Form q1 not None, rows=None, **of_subclass):
         self.q0, self.q1 = q0, q1
         if rows is not None:
             A = np.ascontiguousarray(rows.A) if isinstance(rows.A, np.ndarray) else rows.A
@@ -156,7 +160,8 @@ cdef class Gate:
             return stall(OVERFLOW)
         cdef Verdict verdict = judge(found, reading, &standard)
         if verdict.needs_scale:
-            measure_scale(self.q0, self.q1, self.lb, self.ub, self.E, self.e, reading)
+            E, e = self.plane()
+            measure_scale(self.q0, self.q1, self.lb, self.ub, E, e, reading)
             verdict = judge(found, reading, &standard)
         return verdict
 
@@ -187,15 +192,21 @@ cdef class Gate:
                 self.posed1.at(x, True, homogeneous, workers))
 
     cdef int read_point(self, Evidence evidence) except -1:
-        """With rows, the Lagrangian must also be stationary, or their rank was mistaken."""
+        if isnan(evidence.reading.violation):
+            self.read(evidence)
+        return 0
+
+    def read(self, Evidence evidence not None):
+        """Take the reading of x, and return q0 there.
+
+        With rows, the Lagrangian must also be stationary, or their rank was mistaken.
+        """
         cdef Findings* found = &evidence.findings
         cdef PosedValue at0, at1
-        if not isnan(evidence.reading.violation):
-            return 0
         at0, at1 = self.values_at(evidence.x)
         evidence.reading = reading_of(at0, at1, self.lb, self.ub)
         if self.E is None:
-            return 0
+            return at0
         cdef double slack = (max(tolerated_gap(self.control, self.q0, at0.excess(0)), at0.allowance)
                              + fabs(found.multiplier) * at1.allowance)
         if not self.is_on_rows(at0.x):
@@ -203,7 +214,7 @@ cdef class Gate:
         elif found.kind == MINIMUM and isfinite(found.multiplier) and not self.is_stationary(
                 at0, at1, 1, found.multiplier, evidence.eq_multipliers, slack):
             found.lower_bound, found.cause = -INFINITY, DEPENDENT_ROWS
-        return 0
+        return at0
 
     cdef int read_witness(self, Evidence evidence) except -1:
         """Its violation is that of side (q1 - bound) + nu'(Ex - e), which must be least there."""
@@ -223,7 +234,9 @@ cdef class Gate:
             miss += side * at1.excess(bound_of(side, self.lb, self.ub))
             if self.E is None or self.is_stationary(at0, at1, 0, side, nu, miss):
                 evidence.reading.violation = miss
-        elif (abs(nu @ self.E.source) <= CANCELLED * (abs(nu) @ abs(self.E.source))).all():
+            return 0
+        pull, pull_terms = self.pull(nu)
+        if (abs(pull) <= CANCELLED * pull_terms).all():
             evidence.reading.violation = fabs(miss) - rounding_level(abs(nu) @ terms) / 2
         return 0
 
@@ -275,6 +288,14 @@ cdef class Gate:
                 return False
         return self.E is None or not self.e.any()
 
+    def plane(self):
+        """The rows whose distance from the origin enters the problem's own scale."""
+        return self.E, self.e
+
+    def pull(self, nu):
+        """What the rows add to the Lagrangian's gradient, and the size of its terms."""
+        return nu @ self.E.source, abs(nu) @ abs(self.E.source)
+
     cdef tuple row_residuals(self, x, bint homogeneous=False):
         """Ex - e, rounded once, and the size of its terms."""
         residuals = new_array(self.E.rows)
@@ -295,9 +316,10 @@ cdef class Gate:
         """Whether the Lagrangian's gradient is small enough for it to lie only `slack` too high."""
         cdef double norm = fabs(weight1) * norm_of(self.posed1)
         cdef double terms = fabs(weight1) * length(at1.gradient)
-        gradient = weight1 * at1.gradient + nu @ self.E.source / 2
+        pull, pull_terms = self.pull(nu)
+        gradient = weight1 * at1.gradient + pull / 2
         if weight0:
             norm, terms = norm + norm_of(self.posed0), terms + length(at0.gradient)
             gradient += at0.gradient
-        cdef double error = min(rounding_level(length(abs(nu) @ abs(self.E.source))), terms)
+        cdef double error = min(rounding_level(length(pull_terms)), terms)
         return length(gradient) <= UNCANCELLED * terms + error + sqrt(norm) * sqrt(slack)

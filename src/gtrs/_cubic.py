@@ -20,7 +20,9 @@ from gtrs._model.result import STATUSES, Result, Status
 from gtrs._solve import Pair
 from gtrs._trs import model_and_norm
 from gtrs._validation.numbers import Array
-from gtrs_ext._gate.gate import EPS, ROUNDING, Gate, present_values
+from gtrs_ext._core.kinds import Kind
+from gtrs_ext._gate.gate import EPS, ROUNDING
+from gtrs_ext._gate.loops import CubicGate
 
 _OPTIONS = frozenset(Options._fields) - {"unit", "subproblem_maxiter"}
 MOST_RADII = 60
@@ -115,20 +117,22 @@ class _Search(Progress):
     def _tolerance(self) -> float:
         return self.control.atol + self.control.rtol * abs(self.fun)
 
-    def _allowance(self) -> float:
-        x = self.best.x
-        return self.q0.allowance(x) + self.weight * self.best.length * self.q1.allowance(x)
-
     def concluded(self, limit: tuple[Status, str] | None) -> Result:
-        control, gap = self.control, self.fun - self.bound
-        allowance = 0.0 if abs(gap) <= self._tolerance() else self._allowance()
-        present_values(control, self.best.x, self.fun, 0.0, gap, allowance)
-        control.evidence.qualify(is_definite=True)  # the cubic term fixes the length of x
-        if not Gate(self.q0.form, self.q1.form).decide(-math.inf, math.inf, control):
-            stall = f"A gap of {gap / 2:.1e} to the lower bound could not be closed."
+        control, evidence = self.control, self.control.evidence
+        evidence.replace(self.best.x, self.fun, 0.0)
+        evidence.add_other(None if self.other_x is None else self.other_x.view(float))
+        evidence.raise_bound(self.bound)
+        control.report(Kind.MINIMUM)
+        gate = CubicGate(self.q0.form, self.q1.form, weight=self.weight)
+        is_claimed = gate.decide(-math.inf, math.inf, control)
+        self.fun = self.fun if evidence.x is None else evidence.fun
+        self.bound = evidence.lower_bound
+        if not is_claimed:
+            gap = (self.fun - self.bound) / 2
+            stall = f"A gap of {gap:.1e} to the lower bound could not be closed."
             return self.finished(*(limit or (Status.STALLED, stall)))
         result = self.finished(STATUSES[control.status], control.message)
-        result.other_x = self.other_x
+        result.other_x = None if evidence.other_x is None else self._outward(evidence.other_x)
         return result
 
     def _step(self, x: Array, multiplier: float) -> _Step:
@@ -180,7 +184,7 @@ class _Search(Progress):
 
     def _lagrangian_bound(self, multiplier: float) -> float:
         """For any lambda, the least of the model plus lambda x'Mx, less lambda^3 / (3 weight^2)."""
-        best, gap = self.best, GAP_SHARE * (self._tolerance() or self._allowance())
+        best, gap = self.best, GAP_SHARE * (self._tolerance() or self.q0.allowance(self.best.x))
         # A slightly larger lambda keeps the matrix definite in the hard case.
         length = max(multiplier, 0.0) / self.weight
         shift = self.weight * math.cbrt(length * length * length + 3 * gap / self.weight)

@@ -22,8 +22,6 @@ from gtrs_ext._matrix.intake import from_diagonal
 
 GAP_SHARE = 1 / 4  # of the allowed gap, what a subproblem may leave open
 EIGENVALUE_RTOL = 1e-2
-# The multipliers can enlarge the allowance for the gap, up to this share of |gradient| |x|.
-LARGEST_ALLOWANCE = 1e-11
 
 
 def _least_in_box(slope: Array, curvature: Any, low: Array, high: Array) -> float:
@@ -107,20 +105,8 @@ def spectral_bound(run: Run, at: Iterate) -> float:
 
 def multiplied_allowance(problem: Problem, at: Iterate) -> float:
     """What the rounding of q1 and of the rows can do to the Lagrangian."""
-    sides = problem.sides
-    total = float(abs(at.y[sides.n :]) @ sides.row_allowances(at.x))
-    total += ROUNDING * float(abs(at.y[: sides.n]) @ abs(at.x))
+    total = float(abs(at.y) @ problem.sides.allowances(at.x))
     return total + (abs(at.gamma) * problem.q1.allowance(at.x) if abs(at.gamma) > 0 else 0.0)
-
-
-def gap_allowance(problem: Problem, at: Iterate) -> float:
-    """The gap that rounding may leave open at a feasible point."""
-    if not math.isfinite(at.gamma):
-        return problem.q0.allowance(at.x)
-    coarseness = max(problem.q0.A.coarseness, problem.q1.A.coarseness)
-    size = float(abs(problem.q0.at(at.x)[1]).sum() * abs(at.x).max())
-    cap = LARGEST_ALLOWANCE * coarseness * size
-    return problem.q0.allowance(at.x) + min(multiplied_allowance(problem, at), cap)
 
 
 def witness_from(run: Run, at: Iterate) -> tuple[Iterate, float] | None:

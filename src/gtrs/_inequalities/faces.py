@@ -77,7 +77,7 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
         # A constraint leaves if its multiplier has the wrong sign, and enters if it is violated.
         leaves = (face * y < 0) & ~is_equality
         if sides.m:
-            excess[n:] -= sides.row_allowances(x)
+            excess[n:] -= sides.allowances(x)[n:]
         enters = (excess > 0) & (face == 0)
         changes = int(np.count_nonzero(leaves | enters))
         waited += 1

@@ -242,13 +242,12 @@ class Newton:
             if is_exact:
                 return p
             residual, d = -r, np.zeros(len(r))
+            diagonal = np.append(shifts, w)
             size = first = float(residual @ p)
             if not size > 0:
                 return np.asarray(-r / shifts)
             for _ in range(MOST_STEPS if is_final else SLOW_STEPS):
-                image = shifts * p + lift * (lift @ p)
-                if sides.m:
-                    image += sides.transposed @ (w * (sides.C @ p))
+                image = sides.adjoint(diagonal * sides.apply(p)) + lift * (lift @ p)
                 for t, A in zip(weights, self.matrices, strict=True):
                     if t:
                         image += 2 * t * A.times(p)

@@ -13,7 +13,7 @@ from gtrs._inequalities.function import Function
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.inequalities import Inequalities
 from gtrs._validation.numbers import Array, is_sparse
-from gtrs_ext._gate.gate import ROUNDING
+from gtrs_ext._gate.loops import Sides
 
 DENSE_ENTRIES = 2**14  # up to this many, rows are held as an array even if they came as sparse
 
@@ -29,13 +29,12 @@ class Iterate(NamedTuple):
     y: Array
 
 
-class Polyhedron:
-    """low <= (x, Cx) <= high. The n bounds and the m rows are numbered together, in that order."""
+class Polyhedron(Sides):
+    """The sides as the gate reads them, and the problems that are made of them."""
 
     def __init__(self, C: Any, low: Array, high: Array) -> None:
-        self.m, self.n = C.shape
-        self.C = C.toarray() if is_sparse(C) and self.m * self.n <= DENSE_ENTRIES else C
-        self.low, self.high = low, high
+        is_small = C.shape[0] * C.shape[1] <= DENSE_ENTRIES
+        super().__init__(C.toarray() if is_small and is_sparse(C) else C, low, high)
         self.box = low[: self.n], high[: self.n]
 
     @classmethod
@@ -46,48 +45,18 @@ class Polyhedron:
         high = np.concatenate([given.high, given.b, b])
         return cls(C if equalities is None else stacked(given.A, C), low, high)
 
-    @cached_property
-    def magnitudes(self) -> Any:
-        return abs(self.C)
-
-    @cached_property
-    def transposed(self) -> Any:
-        return self.C.T
-
-    def apply(self, x: Array) -> Array:
-        return np.concatenate([x, self.C @ x]) if self.m else x
-
-    def adjoint(self, y: Array) -> Array:
-        return y[: self.n] + self.transposed @ y[self.n :] if self.m else y
-
-    def adjoint_terms(self, y: Array) -> Array:
-        """The size of the terms that `adjoint` adds up."""
-        return abs(y[: self.n]) + abs(y[self.n :]) @ self.magnitudes if self.m else abs(y)
-
-    def clip(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x, self.box[0]), self.box[1])
-
-    def ends(self, y: Array) -> Array:
-        """The end of each constraint that its multiplier belongs to, and 0 without one."""
-        return np.where(y > 0, self.high, np.where(y < 0, self.low, 0.0))
-
     def admissible(self, y: Array) -> Array:
         """Without the multipliers that belong to an infinite end."""
         return np.where(np.isfinite(self.ends(y)), y, 0.0)
 
-    def row_allowances(self, x: Array) -> Array:
-        """What rounding can do to each row's Cx - b. Every row has a finite upper end."""
-        return np.asarray(ROUNDING * (self.magnitudes @ abs(x) + abs(self.high[self.n :])))
+    def with_rows(self, rows: Any, low: Any, high: Any) -> Polyhedron:
+        C = stacked(self.C, rows)
+        return Polyhedron(C, np.append(self.low, low), np.append(self.high, high))
 
-    def violated(self, x: Array) -> Array:
-        """1 or -1 for each upper or lower end that x misses, a row's by more than its allowance."""
-        values = self.apply(x)
-        slack = np.concatenate([np.zeros(self.n), self.row_allowances(x)]) if self.m else 0.0
-        return np.asarray((values - self.high > slack) * 1 - ~(self.low - values <= slack))
-
-    def equalities(self, face: Array) -> Equalities | None:
-        """The constraints at the ends that the signs of `face` give; None if there are none."""
-        chosen = face.nonzero()[0]
+    @cached_property
+    def plane(self) -> Equalities | None:
+        """The constraints whose two ends are equal; None if there are none."""
+        chosen = (self.low == self.high).nonzero()[0]
         if not len(chosen):
             return None
         fixed, rows = chosen[chosen < self.n], chosen[chosen >= self.n] - self.n
@@ -96,21 +65,7 @@ class Polyhedron:
             selection = (fixed[:, None] == np.arange(self.n)).astype(float)
         else:
             selection = sp.eye_array(self.n, format="csr")[fixed]
-        return Equalities(stacked(selection, self.C[rows]), self.ends(face)[chosen])
-
-    def cone(self) -> Polyhedron:
-        """The directions in which one can go on for ever."""
-        low, high = (np.where(np.isfinite(end), 0.0, end) for end in (self.low, self.high))
-        return Polyhedron(self.C, low, high)
-
-    def with_rows(self, rows: Any, low: Any, high: Any) -> Polyhedron:
-        C = stacked(self.C, rows)
-        return Polyhedron(C, np.append(self.low, low), np.append(self.high, high))
-
-    @cached_property
-    def plane(self) -> Equalities | None:
-        """The constraints whose two ends are equal."""
-        return self.equalities(self.low == self.high)
+        return Equalities(stacked(selection, self.C[rows]), self.high[chosen])
 
 
 def stacked(top: Any, bottom: Any) -> Any:
@@ -157,8 +112,8 @@ class Problem(NamedTuple):
         return Iterate(x, gamma, np.zeros(len(self.sides.low)))
 
     def is_feasible(self, x: Array) -> bool:
-        """For an x in the box: whether the rows and q1 hold, to within their allowances."""
-        if self.sides.m and self.sides.violated(x).any():
+        """Whether the bounds hold, and the rows and q1 to within their allowances."""
+        if not self.sides.contains(x):
             return False
         value = self.q1.at(x)[0]
         excess = max(value - self.ub, self.lb - value)

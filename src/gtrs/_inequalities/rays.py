@@ -24,7 +24,7 @@ MOST_EVENTS = 4  # that the search for one direction may raise
 
 def _trends(problem: Problem, d: Array) -> tuple[float, float]:
     """The trends of q0 and of q1's violation along d. Both are NaN if d leaves the polyhedron."""
-    if not d.any() or problem.sides.cone().violated(d).any():
+    if not (d.any() and problem.sides.cone().contains(d)):
         return math.nan, math.nan
     side = problem.q1.trend(d) if problem.limits_q1 else -1.0
     if problem.limits_q1 and abs(side) > 0:

@@ -15,6 +15,7 @@ from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs._validation.vectors import as_point
 from gtrs_ext._gate.gate import tolerated_gap
+from gtrs_ext._gate.loops import InequalityGate
 from gtrs_ext._matrix.form import Form
 
 # Takes q0, q1 and the equalities, and returns the function that solves for given bounds on q1.
@@ -38,6 +39,7 @@ class Run(Progress):
         super().__init__("inequalities", options)
         self.problem, self.prepare, self.fields = problem, prepare, fields
         self.x0 = None if options.x0 is None else as_point(options.x0, "x0", problem.sides.n, False)
+        self.gate = InequalityGate(problem.q0.form, problem.q1.form, sides=problem.sides)
         self.best: Point | None = None
         self.is_unbounded = False  # whether q0 falls for ever along a feasible ray or parabola
         self.ray: Array | None = None
@@ -53,6 +55,10 @@ class Run(Progress):
     def tolerance(self, fun: float) -> float:
         """The gap that rtol and atol allow."""
         return tolerated_gap(self.control, self.problem.q0.form, fun)
+
+    def allowance(self, at: Iterate) -> float:
+        """The gap that rounding alone leaves open at a feasible point, if it is stationary."""
+        return self.gate.lagrangian_allowance(self.problem.q0.posed.at(at.x), at.y)
 
     def offer(self, at: Iterate, is_stationary: bool) -> bool:
         """Keep a point of the box if it is feasible and the best. Returns whether it was kept."""

@@ -10,7 +10,6 @@ from itertools import chain, islice, takewhile
 import numpy as np
 
 from gtrs._inequalities.duality import (
-    gap_allowance,
     multiplied_allowance,
     solved_bound,
     spectral_bound,
@@ -60,7 +59,7 @@ class Search:
         if run.is_unbounded or not best.is_stationary:
             return run.is_unbounded
         gap = best.fun - run.bound
-        return self._is_within_tolerance() or gap <= gap_allowance(self.problem, best.at)
+        return self._is_within_tolerance() or gap <= run.allowance(best.at)
 
     def _raise_bound(self, bound: float) -> None:
         if bound < math.inf:
