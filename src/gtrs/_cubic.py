@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gtrs._inequalities.function import Function
-from gtrs._inequalities.progress import LimitError, Options, Progress
-from gtrs._model.options import as_positive
+from gtrs._inequalities.progress import LimitError, Progress
+from gtrs._model.options import CALLER_OPTIONS, Options, as_positive
 from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import STATUSES, Result, Status
 from gtrs._solve import Pair
@@ -24,7 +24,6 @@ from gtrs_ext._core.kinds import Kind
 from gtrs_ext._gate.gate import EPS, ROUNDING
 from gtrs_ext._gate.loops import CubicGate
 
-_OPTIONS = frozenset(Options._fields) - {"unit", "subproblem_maxiter"}
 MOST_RADII = 60
 SMALLEST_RADIUS, LARGEST_RADIUS = 1e-150, 1e150  # their squares are still normal numbers
 GAP_SHARE = 1 / 16  # of the allowed gap, what a subproblem may leave open
@@ -74,7 +73,7 @@ def solve_cubic(H: Any, g: Any, weight: float, *, M: Any = None, **options: Any)
     >>> abs(r.x).round(3), round(r.multiplier, 9)
     (array([1.732, 1.   ]), 2.0)
     """
-    if unknown := options.keys() - _OPTIONS:
+    if unknown := options.keys() - CALLER_OPTIONS:
         raise TypeError(f"solve_cubic() got an unexpected keyword argument {min(unknown)!r}")
     weight = as_positive(weight, "weight")
     search = _Search(*model_and_norm(H, g, M), weight, Options(0.5, **options))

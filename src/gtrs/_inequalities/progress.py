@@ -5,39 +5,18 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gtrs._model.options import Observer, as_nonnegative, new_control
+from gtrs._model.options import Observer, Options, as_nonnegative, new_control
 from gtrs._model.result import Result, Status
 from gtrs._validation.numbers import Array
-from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
+from gtrs_ext._core.control import Control
 
 HISTORY_ROWS, HISTORY_TYPE = 512, Control().outcome()[8].dtype
 # The chance of a false proof that is allowed to a subproblem whose answer is only a guess.
 GUESS_PROBABILITY = 0.1
-
-
-class Options(NamedTuple):
-    """Those of `gtrs.solve`, unchecked. q0 and q1 are reported, and atol is read, times `unit`."""
-
-    unit: float = 1.0
-    method: str = "auto"
-    rtol: Any = DEFAULT_RTOL
-    atol: Any = DEFAULT_ATOL
-    failure_probability: Any = DEFAULT_PROBABILITY
-    x0: Any = None
-    preconditioner: Any = None
-    make_preconditioner: Any = None
-    maxiter: Any = None
-    time_limit: Any = None
-    callback: Any = None
-    verbose: bool = False
-    rng: Any = None
-    workers: Any = None
-    sufficient_residual: Any = 0.0
-    subproblem_maxiter: int | None = None
 
 
 class LimitError(Exception):

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gtrs._inequalities.problem import Iterate, Problem
-from gtrs._inequalities.progress import Options, Progress
+from gtrs._inequalities.progress import Progress
+from gtrs._model.options import Options
 from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array

@@ -11,10 +11,11 @@ import numpy as np
 
 from gtrs._inequalities.function import Function
 from gtrs._inequalities.problem import Iterate, Polyhedron, Problem
-from gtrs._inequalities.progress import LimitError, Options
+from gtrs._inequalities.progress import LimitError
 from gtrs._inequalities.run import Prepare, Run
 from gtrs._inequalities.search import Search
 from gtrs._inequalities.verdict import verdict
+from gtrs._model.options import Options
 from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.inequalities import Inequalities

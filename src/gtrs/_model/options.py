@@ -6,7 +6,7 @@ import math
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,30 @@ from gtrs_ext._core.control import (
 
 MOST_WORKERS = 2**16  # more than any machine has, and within a C int
 ROW_SPACING = 1.2  # the least ratio of the iterations in two rows of the printed table
+
+
+class Options(NamedTuple):
+    """Those of `gtrs.solve`, unchecked. q0 and q1 are reported, and atol is read, times `unit`."""
+
+    unit: float = 1.0
+    method: str = "auto"
+    rtol: Any = DEFAULT_RTOL
+    atol: Any = DEFAULT_ATOL
+    failure_probability: Any = DEFAULT_PROBABILITY
+    x0: Any = None
+    preconditioner: Any = None
+    make_preconditioner: Any = None
+    maxiter: Any = None
+    time_limit: Any = None
+    callback: Any = None
+    verbose: bool = False
+    rng: Any = None
+    workers: Any = None
+    sufficient_residual: Any = 0.0
+    subproblem_maxiter: int | None = None
+
+
+CALLER_OPTIONS = tuple(name for name in Options._fields if name not in ("unit", "subproblem_maxiter"))
 
 
 def as_count(value: Any, name: str) -> int:

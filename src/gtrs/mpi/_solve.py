@@ -8,8 +8,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gtrs._model.options import (
+    CALLER_OPTIONS,
     Observer,
+    Options,
     as_count,
+    as_nonnegative,
     as_seed,
     check_callback,
     check_make_preconditioner,
@@ -20,31 +23,13 @@ from gtrs._validation.numbers import Array, as_bounds, as_finite, as_real, holds
 from gtrs._validation.operators import coarseness_of, real_product
 from gtrs.mpi._group import Group
 from gtrs.mpi._slices import Sizes, as_local_operator, as_slice, in_step, local_size, real_slice
-from gtrs_ext._core.control import DEFAULT_ATOL, DEFAULT_PROBABILITY, DEFAULT_RTOL, Control
+from gtrs_ext._core.control import Control
 from gtrs_ext._gate.gate import Gate
 from gtrs_ext._matrix.distributed import OUT_OF_STEP, DistributedOperator
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._subspace.solver import SubspaceSolver
 
 METHOD = "subspace"
-
-
-class Options(NamedTuple):
-    """As the caller gave them."""
-
-    method: Any = "auto"
-    rtol: Any = DEFAULT_RTOL
-    atol: Any = DEFAULT_ATOL
-    failure_probability: Any = DEFAULT_PROBABILITY
-    x0: Any = None
-    preconditioner: Any = None
-    make_preconditioner: Any = None
-    maxiter: Any = None
-    time_limit: Any = None
-    callback: Any = None
-    verbose: Any = False
-    rng: Any = None
-    workers: Any = None
 
 
 class Request(NamedTuple):
@@ -169,8 +154,8 @@ def _solve_slice(
 
 
 def _as_options(keywords: dict[str, Any]) -> Options:
-    if unknown := keywords.keys() - set(Options._fields):
-        name, known = min(unknown), ", ".join(Options._fields)
+    if unknown := keywords.keys() - CALLER_OPTIONS:
+        name, known = min(unknown), ", ".join(CALLER_OPTIONS)
         raise TypeError(f"gtrs.mpi.solve has no option {name!r}. Its options are {known}.")
     options = Options(**keywords)
     if options.method not in ("auto", METHOD):
@@ -187,7 +172,8 @@ def _new_control(
     """Ranks usually fill the cores, so each takes one thread unless it asks for more."""
     workers = 1 if options.workers is None else options.workers
     tolerances = options.rtol, options.atol, options.failure_probability
-    return new_control(*tolerances, maxiter, time_limit, observer, seed, workers)
+    residual = as_nonnegative(options.sufficient_residual, "sufficient_residual")
+    return new_control(*tolerances, maxiter, time_limit, observer, seed, workers, 1.0, residual)
 
 
 def _request(
@@ -196,7 +182,7 @@ def _request(
     matrices: tuple[Any, Any],
     common: dict[str, Any],
 ) -> Request:
-    for name in ("rtol", "atol", "failure_probability"):
+    for name in ("rtol", "atol", "failure_probability", "sufficient_residual"):
         common[name] = as_real(getattr(options, name), name)
     for name in ("x0", "preconditioner", "make_preconditioner"):
         common[name] = "None" if getattr(options, name) is None else "given"
