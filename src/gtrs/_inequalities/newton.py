@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from gtrs._inequalities.problem import Problem
 from gtrs._validation.numbers import Array, is_sparse
 from gtrs_ext._factor.fill import column_counts
+from gtrs_ext._factor.packed import PackedBand
 from gtrs_ext._factor.sparse import minimum_degree
 from gtrs_ext._factor.superlu import SYMMETRIC, factorised
 from gtrs_ext._gate.gate import ROUNDING
@@ -104,13 +105,15 @@ def _choose(row: Array, column: Array, n: int, is_needed: bool) -> Factorise | N
         if (narrower := int(abs(place[row] - place[column]).max())) < width:
             order, width = other, narrower
     place = np.argsort(order)
+    is_ordered = bool((order[1:] > order[:-1]).all())
     slots = np.minimum(place[row], place[column]) * (width + 1) + abs(place[row] - place[column])
 
     def banded(data: Array) -> Solve | None:
         band = np.zeros((n, width + 1))
         band.reshape(-1)[slots] = data
-        factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
-        return None if failed else lambda v: lapack.dpbtrs(factor, v[order], lower=True)[0][place]
+        if not (factor := PackedBand(band)).is_definite:
+            return None
+        return factor.solve if is_ordered else lambda v: factor.solve(v[order])[place]
 
     def general(data: Array) -> Solve | None:
         lu = factorised(sp.csc_array(symmetric(data)), "MMD_AT_PLUS_A", **SYMMETRIC)
@@ -145,9 +148,14 @@ class Pattern:
         for k, A in enumerate(sp.triu(A, format="coo") for A in matrices):
             terms.append((A.row, A.col, A.data, np.full(A.nnz, m + k)))
         row, column, data, weight = map(np.concatenate, zip(*terms, strict=True))
-        keys, places = np.unique(row * n + column, return_inverse=True)
-        self.entries = sp.csr_array((data, (places, weight)), (len(keys), m + len(matrices)))
-        self.diagonal = places[:n]
+        # The keys come in a few sorted runs, which a stable sort merges at little cost.
+        keys = row * n + column
+        order = keys.argsort(kind="stable")
+        is_first = np.diff(keys[order], prepend=-1) != 0
+        keys, starts = keys[order[is_first]], np.append(is_first.nonzero()[0], len(order))
+        shape = len(keys), m + len(matrices)
+        self.entries = sp.csr_array((data[order], weight[order], starts), shape)
+        self.diagonal = keys.searchsorted(np.arange(n) * (n + 1))
         self.factorise = _choose(keys // n, keys % n, n, is_needed)
 
 
@@ -217,11 +225,12 @@ class Newton:
             solve, is_exact = _definite(_dense, K, (np.arange(n),) * 2, shifts)
             return solve, is_exact and n <= SMALL_SIZE
 
-        rows = _scaled(C[active], np.sqrt(w[active]))
-        if len(active) <= min(MOST_ENTRIES / n, DENSE_SIZE):
-            blocks.append(rows.toarray() if is_sparse(rows) else rows)
-        else:
-            shifts = shifts + (rows * rows).sum(axis=0)
+        if len(active):
+            rows = _scaled(C[active], np.sqrt(w[active]))
+            if len(active) <= min(MOST_ENTRIES / n, DENSE_SIZE):
+                blocks.append(rows.toarray() if is_sparse(rows) else rows)
+            else:
+                shifts = shifts + (rows * rows).sum(axis=0)
         U, pattern = np.concatenate(blocks), self.pattern
         factors = 2 * (np.array(weights) if self.has_entries else np.abs(weights))
         K = pattern.entries @ np.append(w[self.short], factors)
