@@ -22,6 +22,7 @@ PATIENCE = 3  # the faces in a row that may fail to change fewer constraints tha
 MOST_ROWS = 128  # beyond this many active rows, a face costs more than many Newton steps
 DENSE_ROWS = 16  # up to this many are factorised fastest as an array
 FEW_CHANGES = 4  # after so few, the next face may well be the last
+SHORTER = 0.9  # of the longest gradient step that the curvature allows, the next to be tried
 FACE_RTOL = 1e-12  # tight, since multipliers have only half of the digits of the value
 
 
@@ -56,11 +57,46 @@ def is_usable(found: Result) -> bool:
     return found.x is not None and math.isfinite(found.multiplier)
 
 
+def slide(run: Run, at: Iterate, steps: int) -> Array | None:
+    """Accelerated projected gradient steps on the Lagrangian, in the box. None if it is not convex.
+
+    A face frees only those bounds that touch its free variables, so where each variable has few
+    neighbours the active set moves by one layer for a whole solve. Here it does so for a product.
+
+    J. J. More and G. Toraldo, "On the solution of large quadratic programming problems with bound
+    constraints", SIAM J. Optim. 1, 1991.
+    """
+    q0, q1, _, _, sides = run.problem
+    x, gamma = sides.clip(at.x), at.gamma
+    metric = q0.diagonal + abs(gamma) * q1.diagonal
+    if not metric.min() > 0:
+        return None
+    slope = (q0.at(x)[1] + gamma * q1.at(x)[1]) / 2
+    ahead, slope_ahead, rates, count = x, slope, 1 / metric, 0
+    for _ in range(steps):
+        run.count_product()
+        point = sides.clip(ahead - rates * slope_ahead)
+        move, step = point - x, point - ahead
+        image = q0.A.times(move) + gamma * q1.A.times(move)
+        slope_there, scaled = slope + image, step / rates
+        curvature, assumed = float(step @ (slope_there - slope_ahead)), float(step @ scaled)
+        if not curvature > 0:
+            return None if curvature < 0 else x
+        if curvature > assumed:
+            rates *= SHORTER * assumed / curvature
+            continue
+        count = 0 if scaled @ move < 0 else count + 1  # the momentum is dropped if it goes uphill
+        momentum = count / (count + 3)
+        x, slope = point, slope_there
+        ahead, slope_ahead = x + momentum * move, slope + momentum * image
+    return x
+
+
 def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
     """From the minimiser on a face: the best one that follows, and whether its face is the last."""
     q0, q1, _, _, sides = run.problem
     n, is_equality = sides.n, sides.low == sides.high
-    best, fewest, waited, rtol = at, math.inf, 0, FACE_RTOL
+    best, fewest, waited, rtol, products = at, math.inf, 0, FACE_RTOL, run.nmatvec
     for _ in range(MOST_FACES):
         x, gamma, y = at
         fun, slope = q0.at(x)
@@ -80,7 +116,7 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
             excess[n:] -= sides.allowances(x)[n:]
         enters = (excess > 0) & (face == 0)
         changes = int(np.count_nonzero(leaves | enters))
-        waited += 1
+        waited, is_creeping = waited + 1, FEW_CHANGES < changes > fewest / 2
         if changes < fewest:
             best, fewest, waited = at._replace(y=y * ~leaves), changes, 0
         is_accurate = rtol == FACE_RTOL or run.method == "dense"
@@ -90,8 +126,13 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
         rtol = (changes / n) ** 2 if changes > FEW_CHANGES else 0.0
         rtol, fewest = max(rtol, FACE_RTOL), fewest or math.inf
         face = np.where(enters, np.where(values > sides.high, 1, -1), face * ~leaves)
+        # Sliding gets as many products as the last face took.
+        slides = is_creeping and products and not sides.m
+        if slides and (slid := slide(run, at, products)) is not None:
+            x, face = slid, np.where(slid == sides.high, 1, -1 * (slid == sides.low))
         run.poll()
+        before = run.nmatvec
         if (found := solve_on(run, face, x, rtol)) is None:
             break
-        at = found
+        at, products = found, run.nmatvec - before
     return best, not fewest
