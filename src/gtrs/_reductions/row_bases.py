@@ -66,14 +66,22 @@ class GramBasis:
     def point(self, z: Array, workers: int) -> tuple[Array, Array, float]:
         """(x, Ux, x'x). An entry of z beyond the rank is for a direction across the rows."""
         rank = len(self.inverse)
-        x, images, square = combination(self.blocks, self.inverse @ z[:rank], workers)
+        x, images, square = self._combination(self.inverse @ z[:rank], workers)
         if not z[rank:].any():
             return x, images, square
         across = np.random.default_rng(0).normal(size=len(x))
         for _ in range(2):
             shares = self.inverse @ (self._images(across) @ self.inverse)
-            across -= combination(self.blocks, shares, workers)[0]
+            across -= self._combination(shares, workers)[0]
         x += z[rank] / np.linalg.norm(across) * across
+        return x, self._images(x), float((x * x).sum())
+
+    def _combination(self, shares: Array, workers: int) -> tuple[Array, Array, float]:
+        """(x, Ux, x'x) for x = U' shares. One pass over many rows at once defeats the caches."""
+        if len(shares) <= FEW_ROWS:
+            return combination(self.blocks, shares, workers)
+        parts = [shares[rows] @ block for block, rows in zip(self.blocks, self.slices, strict=True)]
+        x = sum(parts[1:], parts[0])
         return x, self._images(x), float((x * x).sum())
 
     def _images(self, x: Array) -> Array:
