@@ -5,6 +5,7 @@ The rows are those of a list of contiguous float64 arrays, all of the same width
 
 import numpy as np
 
+cimport numpy as cnp
 from libc.string cimport memcpy, memset
 
 from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, prefetch, splat, total
@@ -14,6 +15,8 @@ from gtrs_ext._linalg.products cimport useful_threads
 from gtrs_ext._linalg.vectors cimport (
     BLOCK, entries, index_entries, largest, new_array, part_start, vector_entries,
 )
+
+cnp.import_array()
 
 
 cdef struct LongRows:
@@ -134,6 +137,7 @@ def combination(list blocks, shares, int workers):
 
 cdef struct Copy:
     const double* source
+    const float* singles  # the source, if that is NULL
     double* target
     Py_ssize_t n
     double largest[MAX_THREADS]
@@ -142,11 +146,15 @@ cdef struct Copy:
 cdef void copy_part(void* context, int part, int parts) noexcept nogil:
     cdef Copy* job = <Copy*>context
     cdef Py_ssize_t start = part_start(job.n, part, parts), end = part_start(job.n, part + 1, parts)
-    cdef Py_ssize_t count
+    cdef Py_ssize_t count, i
     cdef double top = 0, found
     while start < end:
         count = min(end - start, 8 * BLOCK)
-        memcpy(job.target + start, job.source + start, count * sizeof(double))
+        if job.source:
+            memcpy(job.target + start, job.source + start, count * sizeof(double))
+        else:
+            for i in range(start, start + count):
+                job.target[i] = job.singles[i]
         found = largest(job.target + start, count)
         top = found if found > top or found != found else top
         start += count
@@ -154,10 +162,14 @@ cdef void copy_part(void* context, int part, int parts) noexcept nogil:
 
 
 def measured_copy(array):
-    """A copy of a contiguous float64 array, and its largest magnitude or NaN."""
+    """A float64 copy of a contiguous float64 or float32 array; and its largest magnitude or NaN."""
     cdef Copy job
     copy = np.empty(array.shape)
-    job.source, job.target, job.n = entries(array), entries(copy), array.size
+    job.source, job.target, job.n = NULL, entries(copy), array.size
+    if array.dtype == np.float32 and array.flags.c_contiguous and array.flags.aligned:
+        job.singles = <const float*>cnp.PyArray_DATA(array)
+    else:
+        job.source = entries(array)
     cdef int parts = useful_threads(job.n, 0)
     with nogil:
         share(copy_part, &job, parts)

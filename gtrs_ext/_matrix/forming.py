@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import blas
 
 from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.intake import (
@@ -31,6 +32,32 @@ class Price(NamedTuple):
     entries: float
 
 
+def embedded_array(A: Any) -> Any:
+    """Each entry a + ib in the last two axes becomes the block [[a, -b], [b, a]]."""
+    *leading, m, n = A.shape
+    real = np.empty((*leading, m, 2, n), complex)
+    np.conjugate(A, out=real[..., 0, :])
+    real[..., 1, :].real, real[..., 1, :].imag = A.imag, A.real
+    return real.view(float).reshape(*leading, 2 * m, 2 * n)
+
+
+class ComplexMap(ExplicitMap):
+    """The real form of a complex array. It keeps that, whose M'M takes half of the work."""
+
+    def __init__(self, M: Any) -> None:
+        super().__init__(embedded_array(M))
+        self.entries = M
+
+    def gram(self, weights: Any) -> Any:
+        """M'WM in the real form, for the diagonal of W in that form, or None."""
+        if weights is not None:
+            return embedded_array((self.entries.conj().T * weights[::2]) @ self.entries)
+        lower = blas.zherk(1.0, self.entries.T).T
+        whole = lower + lower.conj().T
+        np.fill_diagonal(whole, lower.diagonal())
+        return embedded_array(whole)
+
+
 def multiplications(gram: Gram) -> float:
     """That forming M'WM takes; inf if it has an operator."""
     M, W = gram.M.source, gram.W
@@ -38,9 +65,10 @@ def multiplications(gram: Gram) -> float:
         return math.inf
     if isinstance(M, np.ndarray):
         return M.size * gram.n / 2 + (0 if W is None else W.work * gram.n)
+    if W is None or W.is_diagonal:
+        return gram.M.row_lengths()[1]
     lengths = np.diff(M.indptr).astype(float)
-    weighted = lengths if W is None or W.is_diagonal else (W.to_scipy() != 0) @ lengths
-    return float((lengths * weighted).sum())
+    return float(lengths @ ((W.to_scipy() != 0) @ lengths))
 
 
 def price(A: Matrix) -> Price:
@@ -75,11 +103,16 @@ def _entries(part: Matrix) -> Any:
     if isinstance(part, Explicit):
         return part.to_scipy()
     assert isinstance(part, Gram)
-    M = part.M.source
-    if part.units is not None:
-        M = M * part.units if isinstance(M, np.ndarray) else M @ sp.diags_array(part.units)
-    transposed = M.T if isinstance(M, np.ndarray) else M.T.tocsr()
-    A = transposed @ (part.W.to_scipy() @ M if isinstance(part.W, Explicit) else M)
+    M, W = part.M.source, part.W
+    if isinstance(part.M, ComplexMap) and part.units is None and (W is None or W.is_diagonal):
+        A = part.M.gram(None if W is None else W.diagonal_entries())
+    else:
+        if part.units is not None:
+            M = M * part.units if isinstance(M, np.ndarray) else M @ sp.diags_array(part.units)
+        transposed = M.T if isinstance(M, np.ndarray) else M.T.tocsr()
+        A = transposed @ (W.to_scipy() @ M if isinstance(W, Explicit) else M)
+    if isinstance(A, np.ndarray) and part.units is None:
+        part.keep_columns(A.diagonal().copy())
     return A if part.factor == 1 else part.factor * A
 
 
@@ -88,9 +121,9 @@ def _is_diagonal(part: Matrix) -> bool:
     if not isinstance(part, Gram):
         return part.is_diagonal
     M, W = part.M.source, part.W
-    if isinstance(M, np.ndarray) or M.nnz > M.shape[0] or not (W is None or W.is_diagonal):
+    if isinstance(M, np.ndarray) or not (W is None or W.is_diagonal):
         return False
-    return bool((M.indptr[1:] - M.indptr[:-1]).max() <= 1)
+    return isinstance(part.M, ExplicitMap) and part.M.row_lengths()[0] <= 1
 
 
 def _diagonal(part: Matrix) -> Any:

@@ -6,7 +6,9 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
-from gtrs_ext._linalg.products cimport DIAGONAL, OPAQUE, useful_threads
+from gtrs_ext._linalg.products cimport (
+    DENSE, DIAGONAL, OPAQUE, Layout, multiply, multiply_transposed, useful_threads,
+)
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely, square_columns
 from gtrs_ext._linalg.vectors cimport (
     Space, array_of, combine, dot, entries, largest, new_array, serial, vector_entries,
@@ -15,6 +17,26 @@ from gtrs_ext._matrix.maps cimport ExplicitMap
 from gtrs_ext._matrix.operators cimport estimate_norm, probe
 
 ADJOINT_NAME = "M'M (is M.rmatvec the adjoint of M.matvec?)"
+
+cdef Py_ssize_t CACHED_ENTRIES = 2 ** 15  # of M, that a thread can read twice for the price of once
+cdef Py_ssize_t LEAST_ROWS = 16  # in such a block, or adding up the blocks costs more than it saves
+
+
+cdef inline bint is_tall(const Layout* M) noexcept nogil:
+    return M.kind == DENSE and LEAST_ROWS * M.columns <= CACHED_ENTRIES < M.rows * M.columns
+
+
+cdef void sweep_rows(Layout M, const double* x, const double* y, double factor, double* rho,
+                     double* gradient, int threads) noexcept nogil:
+    """rho = Mx - y and gradient = factor M'rho, with one pass through memory. y may be NULL."""
+    cdef Py_ssize_t first = 0, rows = M.rows, i
+    while first < rows:
+        M.rows = min(threads * (CACHED_ENTRIES // M.columns), rows - first)
+        multiply(1, &M, x, rho + first, threads)
+        for i in range(first, first + M.rows if y else 0):
+            rho[i] -= y[i]
+        multiply_transposed(factor, &M, rho + first, gradient, first > 0, threads)
+        first, M.data = first + M.rows, M.data + M.rows * M.columns
 
 
 def is_plain_weight(Matrix W):
@@ -95,6 +117,11 @@ cdef class Gram(Matrix):
             estimate_norm(twin)
         return twin
 
+    def keep_columns(self, squared):
+        """Take over the diagonal of M'WM from whoever has formed it, to save a pass over M."""
+        if not self.squared_columns:
+            self.squared_columns.append(squared)
+
     cdef Matrix tuned(self, int threads):
         cdef Gram twin = self.private()
         twin.M = self.M.tuned(threads)
@@ -174,8 +201,16 @@ cdef class Gram(Matrix):
         If `precise`, an explicit M gives the residual in twice the working precision.
         """
         cdef Space rows = serial(self.M.rows)
+        cdef Py_ssize_t i
         cdef double* rho = self.by_row.at(0)
         cdef const double* y = <const double*>NULL if homogeneous else self.y_entries
+        if not precise and self.W is None and is_tall(&self.M.layout):
+            sweep_rows(self.M.layout, self.outer(x), y, self.factor, rho, gradient, threads)
+            for i in range(self.n if self.unit_entries else 0):
+                gradient[i] *= self.unit_entries[i]
+            misfit.value = self.factor * dot(rows, rho, rho)
+            misfit.square = fabs(misfit.value)
+            return 0
         if precise and self.M.layout.kind != OPAQUE:
             multiply_precisely(&self.M.layout, self.outer(x), -1, y, rho, NULL)
         else:

@@ -12,9 +12,13 @@ class LinearMap:
     work: float
     source: Any
 
-@final
 class ExplicitMap(LinearMap):
     def __init__(self, M: Any) -> None: ...
+    def row_lengths(self) -> tuple[int, float]: ...
+
+def is_canonical(
+    rows: int, columns: int, data: NDArray[Any], indices: NDArray[Any], indptr: NDArray[Any]
+) -> bool: ...
 
 @final
 class FunctionMap(LinearMap):

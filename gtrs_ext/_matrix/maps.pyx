@@ -3,9 +3,10 @@
 import numpy as np
 
 cimport cython
+from libc.stdint cimport INT32_MAX
 
 from gtrs_ext._linalg.products cimport (
-    OPAQUE, is_sparse, multiply, multiply_transposed, product_work, row_start,
+    OPAQUE, Layout, column_of, is_sparse, multiply, multiply_transposed, product_work, row_start,
 )
 from gtrs_ext._linalg.rows cimport scatter_rows
 from gtrs_ext._linalg.slices cimport sliced
@@ -31,7 +32,6 @@ cdef class LinearMap:
         return self
 
 
-@cython.final
 cdef class ExplicitMap(LinearMap):
     """From a contiguous float64 array or a checked CSR array, which nobody may change."""
 
@@ -66,6 +66,15 @@ cdef class ExplicitMap(LinearMap):
             self.fastest = twin
         return self if self.fastest is None else self.fastest
 
+    def row_lengths(self):
+        """The most entries in a row, and the sum of the squares of their numbers."""
+        cdef Py_ssize_t row, length, longest = 0
+        cdef double squares = 0
+        for row in range(self.rows):
+            length = row_start(&self.layout, row + 1) - row_start(&self.layout, row)
+            longest, squares = max(longest, length), squares + <double>length * length
+        return longest, squares
+
     cdef uint64_t fingerprint(self) noexcept:
         if self.hashed == 0:
             self.hashed = hash_mantissas(serial(row_start(&self.layout, self.rows)),
@@ -73,11 +82,32 @@ cdef class ExplicitMap(LinearMap):
         return self.hashed
 
 
+def is_canonical(Py_ssize_t rows, Py_ssize_t columns, data, indices, indptr):
+    """Whether contiguous CSR arrays are sound, with sorted rows and no duplicates, zeros or slack.
+
+    The data must be doubles, and both index arrays of one type with 32 or 64 bits.
+    """
+    cdef Layout M
+    cdef Py_ssize_t stored = len(data), row, k, end, previous
+    if len(indices) != stored or len(indptr) != rows + 1:
+        return False
+    point_layout(&M, rows, columns, data, indices, indptr)
+    for row in range(rows):
+        end, previous = row_start(&M, row + 1), -1
+        if not 0 <= row_start(&M, row) <= end <= stored:
+            return False
+        for k in range(row_start(&M, row), end):
+            if not (previous < column_of(&M, row, k) < columns and M.data[k] != 0):
+                return False
+            previous = column_of(&M, row, k)
+    return row_start(&M, 0) == 0 and row_start(&M, rows) == stored
+
+
 cdef tuple arrays_of(M):
     """(data, indices, indptr), with indices of 32 bits where they fit."""
     if isinstance(M, np.ndarray):
         return M, None, None
-    dtype = np.int32 if max(M.nnz, *M.shape) < np.iinfo(np.int32).max else np.int64
+    dtype = np.int32 if max(len(M.data), *M.shape) < INT32_MAX else np.int64
     return M.data, np.ascontiguousarray(M.indices, dtype), np.ascontiguousarray(M.indptr, dtype)
 
 

@@ -14,13 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from gtrs._validation.matrices import as_matrix, as_square, embedded, exported, prepare
+from gtrs._validation.matrices import as_matrix, as_square, explicit_map, exported, prepare
 from gtrs._validation.numbers import Array, holds_complex, is_sparse, require_finite
 from gtrs._validation.operators import Adapted, coarseness_of, guarded_operator, real_product
 from gtrs._validation.vectors import interleaved
 from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_diagonal
-from gtrs_ext._matrix.maps import ExplicitMap, FunctionMap
+from gtrs_ext._matrix.maps import FunctionMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 # A dense weight of up to this order is factorised, to learn whether its sum of squares is one.
@@ -152,7 +152,7 @@ def squares_term(M: Any, y: Array | None, weight: Any, is_complex: bool) -> Squa
     target = None if y is None else interleaved(y, is_complex)
     W = _weight_matrix(weight, is_complex)
     if not isinstance(M, LinearOperator):
-        gram = Gram(ExplicitMap(embedded(M) if is_complex else M), target, W)
+        gram = Gram(explicit_map(M, is_complex), target, W)
         return Squares(M, y, weight, gram, is_complex)
     forward = real_product(M, "M", is_complex)
     backward = real_product(M, "M.rmatvec", is_complex, adjoint=True)

@@ -24,9 +24,13 @@ from gtrs._validation.operators import as_operator, coarseness_of, real_product
 from gtrs._validation.sparse import BYTES_PER_ROW, as_csr
 from gtrs._validation.vectors import as_vector
 from gtrs_ext._linalg.long_rows import measured_copy
+from gtrs_ext._matrix.forming import ComplexMap, embedded_array
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense
+from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.operators import PythonOperator
+
+SINGLE = np.dtype(np.float32), np.dtype(np.complex64)
 
 
 def _checked_matrix(A: Any, name: str, n: int | None, is_complex: bool) -> Any:
@@ -57,8 +61,17 @@ def as_matrix(A: Any, name: str, n: int | None = None, is_complex: bool = False)
     return A
 
 
+def _is_packed(A: Any) -> bool:
+    return bool(A.size and A.flags.c_contiguous and A.flags.aligned)
+
+
 def own_matrix(A: Any, name: str) -> tuple[Any, float]:
     """`as_matrix` in memory that the caller does not hold, and its largest entry if it has any."""
+    if type(A) is np.ndarray and A.dtype in SINGLE and A.ndim == 2 and _is_packed(A):
+        require_memory(2 * A.nbytes, f"{name}, of shape {A.shape},")
+        copy, largest = measured_copy(A.view(np.float32))
+        M = copy.view(complex if holds_complex(A) else float)
+        return M, largest if largest < LARGEST_ENTRY else require_finite(M, name)
     M = _checked_matrix(A, name, None, False)
     if isinstance(M, np.ndarray):
         is_converted = type(A) is np.ndarray and not np.may_share_memory(M, A)
@@ -96,11 +109,18 @@ def as_weight(weight: Any, rows: int | None, is_complex: bool) -> Any:
 
 def embedded(A: Any) -> Any:
     """The real matrix that acts on interleaved vectors as the explicit A does on complex ones."""
+    if not is_sparse(A):
+        return embedded_array(A)
     times_i = np.array([[0.0, -1.0], [1.0, 0.0]])
-    if is_sparse(A):
-        real = sp.kron(A.real, np.eye(2), "csr") + sp.kron(A.imag, times_i, "csr")
-        return as_csr(real, "the real form of the matrix")
-    return np.kron(A.real, np.eye(2)) + np.kron(A.imag, times_i)
+    real = sp.kron(A.real, np.eye(2), "csr") + sp.kron(A.imag, times_i, "csr")
+    return as_csr(real, "the real form of the matrix")
+
+
+def explicit_map(M: Any, is_complex: bool) -> ExplicitMap:
+    """For an array or a canonical CSR array, on real or interleaved vectors."""
+    if isinstance(M, np.ndarray) and holds_complex(M):
+        return ComplexMap(M)
+    return ExplicitMap(embedded(M) if is_complex else M)
 
 
 def _refuse_triangle(A: Any, name: str) -> None:
@@ -126,6 +146,8 @@ def _explicit(A: Any, name: str, is_complex: bool) -> Explicit:
     if matrix is None:
         _refuse_triangle(A, name)
         A = embedded(A) if is_complex else A
+        matrix = build(A) if is_complex else None
+    if matrix is None:
         A = A / 2 + A.T / 2
         matrix = build(as_csr(A, name) if is_sparse(A) else np.ascontiguousarray(A))
     if matrix is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import scipy.sparse as sp
 
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import as_double, require_finite
+from gtrs_ext._matrix.maps import is_canonical
 
+INDEX_TYPES = np.dtype(np.int32), np.dtype(np.int64)
 BYTES_PER_ROW = 64  # what a prepared matrix, its b and their scratch take beside the entries
 
 
@@ -55,16 +58,31 @@ def _checked_copy(A: Any, name: str) -> Any:
     return build((data[:stored], A.indices[:stored], A.indptr), shape=shape, copy=True)
 
 
+def _canonical_copy(A: Any) -> Any:
+    """None unless A needs no conversion. On a small matrix, SciPy's constructor costs a solve."""
+    if type(A) is not sp.csr_array or len(A.shape) != 2:
+        return None
+    arrays = A.data, A.indices, A.indptr
+    if not all(type(array) is np.ndarray and array.ndim == 1 for array in arrays):
+        return None
+    if not (A.data.dtype == float and A.indices.dtype == A.indptr.dtype in INDEX_TYPES):
+        return None
+    twin = copy.copy(A)
+    twin.data, twin.indices, twin.indptr = (array.copy() for array in arrays)
+    return twin if is_canonical(*A.shape, twin.data, twin.indices, twin.indptr) else None
+
+
 def as_csr(A: Any, name: str) -> Any:
     """A finite float64 or complex128 CSR copy, with sorted rows and no duplicates or zeros."""
     if len(A.shape) > 2 or 0 in A.shape:
         raise ValueError(f"{name} must be a matrix with entries, but has shape {A.shape}")
     require_memory(BYTES_PER_ROW * max(A.shape), f"{name}, of shape {A.shape},")
-    try:
-        copy = _checked_copy(A, name).tocsr()
-    except (ValueError, OverflowError) as error:
-        raise ValueError(f"{name} has a broken {A.format} index structure: {error}") from None
-    copy.sum_duplicates()
-    copy.eliminate_zeros()
-    require_finite(copy.data, name)
-    return copy
+    if (own := _canonical_copy(A)) is None:
+        try:
+            own = _checked_copy(A, name).tocsr()
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"{name} has a broken {A.format} index structure: {error}") from None
+        own.sum_duplicates()
+        own.eliminate_zeros()
+    require_finite(own.data, name)
+    return own
