@@ -116,7 +116,7 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
             excess[n:] -= sides.allowances(x)[n:]
         enters = (excess > 0) & (face == 0)
         changes = int(np.count_nonzero(leaves | enters))
-        waited, is_creeping = waited + 1, FEW_CHANGES < changes > fewest / 2
+        waited += 1
         if changes < fewest:
             best, fewest, waited = at._replace(y=y * ~leaves), changes, 0
         is_accurate = rtol == FACE_RTOL or run.method == "dense"
@@ -127,7 +127,7 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
         rtol, fewest = max(rtol, FACE_RTOL), fewest or math.inf
         face = np.where(enters, np.where(values > sides.high, 1, -1), face * ~leaves)
         # Sliding gets as many products as the last face took.
-        slides = is_creeping and products and not sides.m
+        slides = changes > FEW_CHANGES and products and not sides.m
         if slides and (slid := slide(run, at, products)) is not None:
             x, face = slid, np.where(slid == sides.high, 1, -1 * (slid == sides.low))
         run.poll()
