@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 cimport cython
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan, sqrt
 
 from gtrs_ext._core.evidence cimport MINIMUM, Evidence, Reading
@@ -14,7 +15,9 @@ from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._gate.gate cimport Gate
 from gtrs_ext._gate.posed cimport PosedValue
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely
-from gtrs_ext._linalg.vectors cimport array_of, entries, new_array, vector_entries
+from gtrs_ext._linalg.vectors cimport (
+    abs_dot, array_of, entries, largest, new_array, serial, vector_entries,
+)
 from gtrs_ext._matrix.maps cimport ExplicitMap
 
 # Multipliers cannot earn an allowance by being large, as those of dependent rows may be. They add
@@ -24,6 +27,22 @@ cdef double LARGEST_ALLOWANCE = 1e-11
 
 cdef inline object doubles(v):
     return np.ascontiguousarray(v, float)
+
+
+cdef inline double parabola(double slope, double curvature, double d) noexcept:
+    """slope d + curvature d^2, also for an infinite d."""
+    cdef double rate = slope + curvature * d if curvature else slope
+    return rate * d if rate else 0.0
+
+
+cdef double least_between(double slope, double curvature, double low, double high) noexcept:
+    if isnan(slope) or isnan(curvature):
+        return NAN
+    if curvature > 0:
+        return parabola(slope, curvature, min(max(slope / (-2 * curvature), low), high))
+    if curvature == -INFINITY:
+        return 0.0 if low == 0 == high else -INFINITY
+    return min(parabola(slope, curvature, low), parabola(slope, curvature, high))
 
 
 cdef class Sides:
@@ -126,6 +145,36 @@ cdef class Sides:
                 return False
         return True
 
+    def least_in_box(self, x, offset, slope, terms, list floors):
+        """The least value of slope'd + d'Dd for x + offset + d in the box. `offset` may be None.
+
+        The diagonal D is the sum of the floors, each a number or a vector, less its rounding. An
+        entry of the slope that is within the rounding of its terms is taken as 0.
+        """
+        cdef Py_ssize_t n = self.n, i
+        curvatures, sizes = np.zeros(n), np.zeros(n)
+        cdef double* curvature = entries(curvatures)
+        cdef double* size = entries(sizes)
+        cdef const double* diagonal
+        cdef double entry = 0, total = 0, shift, rate
+        for floor in floors:
+            diagonal = vector_entries(floor, n) if isinstance(floor, np.ndarray) else NULL
+            entry = 0 if diagonal else floor
+            for i in range(n):
+                entry = diagonal[i] if diagonal else entry
+                curvature[i], size[i] = curvature[i] + entry, size[i] + fabs(entry)
+        cdef const double* point = vector_entries(x, n)
+        cdef const double* step = NULL if offset is None else vector_entries(offset, n)
+        cdef const double* rates = vector_entries(slope, n)
+        cdef const double* term = vector_entries(terms, n)
+        for i in range(n):
+            shift = step[i] if step else 0.0
+            rate = 0.0 if fabs(rates[i]) <= rounding_level(term[i]) else rates[i]
+            total += least_between(rate, curvature[i] - 4 * DBL_EPSILON * size[i],
+                                   self.lows[i] - point[i] - shift,
+                                   self.highs[i] - point[i] - shift)
+        return total
+
     def cone(self):
         """The directions in which one can go on for ever."""
         low, high = [np.where(np.isfinite(end), 0.0, end) for end in (self.low, self.high)]
@@ -147,10 +196,17 @@ cdef class InequalityGate(Gate):
 
     def lagrangian_allowance(self, PosedValue at0 not None, y):
         """That of q0, and that of each constraint times its multiplier."""
-        cdef double added = abs(y) @ self.sides.allowances(at0.x)
+        cdef Py_ssize_t n = self.sides.n, i
+        allowances = self.sides.allowances(at0.x)
+        cdef double added = abs_dot(serial(len(allowances)), vector_entries(y, len(allowances)),
+                                    entries(allowances))
         if not added > 0:
             return at0.allowance
-        cdef double change = 2 * abs(at0.gradient).sum() * abs(at0.x).max()
+        cdef const double* gradient = entries(at0.gradient)
+        cdef double change = 0
+        for i in range(n):
+            change += 2 * fabs(gradient[i])
+        change *= largest(entries(at0.x), n)
         cdef double coarseness = max(self.q0.A.coarseness, self.q1.A.coarseness)
         return at0.allowance + min(added, LARGEST_ALLOWANCE * coarseness * change)
 
@@ -180,9 +236,9 @@ cdef class InequalityGate(Gate):
         cdef double slack
         at0 = self.read(evidence)
         y = evidence.eq_multipliers
-        if evidence.findings.kind == MINIMUM and y.any():
+        if evidence.findings.kind == MINIMUM:
             evidence.reading.allowance0 = self.lagrangian_allowance(at0, y)
-            slack = -(y @ (self.sides.precisely(at0.x) - self.sides.ends(y)))
+            slack = y.dot(self.sides.ends(y) - self.sides.precisely(at0.x))
             if not slack <= 0:
                 evidence.findings.doubt = INFINITY if isnan(slack) else slack
         return 0

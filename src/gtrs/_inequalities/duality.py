@@ -8,13 +8,12 @@ point is feasible.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from gtrs._inequalities.function import Function, linear_form
 from gtrs._inequalities.problem import Iterate, Problem
-from gtrs._inequalities.run import Run, flushed
+from gtrs._inequalities.run import Run
 from gtrs._validation.numbers import Array
 from gtrs_ext._gate.gate import EPS, ROUNDING
 from gtrs_ext._matrix.form import Form
@@ -22,18 +21,6 @@ from gtrs_ext._matrix.intake import from_diagonal
 
 GAP_SHARE = 1 / 4  # of the allowed gap, what a subproblem may leave open
 EIGENVALUE_RTOL = 1e-2
-
-
-def _least_in_box(slope: Array, curvature: Any, low: Array, high: Array) -> float:
-    """The least value of the sum of slope d + curvature d^2, for low <= d <= high."""
-    if np.min(curvature) > 0:
-        d = np.minimum(np.maximum(slope / (-2 * curvature), low), high)
-        return float(d @ (slope + curvature * d))
-    inside = np.where(curvature > 0, slope / (-2 * curvature), 0.0).clip(low, high)
-    # At an infinite end, a term with no curvature has the sign of its slope.
-    rates = (slope + np.where(curvature == 0, 0.0, curvature * d) for d in (low, high, inside))
-    values = (np.where(r == 0, 0.0, r * d) for r, d in zip(rates, (low, high, inside), strict=True))
-    return float(np.min(list(values), axis=0).sum())
 
 
 def structural_bound(
@@ -57,9 +44,6 @@ def structural_bound(
     value = weight * value0 + gamma * (value1 - problem.level(gamma))
     slope = weight * slope0 + gamma * slope1
     terms = weight * terms0 + abs(gamma) * terms1
-    low, high = sides.box[0] - x, sides.box[1] - x
-    if offset is not None:
-        low, high = low - offset, high - offset
     if sides.m:
         y = sides.admissible(at.y)
         y[:n] = 0
@@ -67,8 +51,7 @@ def structural_bound(
         value += 0.0 if offset is None else float(y @ sides.apply(offset))
         slope, terms = slope + sides.adjoint(y), terms + sides.adjoint_terms(y)
     floors = q0.floors(weight) + q1.floors(gamma) if lowest is None else [lowest]
-    curvature = sum(floors) - 4 * EPS * sum(map(abs, floors))
-    bound = value + _least_in_box(flushed(slope, ROUNDING * terms), curvature, low, high)
+    bound = value + sides.least_in_box(x, offset, slope, terms, floors)
     return bound if bound < math.inf else -math.inf
 
 

@@ -15,7 +15,9 @@ from gtrs._inequalities.run import Run
 from gtrs._model.result import Result
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array, is_sparse
+from gtrs_ext._dense.faces import next_face, solve_face
 from gtrs_ext._dense.run import AUTO_DENSE_SIZE
+from gtrs_ext._matrix.matrix import Explicit
 
 MOST_FACES = 40
 PATIENCE = 3  # the faces in a row that may fail to change fewer constraints than any before
@@ -33,7 +35,12 @@ def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterat
     free, rows = (face[:n] == 0).nonzero()[0], face[n:].nonzero()[0]
     if len(rows) > MOST_ROWS or len(rows) >= len(free):
         return None
-    origin, plane = ends[:n], None
+    origin, plane, y = ends[:n], None, np.zeros(len(face))
+    is_small = len(free) <= AUTO_DENSE_SIZE and run.options.method in ("auto", "dense")
+    if is_small and not len(rows) and isinstance(q0.A, Explicit) and isinstance(q1.A, Explicit):
+        run.method, run.route[1:] = "dense", ["dense"]
+        gamma = solve_face(q0.form, q1.form, lb, ub, free, origin, rtol, run.control)
+        return None if gamma is None else Iterate(origin, gamma, y)
     if len(rows):
         C = sides.C[rows]
         if is_sparse(C) and len(rows) <= DENSE_ROWS:
@@ -46,7 +53,6 @@ def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterat
     if not is_usable(found):
         return None
     origin[free] = found.x
-    y = np.zeros(len(face))
     if plane is not None:
         y[n + rows] = found.eq_multipliers
     return Iterate(origin, found.multiplier, y)
@@ -95,7 +101,6 @@ def slide(run: Run, at: Iterate, steps: int) -> Array | None:
 def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
     """From the minimiser on a face: the best one that follows, and whether its face is the last."""
     q0, q1, _, _, sides = run.problem
-    n, is_equality = sides.n, sides.low == sides.high
     best, fewest, waited, rtol, products = at, math.inf, 0, FACE_RTOL, run.nmatvec
     for _ in range(MOST_FACES):
         x, gamma, y = at
@@ -104,32 +109,21 @@ def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
             slope = slope + gamma * q1.at(x)[1]
         if sides.m:
             slope = slope + sides.adjoint(y)
-        y[:n] = np.where(face[:n], -slope, 0.0)
-        slope = slope + y[:n]
-        values = sides.apply(x)
-        excess = np.maximum(values - sides.high, sides.low - values)
-        run.count(x, fun, gamma, max(excess.max(), 0.0), math.sqrt(slope @ slope) / 2)
-
-        # A constraint leaves if its multiplier has the wrong sign, and enters if it is violated.
-        leaves = (face * y < 0) & ~is_equality
-        if sides.m:
-            excess[n:] -= sides.allowances(x)[n:]
-        enters = (excess > 0) & (face == 0)
-        changes = int(np.count_nonzero(leaves | enters))
+        face, changes, violation, residual = next_face(sides, face, x, y, slope)
+        run.count(x, fun, gamma, violation, residual)
         waited += 1
         if changes < fewest:
-            best, fewest, waited = at._replace(y=y * ~leaves), changes, 0
+            best, fewest, waited = at, changes, 0
         is_accurate = rtol == FACE_RTOL or run.method == "dense"
         if (is_accurate and not changes) or waited > PATIENCE:
             break
         # A face that is far from the last needs few digits.
-        rtol = (changes / n) ** 2 if changes > FEW_CHANGES else 0.0
+        rtol = (changes / sides.n) ** 2 if changes > FEW_CHANGES else 0.0
         rtol, fewest = max(rtol, FACE_RTOL), fewest or math.inf
-        face = np.where(enters, np.where(values > sides.high, 1, -1), face * ~leaves)
         # Sliding gets as many products as the last face took.
         slides = changes > FEW_CHANGES and products and not sides.m
         if slides and (slid := slide(run, at, products)) is not None:
-            x, face = slid, np.where(slid == sides.high, 1, -1 * (slid == sides.low))
+            x, face = slid, np.where(slid == sides.high, 1.0, -1.0 * (slid == sides.low))
         run.poll()
         before = run.nmatvec
         if (found := solve_on(run, face, x, rtol)) is None:

@@ -17,7 +17,7 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.forming import as_explicit
 from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.intake import from_diagonal
-from gtrs_ext._matrix.maps import ExplicitMap
+from gtrs_ext._matrix.maps import ExplicitMap, LinearMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.operators import PythonOperator
 
@@ -42,6 +42,16 @@ def _term_sizes(A: Any, x: Array) -> Array:
     return np.asarray(np.maximum(abs(times(x)), abs(times(shaken(x)))))
 
 
+def _columns(M: ExplicitMap, free: Array) -> ExplicitMap:
+    entries = M.source
+    return ExplicitMap(entries.take(free, 1) if isinstance(entries, np.ndarray) else entries[:, free])
+
+
+def _shifted(gram: Gram, M: LinearMap, x: Array) -> Gram:
+    """The sum of squares as a function of the step from x along the columns M."""
+    return Gram(M, -gram.residual(x), gram.W, gram.coarseness).scaled(gram.factor)
+
+
 def _submatrix(A: Matrix, free: Array) -> Matrix:
     if len(free) == A.n:
         return A
@@ -54,9 +64,7 @@ def _submatrix(A: Matrix, free: Array) -> Matrix:
         part.narrow(A.lowest, A.highest)
         return part
     if isinstance(A, Gram) and isinstance(A.M, ExplicitMap):
-        M = A.M.source
-        M = M.take(free, 1) if isinstance(M, np.ndarray) else M[:, free]
-        return Gram(ExplicitMap(M), None, A.W, A.coarseness).scaled(A.factor)
+        return Gram(_columns(A.M, free), None, A.W, A.coarseness).scaled(A.factor)
 
     def product(v: Array) -> Array:
         padded = np.zeros(A.n)
@@ -110,11 +118,22 @@ class Function:
         value, gradient = self.at(x)
         if offset is None:
             return value, gradient, abs(gradient)
-        image, terms = self.A.times(offset), abs(gradient)
+        terms = abs(gradient)
         for gram in self.form.squares:
             if gram.lowest >= 0 and (columns := gram.diagonal_entries()) is not None:
                 terms += 2 * np.sqrt(columns * gram.at(x)[0])
-        return value + float(offset @ (gradient + image)), gradient + 2 * image, terms
+        if not all(isinstance(gram.M, ExplicitMap) for gram in self.form.squares):
+            image = self.A.times(offset)
+            return value + float(offset @ (gradient + image)), gradient + 2 * image, terms
+        value, half = 0.0, np.zeros(len(x))
+        if (plain := self.plain) is not None:
+            slope, image = plain.A.times(x) + plain.b, plain.A.times(offset)
+            value = float(x @ (slope + plain.b) + offset @ (2 * slope + image)) + plain.c
+            half = slope + image
+        for gram in self.form.squares:
+            part, slope = _shifted(gram, gram.M, x).at(offset)
+            value, half = value + part, half + slope
+        return value, 2 * half, terms
 
     @cached_property
     def posed(self) -> Posed:
@@ -203,6 +222,24 @@ class Function:
             half = self.A.times(origin) + b
             b, c = half, c + float(origin @ (half + b))
         return _form([_submatrix(A, free) for A in self.A.parts()], b[free], c)
+
+    def about(self, x: Array, free: Array) -> Form:
+        """The function of a step from x in the free variables, with its squares as posed.
+
+        Those of an operator are expanded.
+        """
+        parts, squares, b, c = [], [], np.zeros(len(x)), 0.0
+        if (plain := self.plain) is not None:
+            parts, b = plain.A.parts(), plain.A.times(x) + plain.b
+            c = float(x @ (b + plain.b)) + plain.c
+        for gram in self.form.squares:
+            if isinstance(gram.M, ExplicitMap):
+                squares.append(_shifted(gram, _columns(gram.M, free), x))
+            else:
+                value, slope = gram.at(x)
+                parts, b, c = [*parts, gram], b + slope, c + value
+        matrices = [_submatrix(A, free) for A in parts]
+        return form_of(matrices, squares, b[free] if b.any() else None, c)
 
     def tilted(self, slope: Array, noise: Array, constant: float) -> Form:
         """q(x) + slope'x + constant. An entry of the linear term that is within `noise` is 0."""

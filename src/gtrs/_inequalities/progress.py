@@ -55,10 +55,10 @@ class Progress(ABC):
     ) -> Result:
         """Every inner solve goes through here, within what is left of the limits."""
         options = self.options
+        more.setdefault("method", options.method)
         result = solve(
             lb,
             ub,
-            method=options.method,
             failure_probability=self.control.spend_probability() if is_proof else GUESS_PROBABILITY,
             maxiter=options.subproblem_maxiter,
             time_limit=self.control.time_left,

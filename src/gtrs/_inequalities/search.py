@@ -20,6 +20,7 @@ from gtrs._inequalities.faces import FACE_RTOL, is_usable, pivot, solve_on
 from gtrs._inequalities.function import Function, linear_form
 from gtrs._inequalities.interior import follow_path
 from gtrs._inequalities.multipliers import COLD, LOCAL, WARM, Descent, Event, Pace
+from gtrs._inequalities.primal import descend_on_faces
 from gtrs._inequalities.problem import Iterate, Polyhedron, Problem, stacked
 from gtrs._inequalities.rays import find_descent
 from gtrs._inequalities.run import Run, roots
@@ -82,9 +83,9 @@ class Search:
     def _first_face(self, last: Iterate | None) -> tuple[Array, Iterate | None]:
         """The face of an earlier answer, or else that of the equalities; with its minimiser."""
         run, (_, _, lb, ub, sides) = self.run, self.problem
-        face = (sides.low == sides.high).astype(int)
+        face = (sides.low == sides.high).astype(float)
         if last is not None and (last.y * (1 - face)).any():
-            known = np.where(face, 1, np.sign(last.y).astype(int))
+            known = np.where(face, 1.0, np.sign(last.y))
             if (at := solve_on(run, known, last.x)) is not None:
                 return known, at
         rtol, atol = min(run.control.rtol, FACE_RTOL), run.control.atol
@@ -133,8 +134,18 @@ class Search:
         )
         if not (has_multiplier or self.is_decided()):
             self._solve_on_extreme()
-        if not (self.is_decided() or problem.is_plainly_convex):
+        if self.is_decided():
+            return
+        if not problem.is_plainly_convex:
             self._explore(start)
+        elif problem.q0.form.squares or problem.q1.form.squares:
+            self._descend_on_faces()
+
+    def _descend_on_faces(self) -> None:
+        self.run.salvage()
+        if self.run.best is not None and (end := descend_on_faces(self.run, self.run.best.at.x)):
+            self.run.offer(end[0], True)
+            self._prove(*end)
 
     def _descend(self, start: Iterate, pace: Pace) -> None:
         """Go to a stationary point and try to prove it, or show why there is none."""
