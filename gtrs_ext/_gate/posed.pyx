@@ -376,12 +376,11 @@ cdef class Posed:
             self.weights.append(weights)
             self.columns.append(new_array(n))
             column = entries(self.columns[len(self.columns) - 1])
-            is_operator = gram.M.layout.kind == OPAQUE
-            if not is_operator:
+            if gram.squared_columns and gram.W is None:
+                memcpy(column, entries(gram.squared_columns[0]), n * sizeof(double))
+            elif gram.M.layout.kind != OPAQUE:
                 square_columns(&gram.M.layout, NULL if weights is None else entries(weights),
                                column)
-            elif has_columns(gram):
-                memcpy(column, entries(gram.squared_columns[0]), n * sizeof(double))
             for j in range(n):
                 column[j] = fabs(gram.factor) * column[j] if has_columns(gram) else gram.norm
                 sizes[j] += column[j]

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gtrs._model.assembly import expansion
+from gtrs._model.assembly import checked_form
 from gtrs._model.quadratic import Quadratic
 from gtrs._model.terms import Identity, Squares
 from gtrs._validation.numbers import Array
@@ -47,8 +47,6 @@ def with_vectors(form: Form, b: Array | None, y: Array | None, target: int) -> F
     if squares and b is not None:
         A, c = (from_diagonal(np.zeros(len(b))), 0.0) if rest is None else (rest.A, rest.c)
         rest = Form(A, b, c)
-    if squares:
-        b, c = expansion(squares, None, 0.0) if rest is None else expansion(squares, rest.b, rest.c)
-    changed = Form(form.A, b, c if squares else form.c, least, squares, rest)
+    changed = checked_form(form.A, squares, rest, least) if squares else Form(form.A, b, form.c)
     changed.is_single = form.is_single
     return changed

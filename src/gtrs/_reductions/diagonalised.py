@@ -96,7 +96,7 @@ class Account:
         self.times = {  # of a route, beside its products
             "subspace": 5e4 + is_factorised * n**3 / 50,
             "convex_fit": 1e4 + n * n * (20 + 0.1 * n),
-            "row_space": 0.0,
+            **dict.fromkeys(("row_space", "kronecker"), 0.0),
             **dict.fromkeys(("dense", "seminormal", "householder"), dense_time),
         }
         self.other_time = 1e6 + dense_time
