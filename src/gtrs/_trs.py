@@ -86,12 +86,21 @@ def solve_trs(
     if not (is_usual or radius == 0 or (radius == math.inf and not boundary)):
         raise ValueError(f"radius must be 0, or positive between 1e-152 and 1e152, not {radius}")
     model, norm = model_and_norm(H, g, M)
-    if radius == 0 and (M is None or paired_forms(norm, norm)[0].A.lowest > 0):
+    if radius == 0 and (M is None or _is_definite(norm, options)):
         model, norm = Quadratic(None, model.b), _BALL  # at the one point, no matrix matters
         if options.get("method") in METHODS:
             options["method"] = "auto"
     pair = prepared(model, norm, as_equalities(A_eq, b_eq), bounds, A_ub, b_ub)
     return pair.solve(ub if boundary else -math.inf, ub, 0.5, **options)
+
+
+def _is_definite(norm: Quadratic, options: dict[str, Any]) -> bool:
+    """Whether that can be proved. Otherwise a radius of 0 may leave more than one point."""
+    if paired_forms(norm, norm)[0].A.lowest > 0:
+        return True
+    shared = options.keys() & {"failure_probability", "time_limit", "rng", "workers"}
+    lowest = solve(norm, _BALL, lb=1, ub=1, rtol=0.5, **{name: options[name] for name in shared})
+    return lowest.lower_bound > 0.5 * lowest.fun > 0
 
 
 def model_and_norm(H: Any, g: Any, M: Any) -> tuple[Quadratic, Quadratic]:

@@ -98,9 +98,7 @@ def form_of(matrices: Sequence[Matrix], grams: Sequence[Gram], b: Array | None, 
     return checked_form(A, tuple(squares), rest, least)
 
 
-def checked_form(
-    A: Matrix, squares: tuple[Gram, ...], rest: Form | None, least: float
-) -> Form:
+def checked_form(A: Matrix, squares: tuple[Gram, ...], rest: Form | None, least: float) -> Form:
     """`summed_form`, unless its b or c overflows."""
     form = summed_form(A, squares, rest, least)
     if not has_finite_vectors(form):

@@ -45,7 +45,9 @@ class Options(NamedTuple):
     subproblem_maxiter: int | None = None
 
 
-CALLER_OPTIONS = tuple(name for name in Options._fields if name not in ("unit", "subproblem_maxiter"))
+CALLER_OPTIONS = tuple(
+    name for name in Options._fields if name not in ("unit", "subproblem_maxiter")
+)
 
 
 def as_count(value: Any, name: str) -> int:
@@ -167,12 +169,14 @@ def new_control(
     return Control(
         rtol if rtol is DEFAULT_RTOL else as_real(rtol, "rtol"),
         atol if atol is DEFAULT_ATOL else as_real(atol, "atol"),
-        failure_probability if failure_probability is DEFAULT_PROBABILITY else as_real(failure_probability, "failure_probability"),
+        failure_probability
+        if failure_probability is DEFAULT_PROBABILITY
+        else as_real(failure_probability, "failure_probability"),
         0 if maxiter is None else as_count(maxiter, "maxiter"),
         math.inf if time_limit is None else as_real(time_limit, "time_limit"),
         observer,
-        as_seed(rng),
-        as_workers(workers),
+        DEFAULT_SEED if rng is None else as_seed(rng),
+        0 if workers is None else as_workers(workers),
         unit,
         0.0 if is_exact else as_nonnegative(sufficient_residual, "sufficient_residual"),
     )

@@ -51,7 +51,9 @@ class Prepared:
 
     def share(self, make: Callable[[Prepared], T]) -> T:
         """`keep`, for what does not depend on the vectors."""
-        return (self.first or self).keep(make)
+        first = self.first or self
+        kept: T = first._kept[make] if make in first._kept else first.keep(make)
+        return kept
 
 
 class Request:

@@ -81,6 +81,8 @@ def require_finite(array: Array, name: str) -> float:
 
 def as_real(value: Any, name: str) -> float:
     """A real number, which may be infinite but not NaN."""
+    if type(value) is int and abs(value) < LARGEST_ENTRY:
+        return float(value)
     if not isinstance(value, float):  # which NumPy's float64 is too
         array = as_double(value, name)
         if array.size != 1:
@@ -102,6 +104,8 @@ def as_finite(value: Any, name: str) -> float:
 
 def as_bounds(lb: Any, ub: Any) -> tuple[float, float]:
     """None stands for no bound."""
+    if isinstance(lb, float) and isinstance(ub, float) and lb < ub:
+        return float(lb), float(ub)
     low = -math.inf if lb is None else as_real(lb, "lb")
     high = math.inf if ub is None else as_real(ub, "ub")
     require_bounds(low, high)

@@ -15,7 +15,7 @@ from gtrs_ext._matrix.intake import is_plain_vector
 def as_vector(value: Any, name: str, n: int | None) -> Array:
     """A finite float64 or complex128 vector, of length n if that is given."""
     if is_plain_vector(value, n or -1):
-        return value  # type: ignore[no-any-return]
+        return np.asarray(value)
     if type(value) is not np.ndarray and is_sparse(value):
         if math.prod(value.shape) != max(value.shape):
             raise ValueError(f"{name} must be a vector, but has shape {value.shape}")
@@ -31,6 +31,8 @@ def as_vector(value: Any, name: str, n: int | None) -> Array:
 
 def as_point(value: Any, name: str, size: int, is_complex: bool) -> Array:
     """A point of a problem in `size` real variables: interleaved, if that is complex."""
+    if not is_complex and is_plain_vector(value, size):
+        return np.asarray(value)
     point = as_vector(value, name, size // (1 + is_complex))
     if holds_complex(point) and not is_complex:
         raise ValueError(f"{name} is complex, but the problem is real")
