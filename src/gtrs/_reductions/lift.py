@@ -83,16 +83,18 @@ def _solve_lifted(request: Request, plain: Evidence) -> Generator[Request, None,
         plain_lift = _weighed(q0.added + weight * q1.added, plain.x)
         rounding = _weighed(q0.errors + weight * q1.errors, plain.x)
         loss = found.fun - lift0 - plain.fun
+    # An optimum of 0 is all lift. After a stall, the gate holds that to the problem's own scale.
+    is_hidden = is_slight(lift0 + lift1, found.fun - problem.q0.c, is_single)
+    has_stalled = plain.kind == Kind.NOTHING and not is_single
     if not (
-        is_improvement(plain_lift, lift0 + lift1, loss, rounding)
-        and is_slight(lift0 + lift1, found.fun - problem.q0.c, is_single)
+        is_improvement(plain_lift, lift0 + lift1, loss, rounding) and (is_hidden or has_stalled)
     ):
         return plain
     evidence = Evidence()
     evidence.rest_on(found)
     evidence.replace(found.x, found.fun - lift0, found.multiplier, None, found.eq_multipliers)
     evidence.raise_bound(found.lower_bound - lift0 - lift1)
-    evidence.qualify(lift=lift1, null_level=lift_share(is_single), is_definite=True)
+    evidence.qualify(lift=lift1, null_level=lift_share(is_single), is_definite=is_hidden)
     trial = Control(control.rtol, control.atol, workers=control.workers)
     trial.adopt(evidence)
     trial.report(Kind.MINIMUM)
