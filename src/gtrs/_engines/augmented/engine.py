@@ -177,6 +177,7 @@ class Run:
         if not (margin > 0 and (proof.is_definite or search.posed[1].rest is None)):
             return False
         self.control.evidence.show_empty(search.x, side, margin, 2 * search.nu)
+        self.control.evidence.qualify(null_level=ROUNDING * (not proof.is_definite))
         self.control.report(Kind.EMPTY)
         return True
 

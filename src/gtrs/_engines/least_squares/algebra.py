@@ -63,6 +63,23 @@ def inverse_triangle(R: Array) -> Array:
     return np.asarray(la.blas.dtrsm(1.0, R, np.eye(len(R)))) if R.size else R
 
 
+def rounded_sum(x: Array, step: Array, rows: Array) -> Array:
+    """x + step, rounded so that `rows` see little of the error.
+
+    Entries are rounded in turn, the coarsest first, and those that remain make up for each error.
+    That is the nearest-plane method of L. Babai, Combinatorica 6 (1986).
+    """
+    order = np.argsort(column_lengths(rows) * abs(x + step))
+    sizes = nonzero(column_lengths(rows))[order]
+    # The rows of EPS keep R invertible.
+    R = triangle(np.vstack([rows[:, order] / sizes, EPS * np.eye(len(x))])) * sizes
+    total, errors = np.empty_like(x), np.zeros(len(x))
+    for i, j in reversed(list(enumerate(order))):
+        total[j] = x[j] + (step[j] - R[i] @ errors / R[i, i])
+        errors[i] = total[j] - x[j] - step[j]
+    return total
+
+
 def is_definite(A: Array) -> bool:
     return bool(np.isfinite(A).all() and la.lapack.dpotrf(A)[1] == 0)
 

@@ -114,6 +114,7 @@ def _report(outcome: Outcome, q0: Stacked, constraint: Constraint, control: Cont
     control.give_up(cause, True)  # the cause stands if the gate refuses what follows
     if kind == Kind.EMPTY:
         evidence.show_empty(outcome.witness, gamma, outcome.margin)
+        evidence.qualify(null_level=NULL_LEVEL * outcome.rests_on_rank)
         control.report(kind)
     if x is None:
         return

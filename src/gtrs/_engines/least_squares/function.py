@@ -24,6 +24,7 @@ from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 BLOCK_ENTRIES = 2**22  # a tall M is made dense, and worked on, in blocks of about this size
+BALANCING_PASSES = 4  # each halves the error in the exponents of a bounding diagonal
 
 
 class Block(NamedTuple):
@@ -82,6 +83,7 @@ class Stacked:
         self.is_coarse = coarseness > 1
         self.n, rest = posed.form.A.n, posed.rest
         self.b = np.zeros(self.n) if rest is None else rest.b  # apart from the squares
+        self.rest_sizes = posed.rest_sizes  # a bounding diagonal of the matrix apart from them
         terms = [(gram.W, gram.factor) for gram in posed.form.squares]
         self.has_signed_squares = _sign_of(terms) == 0
         terms += [] if rest is None else [(rest.A, 1.0)]
@@ -89,6 +91,27 @@ class Stacked:
         self.may_cancel = any(W is not None and not W.is_diagonal for W, _ in terms)
         is_unsure = self.may_cancel or posed.matrix_noise is not None
         self.sign = 0 if is_unsure else _sign_of(terms)  # its matrix is this times S'S, unless 0
+
+    def take_units(self, other: Stacked) -> None:
+        """For variables with a zero on the diagonal. It must come before any use of the rows.
+
+        A term 2uv lies under t u^2 + v^2 / t for every t, and so has no units of its own. Those of
+        the other function tell which t keeps that bound near the term.
+        """
+        rest = self.posed.rest
+        if rest is None or not isinstance(rest.A, Explicit) or self.is_coarse:
+            return
+        is_used = self.rest_sizes > 0
+        is_open = is_used & (rest.A.diagonal_entries() == 0) & (other.posed.sizes > 0)
+        if not is_open.any():
+            return
+        sizes, theirs, A = self.rest_sizes.copy(), other.posed.sizes[is_open], rest.A.to_scipy()
+        sizes[is_open] = theirs * np.exp(np.mean(np.log(sizes[is_open]) - np.log(theirs)))
+        for _ in range(BALANCING_PASSES):
+            roots = np.sqrt(sizes)
+            sizes = roots * (abs(A) @ (1 / nonzero(roots)))
+        if np.isfinite(sizes).all() and sizes[is_used].all():
+            self.rest_sizes = sizes
 
     def length(self) -> Stacked:
         """|x|^2 in the same variables."""
@@ -108,8 +131,8 @@ class Stacked:
                 self.poll()
                 part = slice(top, top + height)
                 yield Block(_dense(gram.M.source[part]), W[part], gram.factor, roots[part])
-        if (rest := self.posed.rest) is not None and self.posed.rest_sizes.any():
-            yield Block(None, _weight(rest.A), 1.0, np.sqrt(self.posed.rest_sizes))
+        if (rest := self.posed.rest) is not None and self.rest_sizes.any():
+            yield Block(None, _weight(rest.A), 1.0, np.sqrt(self.rest_sizes))
 
     def residual_rows(self, x: Array) -> Array:
         """[S, Sx - y] for the squares alone, whatever the signs of their weights."""

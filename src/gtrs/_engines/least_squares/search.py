@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtrs._engines.least_squares.algebra import rounded_sum
 from gtrs._engines.least_squares.function import Combination, Stacked
 from gtrs._engines.least_squares.outcome import (
     SLOPING,
@@ -156,7 +157,8 @@ class Search:
                 if not (is_exact or -room > at1.allowance):
                     return TOO_CLOSE
                 margin = -room - possible_fall(self.q1, extreme)
-                return empty(side, extreme.x, margin) if margin > 0 else SLOPING
+                missed = empty(side, extreme.x, margin)._replace(rests_on_rank=extreme.drops_rank)
+                return missed if margin > 0 else SLOPING
             if room <= unresolved or is_lenient:
                 outcome = self._on_extreme(side, extreme)
                 x = extreme.x if outcome.x is None else outcome.x
@@ -186,8 +188,7 @@ class Search:
             is_ray = least.is_certain and self._stays_feasible(least.direction)
             return self.prove_unbounded(None, least.direction) if is_ray else None
         self.is_bounded = True
-        rests_on_rank = isinstance(least.flat, Subspace) and least.flat.dimension > 0
-        interior = minimum(least.x, 0.0, least.loss)._replace(rests_on_rank=rests_on_rank)
+        interior = minimum(least.x, 0.0, least.loss)._replace(rests_on_rank=least.drops_rank)
         if self._note(at0 := self.q0.at(least.x)):
             self.last_resort = interior
             if self.constraint.holds_exactly(least.x):
@@ -202,8 +203,26 @@ class Search:
         outcome = interior._replace(x=x, gap=change + least.loss, other_x=self._mirror(x, least))
         if abs(change) <= max(self._tolerated(at0), at0.allowance):
             return outcome
-        self.last_resort = self.last_resort or outcome
+        self.last_resort = self.last_resort or self._with_faint_curvature(least, moved) or outcome
         return None
+
+    def _with_faint_curvature(self, least: Minimum, moved: PosedValue) -> Outcome | None:
+        """A curvature may be too faint for a chart of the whole space, and still show in q0.
+
+        On the flat directions alone it gives a multiplier, whose Lagrangian gives the bound.
+        """
+        if not (self.q0.may_cancel and moved.above(self.q0.at(least.x)) > moved.allowance):
+            return None
+        search = Search(self.q0, self.constraint, least.x, least.flat, self.control)
+        found = search._try_weights(math.nan)
+        if found is None or found.x is None or not 0 < abs(gamma := found.multiplier) < math.inf:
+            return None
+        lowest = minimise([(1.0, self.q0), (gamma, self.q1)], found.x, self.space)
+        if isinstance(lowest, Descent):
+            return None
+        gap = self.q0.at(found.x).above(self.q0.at(lowest.x)) + lowest.loss
+        gap -= gamma * self.q1.at(lowest.x).excess(self.constraint.bound(gamma))
+        return minimum(found.x, gamma, gap)._replace(rests_on_rank=True)
 
     def _mirror(self, x: Array, least: Minimum) -> Array | None:
         """The other point at which q1 has its value at x, along its slope among q0's minimisers."""
@@ -323,6 +342,13 @@ class Search:
             return step if self.is_ray(ray) else problem.without_rounding(step)
         return problem.without_rounding(step) if problem.is_long(step) else step
 
+    def _stepped(self, at1: PosedValue, step: Array, gamma: float) -> Array:
+        """The next point. Where rounding it shows in the digits of a misfit, that takes care."""
+        is_blurred = self.q1.sign and at1.allowance > BLURRED * at1.misfit * at1.misfit > 0
+        if not (is_blurred and 0 < abs(gamma) < math.inf and isinstance(self.space, Subspace)):
+            return np.asarray(at1.x + step)
+        return rounded_sum(at1.x, step, np.vstack([self.q0.rows, abs(gamma) ** 0.5 * self.q1.rows]))
+
     def _rounds(self, weight: float, start: Array | None = None) -> Outcome:
         """From a guess at the size of the multiplier, and from the origin unless told otherwise."""
         x = self.origin if start is None else start
@@ -335,7 +361,7 @@ class Search:
             if (step := self._solve(problem)) is None:
                 break
             kind, z, gamma = step.kind, step.z, step.multiplier
-            x = x if z is None else x + chart.step(z)
+            x = x if z is None else self._stepped(at1, chart.step(z), gamma)
             if kind == Kind.CURVE and kept is None:
                 return falling(x, None if step.direction is None else chart.step(step.direction))
             is_feasible = self._note(moved := self.q0.at(x))

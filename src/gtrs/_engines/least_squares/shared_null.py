@@ -31,6 +31,8 @@ class SharedNull:
 
     def __init__(self, q0: Stacked, q1: Stacked) -> None:
         self.q0, self.q1, eye = q0, q1, np.eye(q0.n)
+        q0.take_units(q1)
+        q1.take_units(q0)
         self.whole = Subspace(eye, eye)
         self.curved, self.null = self.whole, Subspace(eye[:, :0], eye[:, :0])
         self.slopes, self.rounding = np.zeros((2, 2, 0))  # of each function, along `null`

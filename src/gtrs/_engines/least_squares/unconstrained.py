@@ -10,6 +10,7 @@ import numpy as np
 from gtrs._engines.least_squares.algebra import column_lengths, nonzero
 from gtrs._engines.least_squares.function import Combination, Stacked
 from gtrs._engines.least_squares.spaces import Span
+from gtrs._engines.least_squares.whitening import Subspace
 from gtrs._validation.numbers import Array
 from gtrs_ext._gate.gate import EPS, null_curvature
 from gtrs_ext._gate.posed import PosedValue
@@ -27,6 +28,11 @@ class Minimum(NamedTuple):
     x: Array  # the shortest minimiser
     loss: float  # by which x, being rounded, lies over the minimum
     flat: Span  # along which the function is constant
+
+    @property
+    def drops_rank(self) -> bool:
+        """Whether it may be constant along `flat` only to within rounding."""
+        return isinstance(self.flat, Subspace) and self.flat.dimension > 0
 
 
 class Descent(NamedTuple):

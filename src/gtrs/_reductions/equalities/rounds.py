@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from gtrs._model.assembly import plain_part
 from gtrs._model.request import Request, Subproblems
 from gtrs._reductions.equalities.projection import LOW_RANK_ROWS
 from gtrs._reductions.equalities.reduced import Reduced
@@ -24,6 +25,7 @@ from gtrs_ext._core.control import Control
 from gtrs_ext._core.evidence import Evidence
 from gtrs_ext._core.kinds import Cause, Kind
 from gtrs_ext._gate.gate import EPS, tolerated_gap
+from gtrs_ext._matrix.form import Form
 
 REFINEMENTS = 2  # rounds after the first
 # Of the allowed gap, what an engine may use. Its rule for rtol sees q0's value at the origin in
@@ -56,6 +58,15 @@ class Candidate(NamedTuple):
     @property
     def gap(self) -> float:
         return abs(self.fun - self.lower_bound)
+
+
+def _is_plainly_definite(q0: Form, q1: Form, gamma: float) -> bool:
+    """Whether A(gamma) is squares and a positive diagonal, which the reduced data cannot show."""
+    if not 0 < gamma < math.inf or min(q0.A.lowest, q1.A.lowest) < 0:
+        return False
+    if not all(rest is None or rest.A.is_diagonal for rest in map(plain_part, (q0, q1))):
+        return False
+    return any(q.A.is_diagonal and q.A.lowest > 0 for q in (q0, q1))
 
 
 class Rounds:
@@ -254,6 +265,8 @@ class Rounds:
             return
         evidence.replace(best.point.x.high, best.fun, best.multiplier, None, best.eq_multipliers)
         evidence.add_other(other)
+        if not self.reduced.is_projected and _is_plainly_definite(*self.forms, best.multiplier):
+            evidence.qualify(is_definite=True)
         self.control.report(Kind.INFIMUM if found.kind == Kind.INFIMUM else Kind.MINIMUM)
 
     def _with_zeros(self, best: Candidate) -> Candidate:
