@@ -196,9 +196,10 @@ cdef class Control:
                 self.halt(STOPPED, "The residual is as small as was asked.")
         return 0
 
-    def count_iteration(self, double fun, double violation, double multiplier):
+    def count_iteration(self, double fun, double violation, double multiplier,
+                        double residual=NAN):
         """`end_iteration` for an engine in Python."""
-        self.end_iteration(Record(fun, violation, multiplier, NAN))
+        self.end_iteration(Record(fun, violation, multiplier, residual))
 
     cdef int observe(self) except -1:
         try:

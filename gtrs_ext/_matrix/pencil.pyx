@@ -234,6 +234,12 @@ cdef class Pencil:
             self.apply(Weights(weight0, weight1), source, target)
         return out
 
+    def draw(self):
+        """`random_vector` for an engine in Python."""
+        out = new_array(self.space.n)
+        self.random_vector(entries(out))
+        return out
+
     def both_times(self, v):
         """(A0 v, A1 v) for a contiguous float64 vector."""
         out0, out1 = new_array(self.space.n), new_array(self.space.n)
