@@ -136,5 +136,5 @@ def test_units_that_suit_the_rows_are_refused_if_they_drown_part_of_a_ball(monke
     monkeypatch.setattr(on_plane, "HAND_OVER_SIZE", 0)
     monkeypatch.setattr(on_plane.OnPlane, "solve", without_first)
     row = np.r_[np.ones(n - 5), np.full(5, 1e-12)]
-    result = gtrs.solve(norm(y=np.arange(n)), norm(), ub=1, A_eq=row, b_eq=[0])
+    result = gtrs.solve(norm(y=np.arange(n)), norm(), ub=1, A_eq=row, b_eq=[0], method="subspace")
     assert result.status == "stalled" and "differ too much in scale" in result.message

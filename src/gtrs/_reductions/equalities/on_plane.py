@@ -87,6 +87,10 @@ class OnPlane:
             request.control.give_up(reduced)
 
     @property
+    def plane(self) -> Plane:
+        return self._plane(False)
+
+    @property
     def free_variables(self) -> int:
         return len(self._plane(False).free)
 

@@ -11,7 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gtrs._reductions.equalities.rows import LARGEST_EXPONENT, DenseRows, SparseRows, dense_rows
+from gtrs._reductions.equalities.rows import (
+    LARGEST_EXPONENT,
+    DenseRows,
+    SparseRows,
+    dense_rows,
+    over_rows,
+)
 from gtrs._reductions.equalities.twofold import TWOFOLD_ROUNDING, Twofold, exact, product
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
@@ -23,6 +29,7 @@ CHEAP_FACTORISATION = 2**26  # and so they are up to this value of rows^2 * colu
 SMALL_GROUP = 8  # variables that rows may tie together, for a projected matrix to stay sparse
 UNEVEN_COLUMNS = 2.0**10  # the spread of their sizes from which other units are worth a try
 MOST_REFINEMENTS = 40  # each gains at least a bit, and usually fifty
+ROUNDED_REFINEMENTS = 4  # for a result in working precision
 # A residual under this share of its row's size may come from rounding in b_eq = A_eq @ x.
 DOUBTFUL_RESIDUAL = 2.0**-26
 
@@ -32,7 +39,7 @@ def _with_even_rows(E: Any) -> tuple[Any, Array]:
     if isinstance(E, np.ndarray):
         exponents = -np.frexp(abs(E).max(axis=1))[1]
         return np.ldexp(E, exponents[:, None], order="C"), exponents
-    exponents = -np.frexp(abs(E).max(axis=1).toarray().ravel())[1]
+    exponents = -np.frexp(over_rows(np.maximum, abs(E.data), E.indptr))[1]
     data = np.ldexp(E.data, np.repeat(exponents, np.diff(E.indptr)))
     return sp.csr_array((data, E.indices, E.indptr), shape=E.shape), exponents
 
@@ -87,6 +94,31 @@ class Plane:
     def residual(self, x: Twofold, homogeneous: bool = False) -> Twofold:
         return product(self.E, x, exact(-self.e * (not homogeneous)))
 
+    def miss(self, x: Array) -> Array:
+        """Ex - e, rounded once."""
+        return self.residual(exact(x)).high
+
+    def _shortest(self, residual: Array) -> Array:
+        """The shortest step that changes Ex by this much."""
+        fixed = residual[self.fixing] / self.pivots
+        scaled = self.rows.shortest(residual[self.others] - self.coupling @ fixed)
+        step = self.spread(self.units * scaled)
+        step[self.fixed] = fixed
+        return step
+
+    def rounded_nearest(self, x: Array) -> tuple[Array, float]:
+        """`nearest` in working precision, and about how far that is off the plane, in `units`."""
+        off = length = 0.0
+        for _ in range(ROUNDED_REFINEMENTS):
+            if not (residual := self.miss(x)).any():
+                return x, 0.0
+            step = self._shortest(residual)
+            x = x - step
+            length, off = (float(np.linalg.norm(v[self.free] / self.units)) for v in (x, step))
+            if (off := off * (self.rows.leak + EPS / self.rows.separation)) <= EPS * length:
+                break
+        return x, off + EPS * length
+
     def nearest(self, x: Twofold, homogeneous: bool = False) -> Twofold:
         """The nearest point of the plane, by iterative refinement; or direction, if homogeneous."""
         before = math.inf
@@ -94,10 +126,7 @@ class Plane:
             residual = self.residual(x, homogeneous)
             if (abs(residual.high) <= EPS * EPS * residual.terms).all():
                 break
-            fixed = residual.high[self.fixing] / self.pivots
-            scaled = self.rows.shortest(residual.high[self.others] - self.coupling @ fixed)
-            step = self.spread(self.units * scaled)
-            step[self.fixed] = fixed
+            step = self._shortest(residual.high)
             x, size = x.plus(exact(-step)), float(abs(step).max())
             if not EPS * EPS * abs(x.high).max() < size < before / 2:
                 break

@@ -12,10 +12,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from gtrs._reductions.equalities.band import Band, narrow_band
 from gtrs._reductions.equalities.twofold import exact, product
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array
-from gtrs_ext._factor.superlu import SYMMETRIC, factorised
+from gtrs_ext._factor.superlu import LU, SYMMETRIC, factorised
 from gtrs_ext._gate.gate import CANCELLED, EPS, ROUNDING
 
 # A row of length 1 is redundant within this many eps of the others' span, or sqrt(n) if more.
@@ -47,6 +48,13 @@ def _reciprocal(sizes: Array) -> Array:
     return 1 / np.where(sizes > LEAST_DIVISOR, sizes, 1.0)
 
 
+def over_rows(operation: np.ufunc, entries: Array, indptr: Any) -> Array:
+    """Their sum or maximum in each row of a CSR array; 0 for an empty one."""
+    result, used = np.zeros(len(indptr) - 1), np.flatnonzero(np.diff(indptr))
+    result[used] = operation.reduceat(entries, indptr[used])
+    return result
+
+
 def _dependence(E: Any, w: Array) -> Array | None:
     """w without its noise, if E'w = 0 in every column; else None.
 
@@ -62,7 +70,7 @@ def _dependence(E: Any, w: Array) -> Array | None:
 class DenseRows:
     """Q = T E[kept] diag(units) has orthonormal rows that span those of E diag(units)."""
 
-    is_accurate, coarseness = True, 1.0
+    is_accurate, coarseness, leak = True, 1.0, 0.0
 
     def __init__(self, E: Array, units: Array) -> None:
         require_memory(DENSE_COPIES * 8 * E.size, f"A_eq, as a dense matrix of shape {E.shape},")
@@ -111,6 +119,11 @@ class DenseRows:
         """The part of s that lies in the span of the rows."""
         return np.asarray((self.Q @ s) @ self.Q)
 
+    def remove_normal(self, s: Array) -> None:
+        """In place, in one pass, which leaves the share `leak` of it."""
+        if len(self.Q):
+            la.blas.dgemv(-1.0, self.Q.T, self.Q @ s, 1.0, s, overwrite_y=True)
+
     def shortest(self, residual: Array) -> Array:
         """The shortest s for which E diag(units) s is the residual."""
         return np.asarray((self.T @ residual[self.kept]) @ self.Q)
@@ -150,11 +163,13 @@ class SparseRows:
 
     def __init__(self, E: Any, units: Array) -> None:
         require_memory(BYTES_PER_ENTRY * E.nnz, f"A_eq, with {E.nnz} nonzeros,")
-        self.units, F = units, E @ sp.diags_array(units)
-        scale = _reciprocal(abs(F).max(axis=1).toarray().ravel())
-        F = sp.diags_array(scale) @ F
-        lengths = _reciprocal(np.sqrt((F * F).sum(axis=1)))
-        self.scale, self.F = scale * lengths, sp.csr_array(sp.diags_array(lengths) @ F)
+        counts, entries = np.diff(E.indptr), E.data * units[E.indices]
+        scale = _reciprocal(over_rows(np.maximum, abs(entries), E.indptr))
+        entries *= np.repeat(scale, counts)
+        lengths = _reciprocal(np.sqrt(over_rows(np.add, entries * entries, E.indptr)))
+        entries *= np.repeat(lengths, counts)
+        self.units, self.scale = units, scale * lengths
+        self.F = sp.csr_array((entries, E.indices, E.indptr), E.shape)
         self.transposed = self.F.T.tocsr()
         for is_augmented in (True,) if has_long_columns(self.F) else (False, True):
             self.is_augmented = is_augmented
@@ -165,28 +180,29 @@ class SparseRows:
 
     def _factorise(self) -> None:
         F, (m, n) = self.F, self.F.shape
-        ridge = RIDGE * sp.eye_array(m)
+        ridge = RIDGE * sp.eye_array(m, format="csr")
+        factor: LU | Band | None
         if self.is_augmented:
             blocks: Any = [[AUGMENTED_WEIGHT * sp.eye_array(n), self.transposed], [F, -ridge]]
             factor = factorised(sp.block_array(blocks, format="csc"), "COLAMD")
         else:
-            factor = factorised(
-                sp.csc_array(F @ self.transposed + ridge), "MMD_AT_PLUS_A", **SYMMETRIC
-            )
+            G = F @ self.transposed + ridge
+            factor = narrow_band(G) or factorised(G.T, "MMD_AT_PLUS_A", **SYMMETRIC)
         assert factor is not None  # the ridge is over the rounding of a pivot
         self.factor = factor
 
     def _calibrate(self) -> None:
         """Find the passes that a projection needs, and its noise, on a random vector."""
         s = np.random.default_rng(0).uniform(-1, 1, len(self.units))
-        settled = SETTLED * abs(self.F).sum(axis=1)
-        self.passes, self.is_accurate = 0, False
+        settled = SETTLED * over_rows(np.add, abs(self.F.data), self.F.indptr)
+        self.passes, self.is_accurate, step = 0, False, self._solve(self.F @ s)[0]
         while self.passes < MOST_PASSES and not self.is_accurate:
-            s = s - self._solve(self.F @ s)[0]
-            self.passes += 1
-            self.is_accurate = bool((abs(self.F @ s) <= settled).all())
-        noise = float(abs(self._solve(self.F @ s)[0]).max())
-        self.coarseness = max(1.0, noise / (REDUNDANT * EPS))
+            s, self.passes = s - step, self.passes + 1
+            self.is_accurate = bool((abs(residual := self.F @ s) <= settled).all())
+            step = self._solve(residual)[0]
+            if self.passes == 1:  # s has a part of about 1 along the direction that leaks most
+                self.leak = float(np.linalg.norm(step))
+        self.coarseness = max(1.0, float(abs(step).max()) / (REDUNDANT * EPS))
 
     def _solve(self, residual: Array) -> tuple[Array, Array]:
         """(F'w, w) for w = (FF')^-1 residual, with the ridge."""
@@ -206,6 +222,9 @@ class SparseRows:
 
     def normal(self, s: Array) -> Array:
         return self._project(s)[0]
+
+    def remove_normal(self, s: Array) -> None:
+        s -= self._solve(self.F @ s)[0]
 
     def shortest(self, residual: Array) -> Array:
         return self._solve(self.scale * residual)[0]
