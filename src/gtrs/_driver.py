@@ -11,7 +11,7 @@ from gtrs._engines.least_squares import engine as least_squares
 from gtrs._engines.minimax.engine import solve_minimax
 from gtrs._model.request import Request, Subproblems
 from gtrs._reductions import diagonalised, lift, row_space
-from gtrs._reductions.equalities import on_plane
+from gtrs._reductions.equalities import ball, on_plane
 from gtrs_ext._core.control import Halt
 from gtrs_ext._dense.run import AUTO_DENSE_SIZE, HAND_OVER_SIZE, LARGEST_DENSE_SIZE
 
@@ -35,6 +35,7 @@ ROUTES: dict[str, tuple[Route, ...]] = {
     "single precision": (Route("single_precision", lift.solve_single_precision),),
     "equalities": (
         Route("elimination", on_plane.eliminate, on_plane.is_eliminated),
+        Route("projected_lanczos", ball.solve, ball.applies),
         Route("projection", on_plane.project_first, on_plane.is_projected),
         AUGMENTED,
         Route("projection", on_plane.project, on_plane.gave_way),

@@ -63,7 +63,8 @@ class Status(StrEnum, metaclass=PublicEnum):
 
 
 STATUSES = tuple(Status)
-ITERATIVE = ("subspace", "minimax")  # the method of every other engine is "dense"
+# The method of every other engine is "dense".
+ITERATIVE = {"subspace": "subspace", "projected_lanczos": "subspace", "minimax": "minimax"}
 MULTIPLIERS = ("eq_multipliers", "bound_multipliers", "ineq_multipliers")
 
 
@@ -198,7 +199,7 @@ def result_of(control: Control, is_complex: bool) -> Result:
     )
     if is_complex:
         x, ray, other = (None if v is None else v.view(complex) for v in (x, ray, other))
-    method = route[-1] if route[-1] in ITERATIVE else "dense"
+    method = ITERATIVE.get(route[-1], "dense")
     return Result(
         x, fun, bound, gamma, STATUSES[code], message, nit, count, method, history, ray, nu, route,
         other,
