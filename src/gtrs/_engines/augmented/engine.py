@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtrs._engines.augmented.deflation import excess_curvature
 from gtrs._engines.augmented.factor import Combination
 from gtrs._engines.augmented.inertia import MARGIN, Inertia
 from gtrs._engines.augmented.search import DERIVATIVES, Search
@@ -57,6 +58,7 @@ class Run:
         self.lb, self.ub, self.control = request.lb, request.ub, request.control
         self.terms, self.q0 = request.problem.keep(Terms), request.problem.q0
         sizes0, sizes1 = (np.log(s[s > 0]) for s in (q.posed.sizes for q in self.terms.functions))
+        self.is_hidden = False  # the proof lacks only curvatures under the rounding of a product
         self.balance = math.exp(sizes0.mean() - sizes1.mean()) if len(sizes0) * len(sizes1) else 1.0
         is_one_sided = math.isfinite(self.ub) and self.lb == -math.inf
         self.search = Search(self.terms, self.control, (1.0, is_one_sided * self.balance))
@@ -103,8 +105,8 @@ class Run:
         terms += float(np.linalg.norm(combination.plain * search.x / units))
         return Proof(fall if hidden <= ROUNDING * terms else math.inf, False, float(hidden))
 
-    def _prove(self, weights: tuple[float, float]) -> Proof:
-        """If that fails, the search gets what it has lacked."""
+    def _prove(self, weights: tuple[float, float], allowed: float = math.inf) -> Proof:
+        """If that fails, the search gets what it has lacked. `allowed` is the gap that will do."""
         search, doubt = self.search, 0.0
         if weights != search.combination.weights:
             search.factorise(weights)
@@ -120,7 +122,20 @@ class Run:
         proof = self._fall()
         if proof.fall == math.inf and search.ridge > LEAST_RIDGE:
             self._lower_ridge(weights)
+        elif doubt > allowed > proof.fall:
+            doubt = min(doubt, self._doubt_without_squares(weights))
+            self.is_hidden = doubt > allowed
         return proof._replace(fall=proof.fall + doubt)
+
+    def _doubt_without_squares(self, weights: tuple[float, float]) -> float:
+        """What a curvature that the count could not see may take from the Lagrangian."""
+        search = self.search
+        if not (weights[0] and self.terms.is_convex((1.0, 0.0)) and search.lowest.any()):
+            return math.inf
+        search.factorise((1.0, 0.0))
+        ridge = search.combination.ridge @ (search.x / search.combination.units) ** 2
+        size = float(search.values(search.x, True)[0].value + ridge)
+        return excess_curvature(search, weights[1]) * size
 
     def _lower_ridge(self, weights: tuple[float, float]) -> None:
         self.search.ridge *= RIDGE_STEP
@@ -152,7 +167,7 @@ class Run:
         allowed = max(tolerated_gap(self.control, self.q0, at0.value), at0.allowance)
         proof, bound = Proof(0.0, True), least
         if not at0.value - least <= allowed:
-            proof = self._prove((1.0, gamma))
+            proof = self._prove((1.0, gamma), allowed)
             bound = at0.value + self._offset(gamma) - proof.fall
         if not abs(at0.value - bound) <= allowed + self._cost(gamma):
             return False
@@ -211,7 +226,9 @@ class Run:
                 if self._shows_minimum(gamma) if weights[0] else self._shows_empty(weights[1]):
                     return
                 failures, age = failures + 1, 0
-                if failures == MOST_FAILURES:
+                if self.is_hidden:  # from an iteration too, which must not go on
+                    control.give_up(Cause.ILL_CONDITIONED)
+                if failures == MOST_FAILURES or self.is_hidden:
                     return
             elif has_settled and weights[0] and old[0] and self.lb < self.ub:
                 inset = min(2 * (inset + violation), (self.ub - self.lb) / 2)

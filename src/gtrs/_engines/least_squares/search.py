@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtrs._engines.least_squares import faint
 from gtrs._engines.least_squares.algebra import rounded_sum
 from gtrs._engines.least_squares.function import Combination, Stacked
 from gtrs._engines.least_squares.outcome import (
@@ -195,6 +196,8 @@ class Search:
                 return self.last_resort
         if not (least.flat.dimension and self.breaks_ties):
             return None
+        if self.last_resort is None and (curved := self._with_faint_curvature(least)):
+            return curved
         if (x := self.shortest(least.x, least.flat).x) is None:
             return None
         # Far along directions that are only nearly flat, q0 may have changed.
@@ -203,26 +206,15 @@ class Search:
         outcome = interior._replace(x=x, gap=change + least.loss, other_x=self._mirror(x, least))
         if abs(change) <= max(self._tolerated(at0), at0.allowance):
             return outcome
-        self.last_resort = self.last_resort or self._with_faint_curvature(least, moved) or outcome
+        self.last_resort = self.last_resort or outcome
         return None
 
-    def _with_faint_curvature(self, least: Minimum, moved: PosedValue) -> Outcome | None:
-        """A curvature may be too faint for a chart of the whole space, and still show in q0.
-
-        On the flat directions alone it gives a multiplier, whose Lagrangian gives the bound.
-        """
-        if not (self.q0.may_cancel and moved.above(self.q0.at(least.x)) > moved.allowance):
+    def _with_faint_curvature(self, least: Minimum) -> Outcome | None:
+        _, lb, ub = self.constraint
+        if not (self.q0.may_cancel and isinstance(self.space, Subspace)):
             return None
-        search = Search(self.q0, self.constraint, least.x, least.flat, self.control)
-        found = search._try_weights(math.nan)
-        if found is None or found.x is None or not 0 < abs(gamma := found.multiplier) < math.inf:
-            return None
-        lowest = minimise([(1.0, self.q0), (gamma, self.q1)], found.x, self.space)
-        if isinstance(lowest, Descent):
-            return None
-        gap = self.q0.at(found.x).above(self.q0.at(lowest.x)) + lowest.loss
-        gap -= gamma * self.q1.at(lowest.x).excess(self.constraint.bound(gamma))
-        return minimum(found.x, gamma, gap)._replace(rests_on_rank=True)
+        found = faint.solve(self.q0, self.q1, lb, ub, self.space, least, self.control)
+        return found if found and self.constraint.holds(found.x) else None
 
     def _mirror(self, x: Array, least: Minimum) -> Array | None:
         """The other point at which q1 has its value at x, along its slope among q0's minimisers."""
