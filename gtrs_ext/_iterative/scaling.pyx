@@ -137,6 +137,13 @@ cdef class Scaling:
         self.linear0 = log2(max_norm(space_of(q0.A), entries(q0.b)))
         self.linear1 = log2(max_norm(space_of(q1.A), entries(q1.b)))
 
+    def with_vectors(self, Form q0 not None, Form q1 not None):
+        """The Scaling of forms with the same matrices, which keeps the pencil if the units stay."""
+        cdef Scaling twin = Scaling(q0, q1)
+        if np.array_equal(twin.variable_units, self.variable_units):
+            twin.exponents, twin.pencil = self.exponents, self.pencil
+        return twin
+
     cpdef Problem problem(self, double lb, double ub, Control control):
         """The problem in safe units, which `control` learns so as to report in the caller's."""
         cdef Form q0 = self.even0, q1 = self.even1
@@ -149,12 +156,14 @@ cdef class Scaling:
         if max(abs(length), abs(size0 - 2 * length), abs(size1 - 2 * length)) <= SAFE_EXPONENT:
             length = size0 = size1 = 0
         self.lossy = LOSSY_EXPONENT < fabs(length0 - length) < INFINITY
-        if (length, size0, size1) != self.exponents:
+        if (length, size0, size1) != self.exponents or self.units is None:
             units = self.variable_units
             if length or size0 or size1:
                 q0, q1 = q0.resized(length, size0), q1.resized(length, size1)
                 units = np.ldexp(np.ones(q0.A.n) if units is None else units, length)
-            self.scaled0, self.scaled1, self.pencil = q0, q1, pencil_of(q0, q1, control)
+            self.scaled0, self.scaled1 = q0, q1
+            if (length, size0, size1) != self.exponents:
+                self.pencil = pencil_of(q0, q1, control)
             self.units = Units(units, ldexp(1, size0), ldexp(1, size1))
             self.exponents = length, size0, size1
         self.outer_units = control.units

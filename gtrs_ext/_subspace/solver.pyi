@@ -11,6 +11,7 @@ from gtrs_ext._matrix.matrix import Matrix
 @final
 class SubspaceSolver:
     def __new__(cls, q0: Form, q1: Form, has_fallback: bool = ...) -> Self: ...
+    def take_vectors(self, q0: Form, q1: Form) -> None: ...
     def solve(
         self,
         lb: float,

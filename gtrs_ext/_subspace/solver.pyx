@@ -45,6 +45,15 @@ cdef class SubspaceSolver:
     def __cinit__(self, Form q0 not None, Form q1 not None, bint has_fallback=False):
         self.q0, self.q1, self.has_fallback = q0, q1, has_fallback
 
+    def take_vectors(self, Form q0 not None, Form q1 not None):
+        """Go on with forms that have the same matrices. Layouts, factors and proofs stay."""
+        if q0 is self.q0 and q1 is self.q1:
+            return
+        self.q0, self.q1, self.krylov = q0, q1, None
+        scaling, self.scaling = self.scaling, None
+        if scaling is not None:
+            self.scaling = scaling.with_vectors(q0, q1)
+
     def solve(self, double lb, double ub, Control control not None, x0=None,
               Matrix preconditioner=None, make_preconditioner=None, bint gives_way=False,
               Py_ssize_t patience=0):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from gtrs._engines.augmented import engine as augmented
 from gtrs._engines.least_squares.engine import needs_posed_form
 from gtrs._engines.room import may_hand_over, require_dense_room, require_iterative_room
+from gtrs._engines.small import fit_takes_over
 from gtrs._model.request import Prepared, Request
 from gtrs_ext._core.kinds import Cause
 from gtrs_ext._dense.run import HAND_OVER_SIZE, run_dense
@@ -27,7 +28,9 @@ def _subspace_solver(problem: Prepared) -> SubspaceSolver:
 
 
 def solve_subspace(request: Request, gives_way: bool = False) -> None:
-    request.problem.keep(_subspace_solver).solve(
+    solver = request.problem.share(_subspace_solver)
+    solver.take_vectors(request.problem.q0, request.problem.q1)
+    solver.solve(
         request.lb, request.ub, request.control, request.x0, request.preconditioner,
         request.make_preconditioner, gives_way or request.gives_way, request.patience,
     )  # fmt: skip
@@ -35,8 +38,8 @@ def solve_subspace(request: Request, gives_way: bool = False) -> None:
 
 
 def solve_subspace_first(request: Request) -> None:
-    """It gives up early on a problem that the augmented engine may take."""
-    solve_subspace(request, augmented.may_apply(request))
+    """It gives up early on a problem that a direct engine may take."""
+    solve_subspace(request, augmented.may_apply(request) or fit_takes_over(request))
 
 
 def gave_way(request: Request) -> bool:

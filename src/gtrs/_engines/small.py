@@ -29,15 +29,18 @@ def is_convex_fit(request: Request) -> bool:
     return q0.A.lowest >= 0 <= q1.A.lowest and _is_explicit(problem)
 
 
-def is_small_dense_fit(request: Request) -> bool:
+def _is_dense_fit(request: Request) -> bool:
     A0, A1 = request.problem.q0.A, request.problem.q1.A
-    is_dense = max(A0.work, A1.work) >= A0.n * A0.n / 2
-    is_small = A0.n <= FACTORISED_SIZE and request.method == "auto"
-    return is_small and is_dense and is_convex_fit(request)
+    return max(A0.work, A1.work) >= A0.n * A0.n / 2 and is_convex_fit(request)
+
+
+def is_small_dense_fit(request: Request) -> bool:
+    is_small = request.problem.q0.A.n <= FACTORISED_SIZE and request.method == "auto"
+    return is_small and _is_dense_fit(request)
 
 
 def fit_takes_over(request: Request) -> bool:
-    return may_hand_over(request) and is_convex_fit(request) and not is_small_dense_fit(request)
+    return _is_dense_fit(request) and may_hand_over(request) and not is_small_dense_fit(request)
 
 
 def solve_fit(request: Request) -> None:

@@ -35,11 +35,14 @@ class OnPlane:
     def __init__(self, problem: Prepared) -> None:
         assert problem.rows is not None
         self.forms, self.equalities = (problem.q0, problem.q1), problem.rows
+        self.first = problem.first and problem.first.keep(OnPlane)
         self.planes: dict[bool, Plane] = {}  # by whether it has to be dense
         self.reduced: dict[Way, Reduced | Cause] = {}  # or why there is no such problem
 
     def _plane(self, is_dense: bool) -> Plane:
         plane = self.planes.get(is_dense)
+        if plane is None and self.first is not None:
+            plane = self.planes[is_dense] = self.first._plane(is_dense).moved_to(self.equalities.b)
         if plane is None and is_dense and isinstance(self._plane(False).rows, DenseRows):
             return self._plane(False)
         if plane is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -82,6 +83,12 @@ class Plane:
         else:
             self.rows = SparseRows(E, units_for(self.free))
         self.units = self.rows.units
+
+    def moved_to(self, b: Array) -> Plane:
+        """The parallel plane with this right-hand side, which shares the factorisation."""
+        twin = copy.copy(self)
+        twin.e = np.ldexp(b, self.exponents)
+        return twin
 
     def spread(self, on_free: Array) -> Array:
         """The vector with these free entries, and zeros for the fixed ones."""
