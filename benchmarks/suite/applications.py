@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 import gtrs
 
+from .loops import LOOPS
 from .measuring import QUICK, ratio, reported, tracked
 from .problems import second_difference
 
@@ -186,8 +187,17 @@ def regularisation_path(rng):
 
 APPLICATIONS = (
     trend_filter, inpainting, wide_regression, sparse_regression, factor_model, membrane,
-    regularisation_path,
+    regularisation_path, *LOOPS,
 )  # fmt: skip
+
+
+def measure_all():
+    table = {}
+    for application in APPLICATIONS:
+        ours, baseline = application(np.random.default_rng(0))
+        assert abs(ours() / baseline() - 1) < 1e-6, application.__name__
+        table[application.__name__] = ratio(ours, baseline, rounds=3)
+    return table
 
 
 class Applications:
@@ -195,12 +205,7 @@ class Applications:
     param_names = ("application",)
 
     def setup_cache(self):
-        table = {}
-        for application in APPLICATIONS:
-            ours, baseline = application(np.random.default_rng(0))
-            assert abs(ours() / baseline() - 1) < 1e-6, application.__name__
-            table[application.__name__] = ratio(ours, baseline, rounds=3)
-        return table
+        return measure_all()
 
     @tracked("times the baseline")
     def track_ratio(self, table, application):

@@ -12,7 +12,7 @@ from gtrs._model.options import new_control
 from .measuring import QUICK, peak_bytes, reported, seconds, tracked
 from .problems import dominant, expander
 
-SIZES = [10**4, 10**5] if QUICK else [10**4, 10**5, 10**6, 10**7]
+SIZES = [10**4, 10**5] if QUICK else [10**4, 10**5, 10**6, 10**7, 10**8]
 FAMILIES = {
     "dominant": dominant,
     "dominant, growing density": lambda size: dominant(size, "density"),
@@ -25,9 +25,13 @@ EPS = 1e-7
 
 
 def sizes(name, family):
-    """Without planted gaps, `approx_convex` takes many minutes at the largest size."""
-    is_slow = name == "approx_convex" and not family.startswith("dominant")
-    return SIZES[:3] if is_slow else SIZES
+    """Without planted gaps, `approx_convex` takes many minutes from 1e7 on.
+
+    Only `solve` goes to 1e8, on the two families whose conditioning stays put as n grows.
+    """
+    if name in ("solve", BASELINE) and family in ("dominant", "Lanczos certificate"):
+        return SIZES
+    return SIZES[: 3 if name == "approx_convex" and not family.startswith("dominant") else 4]
 
 
 def approximate(name, problem):
@@ -67,10 +71,9 @@ def measure(name, problem):
 def measure_all():
     table = {}
     for (family, generate), size in itertools.product(FAMILIES.items(), SIZES):
-        problem = generate(size)
-        for name in [*SOLVERS, BASELINE]:
-            if size in sizes(name, family):
-                table[name, family, size] = measure(name, problem)
+        names = [name for name in (*SOLVERS, BASELINE) if size in sizes(name, family)]
+        problem = generate(size) if names else None
+        table |= {(name, family, size): measure(name, problem) for name in names}
     return table
 
 

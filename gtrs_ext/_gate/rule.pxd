@@ -76,10 +76,11 @@ cdef inline Verdict judge_gap(const Findings* found, const Reading* at,
         return Verdict(OPTIMAL, found.cause, 0, False)
 
     # The rounding of q1 costs the multiplier times as much in q0. That counts where q1 has the
-    # coarser precision, and otherwise, like a lift, while it leaves the value four digits.
+    # coarser precision, and otherwise, like a lift, while it leaves the value four digits; or 3% of
+    # it, beside an operator in single precision.
     cdef double coarseness = max(standard.coarseness0, standard.coarseness1)
     cdef double size = min(fabs(at.fun), fabs(at.fun - standard.c0))
-    cdef double four_digits = 2.0 ** 7 * visible_share(coarseness) * size
+    cdef double four_digits = min(2.0 ** 7 * visible_share(coarseness), 2.0 ** -5) * size
     cdef double cost = fabs(found.multiplier) * at.allowance1 if at.allowance1 else 0.0
     cdef double coarser = (coarseness / standard.coarseness0 - 1) * at.allowance0
     cdef double allowance = at.allowance0 + max(min(cost, coarser),

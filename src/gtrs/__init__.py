@@ -17,7 +17,7 @@ from gtrs._solver import Solver
 from gtrs._trs import solve_trs
 from gtrs._verify.entry import verify
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Quadratic",

@@ -80,6 +80,7 @@ def solve(
     rtol, atol : float
         The gap is closed when ``fun - lower_bound <= atol + rtol * min(|fun|, |fun - q0.c|)``, or
         as a last resort when it is at the rounding level of ``q0(x)``, which ``message`` then says.
+        An infimum that no point attains is approached to 1e-8 of q0's largest coefficient.
         The defaults are 1e-9 and 0. ``rtol=0`` asks for every digit of ``x``.
     failure_probability : float
         A bound on the chance that a randomised eigenvalue test lets a false claim through.
@@ -170,7 +171,8 @@ class Pair:
 
     def __init__(self, q0: Quadratic, q1: Quadratic, equalities: Equalities | None = None) -> None:
         is_complex = equalities is not None and equalities.is_complex
-        self.form0, self.form1, self.is_complex = paired_forms(q0, q1, is_complex)
+        columns = None if equalities is None else equalities.A.shape[1]
+        self.form0, self.form1, self.is_complex = paired_forms(q0, q1, is_complex, columns)
         self.equalities = rows = equalities and equalities.on_real_variables(
             self.form0.A.n, self.is_complex
         )

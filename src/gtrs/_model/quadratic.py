@@ -359,14 +359,20 @@ def quadratic_of(form: Form) -> Quadratic:
     return q
 
 
-def paired_forms(q0: Quadratic, q1: Quadratic, is_complex: bool = False) -> tuple[Form, Form, bool]:
-    """The engines' forms of an objective and a constraint, and whether x is complex."""
+def paired_forms(
+    q0: Quadratic, q1: Quadratic, is_complex: bool = False, columns: int | None = None
+) -> tuple[Form, Form, bool]:
+    """The engines' forms of an objective and a constraint, and whether x is complex.
+
+    The `columns` of any equalities give the number of variables, if neither function does.
+    """
     if not (isinstance(q0, Quadratic) and isinstance(q1, Quadratic)):
         name, found = ("q1", q1) if isinstance(q0, Quadratic) else ("q0", q0)
         raise TypeError(f"{name} must be a gtrs.Quadratic(A, b, c), not a {type(found).__name__}")
     first, second = q0._definition, q1._definition
-    n, is_complex = first.n or second.n, is_complex or first.is_complex or second.is_complex
-    if n is None:
+    n = first.n or second.n or columns
+    is_complex = is_complex or first.is_complex or second.is_complex
+    if not n:
         raise ValueError("neither q0 nor q1 has an A or b to fix the number of variables")
     if (second.n or n) != n:
         raise ValueError(f"q0 and q1 differ in size: they have {first.n} and {second.n} variables")

@@ -1,1 +1,1 @@
-"""The engine for small sums of squares; docs/least-squares.md describes the method."""
+"""The engine for small sums of squares; docs/routes.md describes the method."""

@@ -1,1 +1,1 @@
-"""Linear equalities Ex = e, as reductions. docs/equalities.md has the method."""
+"""Linear equalities Ex = e, as reductions. docs/routes.md has the method."""
