@@ -77,7 +77,7 @@ def test_atol_and_the_callback_are_in_the_units_of_the_model():
 @pytest.mark.parametrize(
     ("arguments", "options", "words"),
     [
-        ((np.eye(2), [1, 1], 0.0), {}, "radius"),
+        ((np.eye(2), [1, 1], -1.0), {}, "radius"),
         ((np.eye(2), [1, 1], np.nan), {}, "radius"),
         ((np.eye(2), [1, 1], np.inf), {"boundary": True}, "radius"),
         ((np.eye(2), [1, 1, 1], 1.0), {}, "g must have length 2"),

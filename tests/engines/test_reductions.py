@@ -21,7 +21,6 @@ def made(monkeypatch):
     for module, name in [
         (row_space, "GramBasis"),
         (row_space, "HouseholderBasis"),
-        (diagonalised, "Diagonalised"),
     ]:
         kind = getattr(module, name)
 
@@ -30,6 +29,12 @@ def made(monkeypatch):
             original(self, *arguments)
 
         monkeypatch.setattr(kind, "__init__", initialise)
+
+    def diagonalise(*arguments, original=diagonalised.diagonalise):
+        names.append("Diagonalised")
+        return original(*arguments)
+
+    monkeypatch.setattr(diagonalised, "diagonalise", diagonalise)
     return names
 
 

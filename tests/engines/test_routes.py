@@ -11,6 +11,7 @@ from support import structured_problems as problems
 from support.verified import assert_verified
 
 import gtrs
+from gtrs._driver import ROUTES
 
 SEEDS = int(os.environ.get("GTRS_ROUTE_SEEDS", "1"))
 
@@ -24,6 +25,12 @@ CASES = [
     (problems.newton_step, 30, "minimax", "minimax"),
     (problems.allocation, 3000, "auto", "dense"),  # which diagonal matrices reach at any size
     (problems.polynomial_fit, 18, "auto", "least_squares"),
+    (problems.polynomial_fit, 18, "auto", "convex_fit"),
+    (problems.pinned_smoothing, 30, "auto", "convex_fit"),
+    (problems.wide_fit, 100, "auto", "convex_fit"),
+    (problems.kernel_fit, 40, "auto", "householder"),
+    (problems.braking, 20, "auto", "householder"),
+    (problems.beamformer, 12, "auto", "householder"),
     (problems.pinned_smoothing, 30, "auto", "seminormal"),
     (problems.pinned_smoothing, 2500, "auto", "subspace"),
     (problems.wide_fit, 100, "auto", "subspace"),
@@ -54,7 +61,10 @@ CASES = [
 @pytest.mark.parametrize(
     ("draw", "size", "method", "name"), CASES, ids=lambda value: getattr(value, "__name__", None)
 )
-def test_a_route_answers_truly(draw, size, method, name, seed):
+def test_a_route_answers_truly(draw, size, method, name, seed, monkeypatch):
+    for plan, routes in ROUTES.items():  # the routes behind these must be judged too
+        kept = [r for r in routes if r.name == name or r.name not in ("convex_fit", "householder")]
+        monkeypatch.setitem(ROUTES, plan, tuple(kept))
     q0, q1, constraints = draw(np.random.default_rng(seed), size)
     result = gtrs.solve(q0, q1, method=method, **constraints)
     assert_verified(q0, q1, result, gap=2e-9, **constraints)

@@ -17,10 +17,12 @@ from gtrs_ext._dense.householder import null_basis
 from gtrs_ext._dense.run import HAND_OVER_SIZE
 from gtrs_ext._dense.spectral import CLEARANCE, Spectral
 from gtrs_ext._gate.posed import Posed
+from gtrs_ext._matrix.matrix import Explicit
 
 # How far from a multiplier the definite one is taken, as a share of the balanced weight.
 LEAST_SHIFT = 2.0**-10
 FORESIGHT = 4  # who has solved k times is expected to solve this many times k more
+PYTHON_TIME = 1e6  # in nanoseconds: what a route in Python takes at any size
 
 
 def diagonalise(q0: Posed, q1: Posed, E: Array | None, multiplier: float) -> Spectral | None:
@@ -90,6 +92,8 @@ class Account:
         self.price = 6e5 + n * n * (200 + 0.3 * n)
         self.diagonalised_time = 1e4 + product + n * n
         self.product_time = 1e4 + product / 2
+        if not (isinstance(A0, Explicit) and isinstance(A1, Explicit)):
+            self.price += n * self.product_time  # for writing them out
         dense_time = 1e4 + n * n * (100 + 0.2 * n)
         # An iteration factorises a dense pair once a solve, unless it has a ball's Krylov basis.
         is_factorised = not A1.is_diagonal and product >= n * n / 2
@@ -98,13 +102,13 @@ class Account:
             "convex_fit": 1e4 + n * n * (20 + 0.1 * n),
             **dict.fromkeys(("row_space", "kronecker"), 0.0),
             **dict.fromkeys(("dense", "seminormal", "householder"), dense_time),
+            **dict.fromkeys(("least_squares", "elimination"), PYTHON_TIME + dense_time),
         }
-        self.other_time = 1e6 + dense_time
 
     def enter(self, route: str, products: int, multiplier: float) -> None:
         """Take in a solve that has ended in a claim."""
         if math.isfinite(multiplier) and route != "diagonalised":
-            spent = products * self.product_time + self.times.get(route, self.other_time)
+            spent = products * self.product_time + self.times.get(route, PYTHON_TIME)
             self.saving += max(spent - self.diagonalised_time, 0.0)
             self.multiplier = multiplier
 
