@@ -18,7 +18,7 @@ from gtrs_ext._linalg.products cimport (
 )
 from gtrs_ext._linalg.slices cimport sliced, worth_merging
 from gtrs_ext._linalg.vectors cimport (
-    Vectors, array_of, combine, entries, hash_mantissas, least_entry, new_array, serial,
+    Vectors, array_of, combine, entries, hash_mantissas, least_entry, max_norm, new_array, serial,
     vector_entries,
 )
 from gtrs_ext._matrix.discs cimport Enclosure, enclose
@@ -70,8 +70,10 @@ cdef class Matrix:
         """Add the bounds on the eigenvalues that follow if this is factor D inner D."""
         cdef double low = factor * (inner.lowest if factor > 0 else inner.highest) if factor else 0
         cdef double high = factor * (inner.highest if factor > 0 else inner.lowest) if factor else 0
-        if units != NULL:
-            low, high = 0 if low >= 0 else -INFINITY, 0 if high <= 0 else INFINITY
+        cdef double stretch
+        if units != NULL:  # a Laplacian's discs reach under 0, but only by their rounding
+            stretch = max(max_norm(space_of(inner), units), 1.0) ** 2
+            low, high = 0 if low >= 0 else low * stretch, 0 if high <= 0 else high * stretch
         self.lowest, self.highest = max(self.lowest, low), min(self.highest, high)
 
     cdef int write_dense(self, double* out, Control control) except -1:
