@@ -30,7 +30,9 @@ cdef double ASSEMBLY_WORK = 3  # for each entry that is scattered
 
 cdef enum:
     THREADED_ORDER = 64  # of a block, from which LAPACK may start threads of its own
-    NARROW = 8  # subdiagonals up to which LAPACK's call for each column costs more than its work
+    # The subdiagonals up to which our own loops are faster than LAPACK's call for each column:
+    NARROW = 24  # in a solve
+    UNBLOCKED = 80  # in a factorisation
 
 
 def widest_band(double n, double cost, double size):
@@ -143,10 +145,12 @@ cdef class Band(Factor):
         cdef blas_int height = width + 1, info = 0
         cdef double plus = 1, minus = -1
         cdef Py_ssize_t j
-        if max(width, d) >= THREADED_ORDER:
+        if width > UNBLOCKED or d >= THREADED_ORDER:
             release_threads()
-        if width <= NARROW:
+        if width <= UNBLOCKED:
             info = not factorise_narrow(self.band, m, width)
+            for j in range(m if width > NARROW else 0):  # LAPACK's solve divides by the diagonal
+                self.band[j * height] = 1 / self.band[j * height]
         else:
             dpbtrf("L", &m, &width, self.band, &height, &info)
         if info == 0 and m > 0 and d > 0:

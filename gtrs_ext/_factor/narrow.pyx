@@ -5,8 +5,11 @@ Each column must wait for the one before, so the time is that of this chain of o
 
 from libc.math cimport sqrt
 
-from gtrs_ext._core.simd cimport cloned, inlined
+from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, splat, store
 
+
+cdef enum:
+    WIDEST_UNROLLED = 4  # the widths up to this have loops of their own
 
 cdef enum Task:
     FACTORISE
@@ -25,6 +28,51 @@ cdef inline inlined eliminate(double* column, Py_ssize_t width, Py_ssize_t lengt
     column[0] = sqrt(inverse)
     for i in range(1, length + 1):
         column[i] *= column[0]
+
+
+cdef inline inlined gather_column(double* column, Py_ssize_t width, Py_ssize_t earlier,
+                                  const double* masks) noexcept nogil:
+    """Subtract the shares of so many earlier columns, with the sums in registers.
+
+    The k-th column back adds column[-k width] times the width + 1 - k entries from there on.
+    """
+    cdef lanes even, odd
+    cdef const double* back
+    cdef Py_ssize_t i = 0, k
+    while i < width:
+        even, odd = load(column + i), splat(0.0)
+        k = min(earlier, width - i)
+        back = column - k * width
+        while k > 0 and i + k + LANES > width + 1:  # the lanes reach past that column's end
+            odd -= splat(back[0]) * (load(back + i) * load(masks + LANES - (width + 1 - i - k)))
+            back, k = back + width, k - 1
+        while k > 1:
+            odd -= splat(back[0]) * load(back + i)
+            even -= splat(back[width]) * load(back + width + i)
+            back, k = back + 2 * width, k - 2
+        if k:
+            even -= splat(back[0]) * load(back + i)
+        store(column + i, even + odd)
+        i += LANES
+
+
+cdef cloned factorise_by_gathering(double* band, Py_ssize_t m, Py_ssize_t width,
+                                   bint* is_definite) noexcept nogil:
+    cdef double masks[2 * LANES]
+    cdef double* column
+    cdef double inverse
+    cdef Py_ssize_t i, j
+    for i in range(2 * LANES):
+        masks[i] = i < LANES
+    for j in range(m):
+        column = band + j * (width + 1)
+        gather_column(column, width, j, masks)
+        is_definite[0] = column[0] > 0
+        if not is_definite[0]:
+            return
+        inverse = column[0] = 1 / sqrt(column[0])
+        for i in range(1, width + 1):
+            column[i] *= inverse
 
 
 cdef inline inlined substitute(const double* diagonal, Py_ssize_t stride, Py_ssize_t count,
@@ -77,13 +125,16 @@ cdef cloned sweep(Py_ssize_t width, Task task, double* band, Py_ssize_t m, doubl
         sweep_as(3, task, band, m, y, is_definite)
     elif width == 4:
         sweep_as(4, task, band, m, y, is_definite)
-    else:
+    elif task != FACTORISE:
         sweep_as(width, task, band, m, y, is_definite)
 
 
 cdef bint factorise_narrow(double* band, Py_ssize_t m, Py_ssize_t width) noexcept nogil:
     cdef bint is_definite = True
-    sweep(width, FACTORISE, band, m, NULL, &is_definite)
+    if width <= WIDEST_UNROLLED:
+        sweep(width, FACTORISE, band, m, NULL, &is_definite)
+    else:
+        factorise_by_gathering(band, m, width, &is_definite)
     return is_definite
 
 
