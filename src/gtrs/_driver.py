@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gtrs._engines import compiled
+from gtrs._engines import compiled, small
 from gtrs._engines.augmented import engine as augmented
 from gtrs._engines.least_squares import engine as least_squares
 from gtrs._engines.minimax.engine import solve_minimax
 from gtrs._model.request import Request, Subproblems
-from gtrs._reductions import diagonalised, lift, row_space
+from gtrs._reductions import diagonalised, kronecker, lift, row_space
 from gtrs._reductions.equalities import ball, on_plane
 from gtrs_ext._core.control import Halt
 from gtrs_ext._dense.run import AUTO_DENSE_SIZE, HAND_OVER_SIZE, LARGEST_DENSE_SIZE
@@ -26,6 +26,7 @@ ROW_SPACE = (
     Route("row_space", row_space.solve_by_gram, row_space.applies),
     Route("row_space", row_space.solve_orthogonally, row_space.applies),
 )
+KRONECKER = Route("kronecker", kronecker.solve, kronecker.applies)
 DIAGONALISED = Route("diagonalised", diagonalised.solve, diagonalised.is_earned)
 AUGMENTED = Route("augmented", augmented.solve, augmented.applies)
 LIFT = Route("lift", lift.solve_after_stall, lift.may_help)
@@ -34,6 +35,8 @@ LIFT = Route("lift", lift.solve_after_stall, lift.may_help)
 ROUTES: dict[str, tuple[Route, ...]] = {
     "single precision": (Route("single_precision", lift.solve_single_precision),),
     "equalities": (
+        DIAGONALISED,
+        Route("householder", small.solve_eliminated, small.has_few_free),
         Route("elimination", on_plane.eliminate, on_plane.is_eliminated),
         Route("projected_lanczos", ball.solve, ball.applies),
         Route("projection", on_plane.project_first, on_plane.is_projected),
@@ -43,21 +46,26 @@ ROUTES: dict[str, tuple[Route, ...]] = {
         Route("projection", on_plane.project_in_even_units, on_plane.may_change_units),
         LIFT,
     ),
-    "expanded": (DIAGONALISED, Route("dense", compiled.solve_dense), LIFT),
+    "expanded": (DIAGONALISED, KRONECKER, Route("dense", compiled.solve_dense), LIFT),
     "squares": (
-        *ROW_SPACE,
         DIAGONALISED,
+        KRONECKER,
+        *ROW_SPACE,
         Route("exact_fit", least_squares.solve_exact_fit, least_squares.is_wide_fit),
+        Route("convex_fit", small.solve_fit, small.is_convex_fit),
         Route("seminormal", least_squares.solve_seminormal, least_squares.fits),
         Route("least_squares", least_squares.solve, least_squares.fits),
         LIFT,
     ),
     "iterative": (
-        *ROW_SPACE,
         DIAGONALISED,
+        KRONECKER,
+        *ROW_SPACE,
+        Route("convex_fit", small.solve_fit, small.is_small_dense_fit),
         Route("subspace", compiled.solve_subspace_first),
         AUGMENTED,
         Route("subspace", compiled.solve_subspace, compiled.gave_way),
+        Route("convex_fit", small.solve_fit, small.fit_takes_over),
         Route("least_squares", least_squares.solve, least_squares.takes_over),
         Route("dense", compiled.solve_dense, compiled.dense_takes_over),
         LIFT,
@@ -108,7 +116,8 @@ def drive(request: Request) -> None:
                 raise
         if problem.gate.decide(request.lb, request.ub, control):
             if (found := control.evidence).x is not None:
-                problem.latest = name, control.nmatvec - products, found.multiplier
+                first = problem.first or problem
+                first.latest = name, control.nmatvec - products, found.multiplier
             return
         if control.is_halted:
             return

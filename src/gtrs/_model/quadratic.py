@@ -6,7 +6,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._model.assembly import assemble, plain_part
@@ -145,7 +144,7 @@ class Quadratic(metaclass=PublicClass):
         >>> misfit([1, 1])
         10.0
         """
-        if isinstance(weight, numbers.Real):
+        if weight is not None and isinstance(weight, numbers.Real):
             return cls.squared_norm(M, y) * as_finite(weight, "weight")
         if M is None and y is None and weight is None:
             return cls._of(Definition((Identity(1.0),), None, 0.0, None, False))
@@ -156,15 +155,10 @@ class Quadratic(metaclass=PublicClass):
             rows, largest = len(y), max(largest, require_finite(y, "y"))
         if weight is not None:
             weight = as_weight(weight, rows, holds_complex(M) or holds_complex(y))
-            rows = weight.shape[0]
-        if M is None:
-            assert rows is not None
-            places = np.arange(rows + 1)  # SciPy's own eye_array takes three times as long
-            M = sp.csr_array((np.ones(rows), places[:-1], places), shape=(rows, rows))
         is_complex = holds_complex(M) or holds_complex(y) or holds_complex(weight)
         squares = squares_term(M, y, weight, is_complex)
         require_no_overflow(squares, largest)
-        return cls._of(Definition((squares,), None, 0.0, M.shape[1], is_complex))
+        return cls._of(Definition((squares,), None, 0.0, squares.M.shape[1], is_complex))
 
     def _cached(self) -> dict[Any, Any]:
         if self._cache is None:

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gtrs._engines.least_squares.algebra import is_definite
+from gtrs._model.assembly import plain_part
 from gtrs._model.request import Prepared, Request, Subproblems
 from gtrs._reductions.low_rank import LowRank
 from gtrs._reductions.row_bases import GramBasis, HouseholderBasis
@@ -162,12 +163,26 @@ class RowSpace:
         control.report_in_one_step(found.kind)
 
 
+def _has_few_rows(problem: Prepared) -> bool:
+    """A quick test that any such pair passes, whatever its vectors."""
+    n = problem.q0.A.n
+    for form in problem.q0, problem.q1:
+        rest, maps = plain_part(form), [gram.M.source for gram in form.squares]
+        if rest is not None and not rest.A.is_diagonal:
+            return False
+        if any(isinstance(M, np.ndarray) and 2 * len(M) > n for M in maps):
+            return False
+    return True
+
+
 def applies(request: Request) -> bool:
     """Whether the pair has this form, and so few rows that it beats an iteration."""
     q0, q1 = request.problem.q0, request.problem.q1
     if q0.A.n <= AUTO_DENSE_SIZE or request.method == "subspace" or not (q0.squares or q1.squares):
         return False
-    return not (q0.A.is_diagonal and q1.A.is_diagonal) and request.problem.keep(RowSpace).pays
+    if q0.A.is_diagonal and q1.A.is_diagonal:
+        return False
+    return request.problem.share(_has_few_rows) and request.problem.keep(RowSpace).pays
 
 
 def solve_by_gram(request: Request) -> Subproblems:

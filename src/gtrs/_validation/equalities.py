@@ -9,6 +9,7 @@ import numpy as np
 from gtrs._validation.matrices import embedded, own_matrix
 from gtrs._validation.numbers import Array, as_double, holds_complex, is_sparse
 from gtrs._validation.vectors import as_vector, interleaved
+from gtrs_ext._matrix.intake import plain_copy
 
 
 class Equalities(NamedTuple):
@@ -40,6 +41,8 @@ def as_equalities(A_eq: Any, b_eq: Any) -> Equalities | None:
     if A_eq is None or b_eq is None:
         given, missing = ("b_eq", "A_eq") if A_eq is None else ("A_eq", "b_eq")
         raise ValueError(f"{given} was given without {missing}. Pass both, for A_eq @ x == b_eq.")
+    if (plain := plain_copy(A_eq)) is not None:
+        return Equalities(plain[0], as_vector(b_eq, "b_eq", len(A_eq)).copy())
     if callable(A_eq) or hasattr(A_eq, "matvec"):
         raise TypeError("A_eq must be a dense or sparse matrix, not an operator: it is factorised")
     if not is_sparse(A_eq):
