@@ -9,11 +9,11 @@ import scipy.sparse as sp
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan, sqrt
+from libc.string cimport memcpy
 
 from gtrs_ext._core.evidence cimport MINIMUM, Evidence, Reading
 from gtrs_ext._core.tolerances cimport rounding_level
 from gtrs_ext._gate.gate cimport Gate
-from gtrs_ext._gate.posed cimport PosedValue
 from gtrs_ext._linalg.rows cimport multiply_magnitudes, multiply_precisely
 from gtrs_ext._linalg.vectors cimport (
     abs_dot, array_of, entries, largest, new_array, serial, vector_entries,
@@ -70,7 +70,7 @@ cdef class Sides:
         if not self.m:
             return x
         x, values = doubles(x), new_array(self.n + self.m)
-        values[:self.n] = x
+        memcpy(entries(values), vector_entries(x, self.n), self.n * sizeof(double))
         self.rows.forward(entries(x), entries(values) + self.n, 1)
         return values
 
@@ -126,8 +126,8 @@ cdef class Sides:
 
     cdef object precisely(self, x):
         """`apply`, with each entry rounded once."""
-        values = new_array(self.n + self.m)
-        values[:self.n] = x
+        x, values = doubles(x), new_array(self.n + self.m)
+        memcpy(entries(values), vector_entries(x, self.n), self.n * sizeof(double))
         multiply_precisely(&self.rows.layout, entries(values), 0, NULL, entries(values) + self.n,
                            NULL)
         return values
@@ -152,9 +152,9 @@ cdef class Sides:
         entry of the slope that is within the rounding of its terms is taken as 0.
         """
         cdef Py_ssize_t n = self.n, i
-        curvatures, sizes = np.zeros(n), np.zeros(n)
-        cdef double* curvature = entries(curvatures)
-        cdef double* size = entries(sizes)
+        sums = np.zeros(2 * n)
+        cdef double* curvature = entries(sums)
+        cdef double* size = curvature + n
         cdef const double* diagonal
         cdef double entry = 0, total = 0, shift, rate
         for floor in floors:
@@ -192,9 +192,9 @@ cdef class InequalityGate(Gate):
     cdef Sides sides
 
     def __init__(self, q0, q1, *, Sides sides not None):
-        self.sides, self.E = sides, sides.rows
+        self.sides, self.E = sides, sides.rows  # Gate reads rows only if it has an E
 
-    def lagrangian_allowance(self, PosedValue at0 not None, y):
+    def lagrangian_allowance(self, at0, y):
         """That of q0, and that of each constraint times its multiplier."""
         cdef Py_ssize_t n = self.sides.n, i
         allowances = self.sides.allowances(at0.x)
@@ -202,11 +202,12 @@ cdef class InequalityGate(Gate):
                                     entries(allowances))
         if not added > 0:
             return at0.allowance
-        cdef const double* gradient = entries(at0.gradient)
+        x, half = at0.x, at0.gradient
+        cdef const double* gradient = entries(half)
         cdef double change = 0
         for i in range(n):
             change += 2 * fabs(gradient[i])
-        change *= largest(entries(at0.x), n)
+        change *= largest(entries(x), n)
         cdef double coarseness = max(self.q0.A.coarseness, self.q1.A.coarseness)
         return at0.allowance + min(added, LARGEST_ALLOWANCE * coarseness * change)
 
@@ -219,11 +220,6 @@ cdef class InequalityGate(Gate):
         ends = np.where(y != 0, sides.ends(y), np.clip(0, sides.low, sides.high))
         rows = sp.vstack([sp.eye_array(sides.n), sp.csr_array(sides.C)], format="csr")
         return ExplicitMap(rows), ends
-
-    cdef tuple row_residuals(self, x, bint homogeneous=False):
-        """From the ends that the multipliers belong to."""
-        ends = self.sides.ends(self.control.evidence.eq_multipliers)
-        return self.sides.precisely(x) - ends, self.sides.allowances(x) / rounding_level(1)
 
     cdef bint is_on_rows(self, x, bint homogeneous=False) except -1:
         return (self.sides.cone() if homogeneous else self.sides).contains(x)
@@ -245,6 +241,7 @@ cdef class InequalityGate(Gate):
 
     cdef int read_witness(self, Evidence evidence) except -1:
         """Unlike equalities, inequalities contradict each other only on one side."""
+        self.E, self.e = self.plane()
         Gate.read_witness(self, evidence)
         if not 0 < evidence.reading.violation < INFINITY or not (
                 evidence.findings.multiplier
@@ -263,7 +260,6 @@ cdef class CubicGate(Gate):
         self.weight = weight
 
     cdef Reading reading_at(self, x) except *:
-        cdef PosedValue at0, at1
         at0, at1 = self.values_at(x)
         cdef double square = at1.excess(0), multiplier = self.weight * sqrt(square)
         cdef double allowance = at0.allowance + multiplier * at1.allowance

@@ -44,6 +44,15 @@ def is_plain_weight(Matrix W):
     return W is None or (W.layout.kind == DIAGONAL and not W.lowest < 0 < W.highest)
 
 
+cdef Gram with_scratch(Gram gram):
+    """One that can weigh and scale vectors, which takes no copy if there is nothing to do."""
+    if gram.W is None and gram.unit_entries == NULL:
+        return gram
+    gram = gram.copy()
+    gram.open_scratch()
+    return gram
+
+
 @cython.final
 cdef class Gram(Matrix):
     """As a Matrix, factor D M'WM D with D = diag(units).
@@ -152,10 +161,10 @@ cdef class Gram(Matrix):
 
     cdef const double* outer(self, const double* v) noexcept nogil:
         """D v."""
-        cdef double* scaled = self.by_column.at(0)
-        cdef Py_ssize_t i
         if self.unit_entries == NULL:
             return v
+        cdef double* scaled = self.by_column.at(0)
+        cdef Py_ssize_t i
         for i in range(self.n):
             scaled[i] = self.unit_entries[i] * v[i]
         return scaled
@@ -239,8 +248,7 @@ cdef class Gram(Matrix):
 
     def residual(self, x):
         """M D x - y; for an explicit M, rounded only once."""
-        cdef Gram twin = self.copy()
-        twin.open_scratch()
+        cdef Gram twin = with_scratch(self)
         rho = new_array(self.M.rows)
         cdef const double* outer = twin.outer(vector_entries(x, self.n))
         if self.M.layout.kind != OPAQUE:
@@ -251,13 +259,12 @@ cdef class Gram(Matrix):
 
     def at(self, x):
         """The value, and half of the gradient, at a float64 vector or at 0 for None."""
-        cdef Gram twin = self.copy()
-        twin.open_scratch()
+        cdef Gram twin = with_scratch(self)
         gradient = new_array(self.n)
         if x is None and self.y is None:
             memset(entries(gradient), 0, self.n * sizeof(double))
             return 0.0, gradient
-        rho = np.negative(self.y) if x is None else self.residual(x)
+        rho = np.negative(self.y) if x is None else twin.residual(x)
         cdef const double* weighted = twin.weigh(entries(rho), 1)
         twin.pull_back(weighted, entries(gradient), 1)
         return self.factor * dot(serial(self.M.rows), entries(rho), weighted), gradient

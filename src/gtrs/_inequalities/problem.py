@@ -40,6 +40,8 @@ class Polyhedron(Sides):
     @classmethod
     def of(cls, given: Inequalities, equalities: Equalities | None) -> Polyhedron:
         """The rows of A_ub come before those of A_eq."""
+        if equalities is None and not len(given.b):
+            return cls(given.A, given.low, given.high)
         C, b = (given.A, given.b[:0]) if equalities is None else equalities
         low = np.concatenate([given.low, np.full(len(given.b), -math.inf), b])
         high = np.concatenate([given.high, given.b, b])

@@ -110,11 +110,12 @@ class Run(Progress):
         self.poll()
 
     def result(self, status: Status, message: str) -> Result:
-        x, gamma, y = None, math.nan, np.full(len(self.problem.sides.low), math.nan)
-        if (best := self.best) is not None:
-            x = best.at.x
-            if best.is_stationary and status != Status.UNBOUNDED:
-                gamma, y = float(best.at.gamma), self.options.unit * best.at.y + 0.0
+        best = self.best
+        if best is not None and best.is_stationary and status != Status.UNBOUNDED:
+            gamma, y = float(best.at.gamma), self.options.unit * best.at.y + 0.0
+        else:
+            gamma, y = math.nan, np.full(len(self.problem.sides.low), math.nan)
+        x = None if best is None else best.at.x
         result = self.common_result(x, self.fun, gamma, status, message)
         result.direction = self.ray if status == Status.UNBOUNDED else None
         for name, span in self.fields.items():

@@ -70,6 +70,8 @@ def _end(value: Any, missing: float, n: int) -> Array:
     """One end for each variable. None stands for `missing`, which is infinite."""
     if value is None or type(value) is float:
         return np.full(n, missing if value is None else value)
+    if type(value) is np.ndarray and value.shape == (n,) and value.dtype == float:
+        return value.copy()
     if isinstance(value, tuple | list) or getattr(value, "dtype", None) == np.dtype(object):
         value = [missing if v is None else v for v in np.atleast_1d(np.array(value, object))]
     end = as_double(value, "bounds")
