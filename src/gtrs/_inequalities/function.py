@@ -90,7 +90,9 @@ class Function:
     """q(x) = x'Ax + 2b'x + c, which is evaluated as it was posed."""
 
     def __init__(self, form: Form) -> None:
-        self.form, self.plain, self.A = form, plain_part(form), form.A
+        """Subproblems take a matrix in single precision at its word. `given` knows better."""
+        self.given, self.form = form, form.in_double_precision() if form.is_single else form
+        self.plain, self.A = plain_part(self.form), form.A
         self.latest: tuple[bytes, float, Array] | None = None
 
     def at(self, x: Array) -> tuple[float, Array]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gtrs._inequalities.function import Function
+from gtrs._inequalities.function import Function, linear_form
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.inequalities import Inequalities
 from gtrs._validation.numbers import Array, is_sparse
@@ -87,6 +87,12 @@ class Problem(NamedTuple):
     lb: float
     ub: float
     sides: Polyhedron
+
+    @classmethod
+    def of(cls, objective: Function, sides: Polyhedron) -> Problem:
+        """With no quadratic constraint."""
+        nothing = Function(linear_form(np.zeros(sides.n)))
+        return cls(objective, nothing, -math.inf, math.inf, sides)
 
     @property
     def limits_q1(self) -> bool:

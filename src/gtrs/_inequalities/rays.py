@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from gtrs._inequalities.function import Function, linear_form
+from gtrs._inequalities.function import Function
 from gtrs._inequalities.multipliers import COLD, Descent, Event
 from gtrs._inequalities.problem import Polyhedron, Problem
 from gtrs._inequalities.run import Run, flushed
@@ -34,8 +34,7 @@ def _trends(problem: Problem, d: Array) -> tuple[float, float]:
 
 def _minimisers(run: Run, objective: Form, sides: Polyhedron, units: Array) -> Iterator[Array]:
     """Ever finer roundings of the minimiser of a convex function on a polyhedron, if it has one."""
-    nothing = Function(linear_form(np.zeros(sides.n)))
-    problem = Problem(Function(objective), nothing, -math.inf, math.inf, sides)
+    problem = Problem.of(Function(objective), sides)
     for event, at in islice(Descent(problem, run).rounds(problem.origin(), COLD), MOST_EVENTS):
         if event is Event.SETTLED:
             size = abs(units * at.x).max()

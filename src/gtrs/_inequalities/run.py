@@ -15,6 +15,7 @@ from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs._validation.vectors import as_point
+from gtrs_ext._core.evidence import Evidence
 from gtrs_ext._gate.gate import tolerated_gap
 from gtrs_ext._gate.loops import InequalityGate
 from gtrs_ext._matrix.form import Form
@@ -45,6 +46,7 @@ class Run(Progress):
         self.is_unbounded = False  # whether q0 falls for ever along a feasible ray or parabola
         self.ray: Array | None = None
         self.witness: tuple[Iterate, float] | None = None  # of infeasibility, with its margin
+        self.lifted: Evidence | None = None  # if the point and the bound come from raised matrices
         self.inner_verdict: tuple[Status, str] | None = None  # if infeasible without inequalities
         self._latest: Array | None = None  # the latest iterate, if it has not been made feasible
         self._anchor: Array | None = None  # a feasible point, towards which iterates are drawn

@@ -17,16 +17,20 @@ from gtrs._inequalities.duality import (
     witness_from,
 )
 from gtrs._inequalities.faces import FACE_RTOL, is_usable, pivot, solve_on
-from gtrs._inequalities.function import Function, linear_form
+from gtrs._inequalities.function import Function
 from gtrs._inequalities.interior import follow_path
 from gtrs._inequalities.multipliers import COLD, LOCAL, WARM, Descent, Event, Pace
 from gtrs._inequalities.primal import descend_on_faces
 from gtrs._inequalities.problem import Iterate, Polyhedron, Problem, stacked
 from gtrs._inequalities.rays import find_descent
-from gtrs._inequalities.run import Run, roots
+from gtrs._inequalities.run import Point, Run, roots
+from gtrs._inequalities.verdict import is_claimed
+from gtrs._model.request import Prepared, Request
 from gtrs._model.result import Result, Status
+from gtrs._reductions import lift
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
+from gtrs_ext._core.control import Control
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 
@@ -102,14 +106,27 @@ class Search:
         face[: len(face) - count], y[len(y) - count :] = 0, found.eq_multipliers if count else 0.0
         return face, Iterate(found.x, found.multiplier, y)
 
-    def solve(self, last: Iterate | None) -> None:
+    def solve(self, last: Iterate | None, explores: bool = True) -> None:
         """`last` is the answer for other bounds on q1, if there is one."""
+        q0, q1 = self.problem[:2]
+        start = self._solve_as_convex(last)
+        if (q0.given.is_single or q1.given.is_single) and self._solve_lifted():
+            return
+        if start is None or self.is_decided():
+            return
+        if self.problem.is_plainly_convex:
+            self._descend_on_faces()
+        elif explores:
+            self._explore(start)
+
+    def _solve_as_convex(self, last: Iterate | None) -> Iterate | None:
+        """Returns the point from which it descended, if it had to."""
         problem, run, x0 = self.problem, self.run, self.run.x0
         self._raise_bound(problem.q0.form.least)
         if problem.q1.form.least == problem.ub:
             self._solve_on_extreme()
             if self.is_decided():
-                return
+                return None
         face, at = self._first_face(last)
         start, is_last = problem.origin() if x0 is None else problem.start(x0), False
         if at is not None:
@@ -118,7 +135,7 @@ class Search:
         if is_last and run.offer(clipped, True):
             self._prove(clipped)
         if self.is_decided():
-            return
+            return None
         near = clipped if is_last else follow_path(self.descent, start)
         start = near or problem.start(clipped.x, start.gamma)
         if near is None:
@@ -134,12 +151,28 @@ class Search:
         )
         if not (has_multiplier or self.is_decided()):
             self._solve_on_extreme()
-        if self.is_decided():
-            return
-        if not problem.is_plainly_convex:
-            self._explore(start)
-        elif problem.q0.form.squares or problem.q1.form.squares:
-            self._descend_on_faces()
+        return start
+
+    def _solve_lifted(self) -> bool:
+        """Solve with each matrix raised by its rounding. Returns whether that answer is preferred."""
+        run, (q0, q1, lb, ub, sides) = self.run, self.problem
+        trial = Control(run.control.rtol, run.control.atol, workers=run.control.workers)
+        posed = Prepared(q0.given, q1.given)
+        posed.gate, request = run.gate, Request(posed, lb, ub, trial, run.options.method)
+        is_claimed(run, trial)
+        if run.inner_verdict is not None or not lift.is_doubtful(request, plain := trial.evidence):
+            return False
+        trial.resume()
+        for raised in lift.solve_after_stall(request):
+            functions = Function(raised.problem.q0), Function(raised.problem.q1)
+            is_claimed(self._nested(Problem(*functions, lb, ub, sides), False).run, raised.control)
+        if (found := trial.evidence) is plain:
+            return False
+        assert found.x is not None and found.eq_multipliers is not None
+        run.best = Point(Iterate(found.x, found.multiplier, found.eq_multipliers), found.fun, True)
+        run.bound, run.lifted, run.is_unbounded, run.ray = found.lower_bound, found, False, None
+        run.route.insert(1, "single_precision")
+        return True
 
     def _descend_on_faces(self) -> None:
         self.run.salvage()
@@ -207,21 +240,19 @@ class Search:
             if event is Event.SETTLED and run.offer(at._replace(gamma=math.nan), False):
                 return
 
-    def _nested(self, objective: Function, sides: Polyhedron) -> Search:
-        """The finished search for the least value of a function on a polyhedron."""
-        run, nothing = self.run, Function(linear_form(np.zeros(sides.n)))
+    def _nested(self, problem: Problem, explores: bool = True) -> Search:
+        """The finished search for another problem, within what is left of the limits."""
+        run = self.run
         run.poll()
         options = run.options._replace(
             failure_probability=run.control.spend_probability(), time_limit=run.control.time_left,
             maxiter=run.control.maxiter - run.nit if run.control.maxiter else None,
             callback=None, verbose=False, preconditioner=None, make_preconditioner=None,
         )  # fmt: skip
-        inner = Run(
-            Problem(objective, nothing, -math.inf, math.inf, sides), run.prepare, options, {}
-        )
-        search = Search(inner, run.prepare(objective.form, nothing.form, None))
+        inner = Run(problem, run.prepare, options, {})
+        search = Search(inner, run.prepare(problem.q0.form, problem.q1.form, None))
         try:
-            search.solve(None)
+            search.solve(None, explores)
         finally:
             run.nit, run.nmatvec = run.nit + inner.nit, run.nmatvec + inner.nmatvec
         return search
@@ -235,13 +266,13 @@ class Search:
         q0, q1, _, ub, sides = self.problem
         if ub == math.inf or (rows := q1.convex_rows()) is None:
             return
-        lowest = self._nested(q1, sides)
+        lowest = self._nested(Problem.of(q1, sides))
         if (best := lowest.run.best) is None or not lowest.is_decided():
             return
         if not abs(best.fun - ub) <= q1.allowance(best.at.x):
             return
         values = rows @ best.at.x
-        inner = self._nested(q0, sides.with_rows(rows, values, values)).run
+        inner = self._nested(Problem.of(q0, sides.with_rows(rows, values, values))).run
         y = np.full(len(sides.low), math.nan)
         if inner.best is not None and self.problem.is_feasible(inner.best.at.x):
             # Any lower point that was found so far owes its value to q1's allowance.

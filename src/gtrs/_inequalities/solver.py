@@ -38,6 +38,8 @@ class WithInequalities:
     ) -> None:
         self.functions, self.given = (Function(forms[0]), Function(forms[1])), given
         self.sides, self.whole, self.prepare = Polyhedron.of(given, equalities), whole, prepare
+        if forms[0].is_single or forms[1].is_single:
+            self.whole = prepare(self.functions[0].form, self.functions[1].form, equalities)
         self.last: Iterate | None = None
         n, split = self.sides.n, self.sides.n + len(given.b)
         self.fields = {"bound_multipliers": slice(n)} if given.has_bounds else {}

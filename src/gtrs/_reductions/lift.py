@@ -123,22 +123,28 @@ def _terms(form: Form, x: Array) -> float:
     return float((sizes * abs(x) + 2 * abs(form.b)) @ abs(x)) + abs(form.c)
 
 
+def is_doubtful(request: Request, found: Evidence) -> bool:
+    """Whether an answer for single-precision data as it stands may have followed its rounding."""
+    q0, q1 = request.problem.q0, request.problem.q1
+    if found.kind != Kind.MINIMUM or found.x is None:
+        return found.kind != Kind.EMPTY
+    bound = min(abs(request.lb), abs(request.ub))
+    return may_follow_rounding(
+        found.multiplier, _terms(q0, found.x), _terms(q1, found.x), abs(q1.c) + bound,
+        q0.is_single and q0.A.lowest <= lift_share(True) * q0.A.norm, q1.is_single,
+    )  # fmt: skip
+
+
 def solve_single_precision(request: Request) -> Subproblems:
     """The data as it stands gives the answer, unless that may have followed its rounding."""
-    (q0, q1), control = (request.problem.q0, request.problem.q1), request.control
+    control = request.control
     inner = control.nested(control.rtol, control.atol, control.observer)
     yield request.about(request.problem.keep(_in_double_precision), inner)
     control.rejoin(inner)
     found, route = inner.evidence, control.route
-    is_doubtful = found.kind != Kind.EMPTY and not control.is_halted
-    if found.kind == Kind.MINIMUM and found.x is not None:
-        bound = min(abs(request.lb), abs(request.ub))
-        is_doubtful &= may_follow_rounding(
-            found.multiplier, _terms(q0, found.x), _terms(q1, found.x), abs(q1.c) + bound,
-            q0.is_single and q0.A.lowest <= lift_share(True) * q0.A.norm, q1.is_single,
-        )  # fmt: skip
+    needs_lift = not control.is_halted and is_doubtful(request, found)
     control.adopt(found)
-    if is_doubtful:
+    if needs_lift:
         control.adopt((yield from _solve_lifted(request, found)))
     if control.evidence is found:
         control.route = route
