@@ -25,6 +25,9 @@ from gtrs_ext._gate.gate import EPS, ROUNDING
 from gtrs_ext._gate.loops import CubicGate
 
 MOST_RADII = 60
+# Secants creep across a kink. After this many that do not halve the error in log(multiplier), the
+# radius is bisected.
+PATIENCE = 3
 SMALLEST_RADIUS, LARGEST_RADIUS = 1e-150, 1e150  # their squares are still normal numbers
 GAP_SHARE = 1 / 16  # of the allowed gap, what a subproblem may leave open
 # A step whose cubic term is under this share of its value is proved by its Lagrangian instead.
@@ -197,6 +200,12 @@ class _Search(Progress):
                 self._offer(step, None)
         return found.lower_bound - shift * (shift / self.weight) * (shift / self.weight) / 3
 
+    def _closes_by_lagrangian(self) -> bool:
+        for multiplier in (self.weight * self.best.length, self.best.multiplier):
+            if self.fun - self.bound > self._tolerance() and self.best.length:
+                self.bound = max(self.bound, self._lagrangian_bound(multiplier))
+        return self.fun - self.bound <= max(self._tolerance(), self.q0.allowance(self.best.x))
+
     def _try(self, radius: float, residual: float) -> _Step | None:
         """Solve at this radius, to this residual if it is positive, and keep what that gives."""
         self.poll()
@@ -229,6 +238,7 @@ class _Search(Progress):
         """The multiplier is nearly linear in 1 / radius, so secants in that converge fast."""
         low, high, last, radius = 0.0, math.inf, None, self._first_radius()
         was_rough, move, slope = False, 1.0, float(np.linalg.norm(self.q0.form.b))
+        least_miss, waited = math.inf, 0
         for _ in range(MOST_RADII):
             radius = min(max(radius, SMALLEST_RADIUS), LARGEST_RADIUS)
             if (step := self._try(radius, ROUGH_SHARE * move * slope * (move > FAR_MOVE))) is None:
@@ -237,9 +247,7 @@ class _Search(Progress):
             if self.is_rough and not multiplier:  # it has not yet grown to its length
                 move = 0.0
                 continue
-            if (
-                was_rough and not self.is_rough
-            ):  # the multipliers so far were too rough for this one
+            if was_rough and not self.is_rough:  # the multipliers so far were too rough for this
                 last = None
             was_rough = self.is_rough
             pole, is_secant = max(-step.slope, 0.0) / length, last is not None
@@ -262,13 +270,15 @@ class _Search(Progress):
                 return
             if change <= ROUNDING or high <= (1 + ROUNDING) * low:
                 break
-            if is_near and is_secant and self._cubic(length) < WEAK_TERM * abs(self.fun):
-                break
-            if not low < radius < high:
+            # Near a pole the multiplier may still be far off when the radius has settled.
+            is_weak = self._cubic(length) < WEAK_TERM * abs(self.fun)
+            if is_near and is_secant and is_weak and self._closes_by_lagrangian():
+                return
+            miss = abs(math.log(multiplier / self.weight / length or SMALLEST_RADIUS))
+            least_miss, waited = (miss, 0) if miss < least_miss / 2 else (least_miss, waited + 1)
+            if waited >= PATIENCE or not low < radius < high:
                 radius = math.sqrt(low * high) if 0 < low < high < math.inf else radius
-        for multiplier in (self.weight * self.best.length, self.best.multiplier):
-            if self.fun - self.bound > self._tolerance() and self.best.length:
-                self.bound = max(self.bound, self._lagrangian_bound(multiplier))
+        self._closes_by_lagrangian()
         if not self.control.time_left:
             self.poll()
 
