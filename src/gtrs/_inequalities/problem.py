@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gtrs._inequalities.function import Function
+from gtrs._inequalities.function import Function, linear_form
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.inequalities import Inequalities
 from gtrs._validation.numbers import Array, is_sparse
@@ -40,6 +40,8 @@ class Polyhedron(Sides):
     @classmethod
     def of(cls, given: Inequalities, equalities: Equalities | None) -> Polyhedron:
         """The rows of A_ub come before those of A_eq."""
+        if equalities is None and not len(given.b):
+            return cls(given.A, given.low, given.high)
         C, b = (given.A, given.b[:0]) if equalities is None else equalities
         low = np.concatenate([given.low, np.full(len(given.b), -math.inf), b])
         high = np.concatenate([given.high, given.b, b])
@@ -85,6 +87,12 @@ class Problem(NamedTuple):
     lb: float
     ub: float
     sides: Polyhedron
+
+    @classmethod
+    def of(cls, objective: Function, sides: Polyhedron) -> Problem:
+        """With no quadratic constraint."""
+        nothing = Function(linear_form(np.zeros(sides.n)))
+        return cls(objective, nothing, -math.inf, math.inf, sides)
 
     @property
     def limits_q1(self) -> bool:
