@@ -52,7 +52,7 @@ def drifting_allocation(rng):
 
 
 def unmixed_pixels(rng):
-    """A batch of fits: overlapping spectra, and a signal for each pixel. One SVD serves them all."""
+    """A batch of fits: overlapping spectra, and a signal for each pixel. One SVD serves all."""
     bands, n, pixels = 100, 16, 20_000 // SHRINK
     A = np.exp(-(np.subtract.outer(np.linspace(0, 1, bands), np.linspace(0, 1, n)) ** 2) * 60)
     Y = rng.dirichlet(np.ones(n), pixels) @ A.T + 0.01 * rng.normal(size=(pixels, bands))
@@ -67,7 +67,7 @@ def unmixed_pixels(rng):
 
 
 def curve_fit_steps(rng):
-    """Levenberg-Marquardt steps for a sum of decays, each with its own Jacobian. An SVD for each."""
+    """Levenberg-Marquardt steps for a sum of decays, with an SVD of each one's Jacobian."""
     t, problems = np.linspace(0, 10, 200)[:, None], []
     for _ in range(200 // SHRINK):
         decays = np.exp(-t * np.geomspace(0.2, 8, 5) * rng.lognormal(0, 0.1, 5))

@@ -28,7 +28,8 @@ class BatchRun:
         self, batch: Batch, stacks: Stacks, solve_alone: Callable[[Any], Result | None]
     ) -> None:
         self.batch, self.stacks, self.solve_alone = batch, stacks, solve_alone
-        self.done, self.route = 0, ("dense",)
+        self.done = 0
+        self.route: tuple[str, ...] = ("dense",)
         self.alone: dict[int, Result | None] = {}
 
     def advance(self, count: int) -> None:

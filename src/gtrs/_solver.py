@@ -39,9 +39,8 @@ class _Varying:
 
     def __init__(self, pair: Pair, takes_y: tuple[bool, bool]) -> None:
         self.pair, forms = pair, (pair.form0, pair.form1)
-        self.targets = tuple(
-            target_of(form) if takes else -1 for form, takes in zip(forms, takes_y, strict=True)
-        )
+        first, second = (target_of(forms[i]) if takes_y[i] else -1 for i in (0, 1))
+        self.targets = first, second
         self.sizes = {"b0": forms[0].A.n, "b1": forms[0].A.n}
         for i, target in enumerate(self.targets):
             self.sizes |= {f"y{i}": forms[i].squares[target].M.rows} if target >= 0 else {}

@@ -42,7 +42,8 @@ def _about(centre: float, start: float, q0: Posed, q1: Posed, E: Array | None) -
     """V A(centre) V' = I and V A1 V' = diag(values), unless both are diagonal already."""
     A0, A1, n, V, inverse = q0.form.A, q1.form.A, q0.form.A.n, None, None
     if E is None and A0.is_diagonal and A1.is_diagonal:
-        base, values, error_slope = A0.arrays()[0], A1.arrays()[0], q1.margins(1)
+        base, values = (np.asarray(A.diagonal_entries()) for A in (A0, A1))
+        error_slope = q1.margins(1)
         middle, error = base + centre * values, q0.margins(1) + abs(centre) * error_slope
     else:
         # An error under diag(m) is, in the new coordinates, under diag(c) sum(c), for c^2 = V^2 m.

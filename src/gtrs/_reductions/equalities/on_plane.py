@@ -35,7 +35,7 @@ class OnPlane:
     def __init__(self, problem: Prepared) -> None:
         assert problem.rows is not None
         self.forms, self.equalities = (problem.q0, problem.q1), problem.rows
-        self.first = problem.first and problem.first.keep(OnPlane)
+        self.first = None if problem.first is None else problem.share(OnPlane)
         self.planes: dict[bool, Plane] = {}  # by whether it has to be dense
         self.reduced: dict[Way, Reduced | Cause] = {}  # or why there is no such problem
 
