@@ -9,7 +9,8 @@ from gtrs_ext._core.status cimport INFEASIBLE, INVALID, OPTIMAL, UNBOUNDED
 
 cdef dict STALLS = {
     evidence.DEGENERATE:
-        b"Rounding errors hide the answer: the problem is too close to a degenerate one.",
+        b"Rounding errors hide the answer: the problem is too close to a degenerate one. Write "
+        b"squares with squared_norm, or add a small multiple of |x|^2 to q0.",
     evidence.BOUND_NEAR_EXTREME:
         b"No feasible point was found, but the bound is within rounding of the extreme of q1.",
     evidence.CONSTRAINT_SLOPES:
@@ -37,21 +38,25 @@ cdef dict STALLS = {
         b"The gap is still open after many times more iterations than variables: the problem is "
         b"very ill-conditioned. A preconditioner may help, and a maxiter lets it go on.",
     evidence.FACTOR_FAILED:
-        b"No certificate was found: the problem is too ill-conditioned even for a factorisation.",
+        b"No certificate was found: the problem is too ill-conditioned even for a factorisation. "
+        b"Rescale x, or try a larger rtol or atol.",
     evidence.DISTANT_ORIGIN:
         b"The origin is so far from the problem that rounding hides the answer. Measure x from a "
-        b"point near the answer, or pose squares by squared_norm.",
+        b"point near the answer, or write squares with squared_norm.",
     evidence.LONG_POINT:
         b"No certificate was found: x is so much longer than the data suggests that rounding hides "
         b"its error. Add a small multiple of |x|^2 to q0, or measure x from a nearer origin.",
-    evidence.NOISY_OPERATOR: b"The noise in an operator's products hides the answer.",
+    evidence.NOISY_OPERATOR:
+        b"The noise in an operator's products hides the answer. Compute them in double precision, "
+        b"or pass the matrix.",
     evidence.UNEVEN_COEFFICIENTS:
         b"The coefficients of q0 and q1 differ too much in size for double precision.",
     evidence.UNEVEN_VARIABLES:
         b"The variables differ too much in scale to apply A_eq accurately. Rescale x so that the "
         b"columns of A_eq and of any operator are of one size, or use method='dense'.",
     evidence.DEPENDENT_ROWS:
-        b"The linear equalities are so nearly dependent that they could not be met accurately.",
+        b"The linear equalities are so nearly dependent that they could not be met accurately. "
+        b"Leave out the rows of A_eq that are meant to be redundant.",
     evidence.OVERFLOW: b"The answer overflows double precision.",
     evidence.UNDERFLOW: b"The answer underflows double precision.",
     evidence.SQUARES_UNDERFLOW: b"The squares of some entries of M underflow: rescale x.",
