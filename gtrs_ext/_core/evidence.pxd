@@ -48,7 +48,7 @@ cdef struct Findings:  # the numbers that an engine has proved, and what they re
     double loose_gap  # what is allowed to an INFIMUM
     double doubt  # a gap that rounding may hide, although the bound does not show it
     double lift  # the part of the gap that comes from raising a matrix by its rounding errors
-    double null_level  # of its terms: the curvature that was taken for 0, if any was
+    double null_level  # the curvature that was taken for 0, if any, relative to its terms
     bint is_definite  # A(gamma) is proved definite, so the length of x was no choice
     bint may_drift  # A(gamma) is singular, and nothing has kept x short along its null space
     bint misses_extreme  # the bound lies beyond the extreme of q1, by no more than rounding

@@ -24,7 +24,7 @@ cdef inline bint is_unearned(double level, double terms_at_centre) noexcept nogi
 
 
 cdef inline double step_error(double terms) noexcept nogil:
-    """Of a lower bound that was proved about another origin, for a step with these terms.
+    """The error of a lower bound proved about another origin, for a step with these terms.
 
     The slopes and bounds there were rounded, and so is the result.
     """
@@ -32,7 +32,7 @@ cdef inline double step_error(double terms) noexcept nogil:
 
 
 cdef inline double faintest_curvature(double coarseness) noexcept nogil:
-    """Of its terms: what a proof of infeasibility takes for the curvature along a null vector.
+    """The relative curvature that a proof of infeasibility assumes along a null vector.
 
     A slope s there then lets q1 fall by s^2 over that. It is far under rounding, because such a
     slope also betrays lost digits: expanding about a distant t leaves s = eps |A||t|, and an error

@@ -18,7 +18,7 @@ cdef inline double default_failure_probability() noexcept nogil:
 
 
 cdef inline double loose_gap_share() noexcept nogil:
-    """Of q0's largest coefficient: the gap that is allowed to an infimum that is not attained."""
+    """The gap allowed to an infimum that is not attained, relative to q0's largest coefficient."""
     return 1e-8
 
 

@@ -18,11 +18,11 @@ from gtrs_ext._linalg.small cimport (
     shifted,
 )
 
-# Of the normal equations' size. It keeps their rounding from moving z along a null space.
+# This ridge, relative to the normal equations, keeps rounding from moving z along a null space.
 cdef double RIDGE = 2.0 ** -36
 cdef int STEPS = 4  # that take the ridge's effect out again
-cdef double LEAST_SLOPE = 2.0 ** -36  # of its terms: a smaller one may be rounding
-cdef int KEPT_BITS = 26  # of z: data of few digits can then be expanded about it exactly
+cdef double LEAST_SLOPE = 2.0 ** -36  # a slope under this share of its terms may be rounding
+cdef int KEPT_BITS = 26  # z is cut to these bits, so data of few digits is expanded exactly
 
 
 cdef inline double size_of(const ScaledProblem* p, const double* A) noexcept nogil:

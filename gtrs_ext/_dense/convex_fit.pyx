@@ -32,11 +32,11 @@ cdef enum:
     CHUNK = 512  # rows, likewise
     REFINEMENTS = 2  # after which the seminormal equations are as accurate as Q would make them
 
-# Of the weight at which the two matrices are of one size.
+# The first trial step in gamma, relative to the weight that gives both matrices one size.
 cdef double FIRST_TRIAL = 2.0 ** -9
-cdef double PRECISION = 2.0 ** -26  # of the last step in gamma, whose square enters the gap
+cdef double PRECISION = 2.0 ** -26  # the last relative step in gamma; its square enters the gap
 cdef double RESOLVED = 2.0 ** 10  # times its errors: a matrix whose Cholesky factor can steer
-cdef double MOST_DISTORTION = 1.0 / 4  # of a length |Rv|, by the errors of an orthogonal factor
+cdef double MOST_DISTORTION = 1.0 / 4  # the relative error in |Rv| that a QR factor may have
 # A rank is clear if the rest is at the level of rounding, and neither the part that is kept nor
 # the columns' lengths spread more than this.
 cdef double CLEAR_SPREAD = 2.0 ** 20

@@ -26,12 +26,13 @@ cdef int MAX_CENTRES = 6  # diagonalisations, each from a better gamma_hat
 # rounding errors. Over this ratio, gamma_hat moves.
 cdef double OFF_CENTRE = 2.0 ** 10
 cdef double SAFELY = 2.0 ** 8  # a diagonal entry this far above its error surely has its sign
-cdef double MOST_DROPPED = 2.0 ** -36  # of A(gamma_hat) = I: no larger a0 is taken for 0
+cdef double MOST_DROPPED = 2.0 ** -36  # no larger a0 is taken for 0, where A(gamma_hat) = I
 cdef Py_ssize_t ITERATED_ORDER = 8  # under this, the eigenvectors cost no more than the steps
 cdef int MAX_STEPS = 12, MAX_INDEFINITE = 3  # a problem that needs more is close to the hard case
-cdef double LAST_STEP = 2.0 ** -18  # of x: a series of three terms then has an error under eps
-cdef double NEAREST_POLE = 2.0 ** -20  # of gamma: any nearer, and rounding gamma moves x too far
-cdef double FLATTEST = 2.0 ** -8  # of its terms: a smaller gradient of q1 is near the extreme
+cdef double LAST_STEP = 2.0 ** -18  # for a step this small beside x, three terms err by under eps
+# The least distance from a pole, relative to gamma. Any nearer, and rounding gamma moves x too far.
+cdef double NEAREST_POLE = 2.0 ** -20
+cdef double FLATTEST = 2.0 ** -8  # a smaller relative gradient means q1 is near its extreme
 
 
 cdef struct Bracket:  # holds every multiplier of an allowed sign with A(gamma) >= 0

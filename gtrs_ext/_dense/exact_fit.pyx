@@ -13,9 +13,9 @@ from gtrs_ext._linalg.vectors cimport entries, new_array
 from gtrs_ext._matrix.form cimport Form
 from gtrs_ext._matrix.gram cimport Gram
 
-# Of the terms of x = M'w, over its length. With more, the rows are too near to dependent for MM'.
+# The terms of x = M'w may be this many times |x|. With more, MM' is too ill-conditioned to use.
 cdef double MOST_CANCELLATION = 2.0 ** 9
-cdef double SAFE_LENGTH = 2.0 ** 400  # of a row or x, and its inverse: their squares stay in range
+cdef double SAFE_LENGTH = 2.0 ** 400  # lengths between 1 / this and this can be squared safely
 cdef int STEPS = 2  # the second leaves the square of the first one's error
 
 

@@ -30,7 +30,8 @@ from gtrs_ext._linalg.small cimport (
 from gtrs_ext._linalg.vectors cimport entries, largest, new_array, vector_entries
 from gtrs_ext._matrix.matrix cimport point_layout
 
-cdef double WORST_CONDITION = 2.0 ** 13  # of the rows, each of length 1 in the variables' units
+# The largest condition number of the rows, each scaled to length 1 in the variables' units.
+cdef double WORST_CONDITION = 2.0 ** 13
 # Times the rows' condition: the factor on the errors of the reduced matrices. It covers the error
 # of the basis, and makes the distance of x from the rows a matter of second order in the bound.
 cdef double ROW_ERROR = 16

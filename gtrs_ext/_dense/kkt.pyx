@@ -18,10 +18,10 @@ from gtrs_ext._linalg.small cimport SMALL_ORDER, cholesky, copy, dot, fill, inve
 
 cnp.import_array()
 
-# Of Z'AZ, with the diagonal of |A0| + |gamma| |A1| scaled to 1. The error in gamma may leave a
-# singular matrix with eigenvalues of many eps, and this stays clear of those.
+# The largest condition number of Z'AZ, with the diagonal of |A0| + |gamma| |A1| scaled to 1. The
+# error in gamma may leave a singular matrix with eigenvalues of many eps; this avoids those.
 cdef double LARGEST_CONDITION = 1e12
-cdef double GRADIENT_ROUNDING = 64 * DBL_EPSILON  # of its terms: an entry of g under this is 0
+cdef double GRADIENT_ROUNDING = 64 * DBL_EPSILON  # an entry of g under this times its terms is 0
 # Work, in units of (n + 1)^3: under the first a second thread gains nothing, and the second takes
 # some milliseconds.
 cdef Py_ssize_t THREADED_WORK = 1 << 14, WORK_BETWEEN_SIGNALS = 1 << 22
@@ -213,7 +213,7 @@ def kkt_inverses(cnp.ndarray A0, cnp.ndarray A1, cnp.ndarray b1, x, gamma, is_ac
 
 
 def symmetric_parts(A):
-    """Of a stack of square matrices, as contiguous doubles: no copy, if that is what it holds."""
+    """(A + A') / 2 for each matrix of a stack, as contiguous doubles. It copies only if it must."""
     A = np.require(A, float, "CA")
     cdef Py_ssize_t i, j, member, n = A.shape[A.ndim - 1], count = A.size // (n * n)
     cdef const double* given = <double*>cnp.PyArray_DATA(A)

@@ -37,7 +37,7 @@ def shows_rounding(values, bint is_single):
 
 
 cpdef double lift_share(bint is_single) noexcept nogil:
-    """Of the sum of a row's sizes: what covers the rounding of a matrix that was computed."""
+    """The share of a row's absolute sum that covers the rounding of a computed matrix."""
     return 8 * (FLT_EPSILON if is_single else DBL_EPSILON)
 
 
@@ -62,7 +62,7 @@ cpdef bint is_slight(double lift, double gain, bint is_single) noexcept nogil:
 
 
 cdef void even_out(Py_ssize_t n, double* added) noexcept nogil:
-    """Of equally good points, an even lift chooses the shortest in the caller's units."""
+    """Make similar lifts equal, so that ties go to the shortest point in the caller's units."""
     cdef double largest = max_abs(n, added)
     cdef Py_ssize_t i
     for i in range(n):

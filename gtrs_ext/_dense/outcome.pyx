@@ -28,7 +28,8 @@ from gtrs_ext._dense.rays cimport find_feasible, find_ray
 from gtrs_ext._dense.spectrum cimport find_frame, refine_stationary
 from gtrs_ext._linalg.small cimport add_multiple, copy, dot, fill, max_abs
 
-cdef double ROUNDED_DATA = 4 * DBL_EPSILON  # of the terms of q1: how far they may move its extreme
+# Rounding the data may move the extreme of q1 by this share of its terms.
+cdef double ROUNDED_DATA = 4 * DBL_EPSILON
 # A number that ends in this many zero bits is taken not to have been rounded. The constants are
 # squares of the others in size, and so have fewer to spare.
 cdef int SPARE_BITS = 20, SPARE_BITS_OF_CONSTANT = 3

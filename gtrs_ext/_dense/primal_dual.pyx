@@ -23,13 +23,13 @@ from gtrs_ext._linalg.small cimport (
     add_multiple, cholesky, cholesky_solve, copy, dot, fill, max_abs, rescale,
 )
 
-cdef double SETTLED = 4 * DBL_EPSILON  # of its terms: a residual that no step can lower
-# Of the tolerated gap: what the error of q1, and the distance to the bound, may each take up.
+cdef double SETTLED = 4 * DBL_EPSILON  # no step can lower a residual of this share of its terms
+# The shares of the tolerated gap for the error of q1, and for the distance to the bound.
 cdef double ERROR_SHARE = 1.0 / 4, DISTANCE_SHARE = 1.0 / 8
 # Relative to x. A longer Newton step runs along a null space, and a shorter one is the last.
 cdef double LONGEST_STEP = 2.0 ** -10
 cdef double LAST_STEP = 2.0 ** -30
-cdef int MAX_STEPS = 4  # of Newton's method, and again onto the bound
+cdef int MAX_STEPS = 4  # the limit on Newton steps, and again on steps onto the bound
 cdef int MAX_PRECISE_STEPS = 60  # each is at most half of the one before; two or three are usual
 cdef double NUDGE_GROWTH = 8  # from eps of the way to gamma_hat
 cdef int MAX_NUDGES = 14  # the last goes 2^-13 of the way

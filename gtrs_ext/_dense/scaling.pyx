@@ -19,16 +19,16 @@ cdef int MODERATE = 64  # diagonal data within 2 to this power of 1 is used wher
 cdef int SIMILAR = 16  # lengths within 2 to this power of each other lead to the same answer
 cdef int LOPSIDED = -300  # under 2 to this power, a product of three coefficients is near underflow
 cdef int ABSENT = INT_MIN // 8  # the exponent of 0
-cdef int FITS = 3  # of the exponents by least squares, each weighted by the one before
+cdef int FITS = 3  # least-squares fits of the exponents, each weighted by the one before
 cdef double OUTLIER = 8  # bits under the fit, at which an entry has half its weight
 cdef double LINEAR_WEIGHT = 2.0 ** -6  # b only settles what the matrices leave open
-cdef double RIDGE = 2.0 ** -30  # of the diagonal: settles what changes no entry at all
+cdef double RIDGE = 2.0 ** -30  # a relative ridge, which fixes exponents that change no entry
 
 
 cdef struct Magnitudes:  # the exponents of the largest entries, for q0 and q1
     int[2] quadratic
     int[2] linear
-    int level  # of the nearer bound, less c1
+    int level  # the exponent of the nearer bound less c1
 
 
 cdef inline int size_of(double value) noexcept nogil:

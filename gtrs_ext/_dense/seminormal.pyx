@@ -32,7 +32,7 @@ from gtrs_ext._dense.run import run_dense
 
 cdef int MAX_STEPS = 8  # each gains many digits unless A(gamma) is nearly singular
 cdef double PRECISE_WORK = 4096  # entries, up to which twice the precision costs next to nothing
-cdef double PLAIN_ERROR = 1.0 / 16  # of the allowance: the error of a value in working precision
+cdef double PLAIN_ERROR = 1.0 / 16  # a working-precision value's error, over its allowance
 # Relative to x. The first step is not worth taking, and the second may be rounding noise.
 cdef double IDLE_STEP = 16 * DBL_EPSILON
 cdef double NOISY_STEP = 2.0 ** -30
@@ -42,7 +42,7 @@ cdef double FREE_SHARE = 2.0 ** -20
 
 
 cdef class Inverse:
-    """Of a positive definite K that is under A(gamma), for a caller in Python."""
+    """The inverse of a positive definite K <= A(gamma), for a caller in Python."""
 
     def times(self, v):
         raise NotImplementedError

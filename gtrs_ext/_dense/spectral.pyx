@@ -21,7 +21,7 @@ from gtrs_ext._matrix.matrix cimport point_layout
 cdef double CLEAR = 4
 CLEARANCE = CLEAR
 cdef Py_ssize_t POLISHED_SIZE = 40  # up to here a single solve polishes x, and so these do
-cdef double PRECISION = 2.0 ** -18  # of a step in gamma, whose cube is the error that it leaves
+cdef double PRECISION = 2.0 ** -18  # the last relative step in gamma; its cube is the error left
 
 
 cdef struct Equation:  # the secular equation of one diagonal problem

@@ -30,9 +30,9 @@ from gtrs_ext._gate.rule cimport Standard, Verdict, constants_of, judge
 from gtrs_ext._linalg.small cimport add_multiple, copy, dot, max_abs, shifted
 
 cdef int MAX_RECENTRINGS = 3  # one is usual: it leaves errors relative to its own step
-cdef double LONGEST_CORRECTION = 0.5  # of x. A longer step follows the data's rounding errors
-# Of the centre's distance. A smaller spread is rounding. Beside a larger one, the rounding of q1
-# moves the edge of the feasible set too little to be seen.
+cdef double LONGEST_CORRECTION = 0.5  # a step over this times |x| follows the data's rounding
+# Limits on `Extent.spread`, relative to the centre's distance. Under the first, the spread is only
+# rounding. Over the second, rounding q1 does not visibly move the edge of the feasible set.
 cdef double LEAST_SPREAD = 2.0 ** -40, BLURRED_SPREAD = 2.0 ** -16
 
 

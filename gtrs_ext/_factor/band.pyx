@@ -29,7 +29,7 @@ cdef double DENSE_FLOPS = 24  # and in a full matrix
 cdef double ASSEMBLY_WORK = 3  # for each entry that is scattered
 
 cdef enum:
-    THREADED_ORDER = 64  # of a block, from which LAPACK may start threads of its own
+    THREADED_ORDER = 64  # the block size from which LAPACK may start threads of its own
     NARROW = 8  # subdiagonals up to which LAPACK's call for each column costs more than its work
 
 
@@ -109,7 +109,7 @@ cdef class Band(Factor):
 
     @property
     def width(self):
-        """Of the band; None if there is none."""
+        """The width of the band; None if there is no band."""
         return self.ordering.width if self.ordering.banded else None
 
     cdef int allocate(self) except -1:

@@ -15,7 +15,7 @@ cdef class Schedule:
     cdef Pencil pencil
     cdef double step_work  # of an iteration without a factor
     cdef double next_review  # the count of products at which to think of factorising again
-    cdef double forecast  # of the products that are still to come without one
+    cdef double forecast  # the number of products still to come without a factor
     cdef Explicit A0, A1  # with every sum of squares formed; None until that is worth it
     cdef Factor band, mesh, low_rank  # the back ends that have been analysed, or None
     cdef Factor factor  # the one that was chosen, or None

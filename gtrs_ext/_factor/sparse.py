@@ -29,7 +29,7 @@ LEAST_FILL = 3  # entries of L for each of the matrix, in a mesh that is too wid
 # From a band of width w, as breadth-first search finds it, a mesh needs about this times w^3.
 SEPARATOR_FLOPS = 1.0
 
-WEAK_COUPLING = 1e-9  # of a row, beside a diagonal of 1: an incomplete factorisation drops it all
+WEAK_COUPLING = 1e-9  # a row's sum, beside a diagonal of 1, so small that incomplete LU drops it
 
 
 def likely_cost(A0: Explicit, A1: Explicit, width: int) -> float:

@@ -31,7 +31,7 @@ class LU:
 
 
 def factorised(A: Any, ordering: Any, **options: Any) -> LU | None:
-    """Of a CSC array; None if a pivot is exactly 0.
+    """The LU factors of a CSC array; None if a pivot is exactly 0.
 
     SciPy reports some failures to allocate as a RuntimeError too. They become a MemoryError.
     """

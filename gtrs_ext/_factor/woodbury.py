@@ -27,7 +27,7 @@ Array = NDArray[np.float64]
 # A solve's error, relative to that of a stable one, grows with the spread of the eigenvalues of
 # I + R'WR and 1. Up to this spread it stays far inside the margin that a certificate leaves.
 WIDEST_SPREAD = 1e11
-LARGEST_ERROR = 0.01  # of a solve, relative to its result, where rows are nearly dependent
+LARGEST_ERROR = 0.01  # the relative error that a solve may have, where rows are nearly dependent
 FORMED_ORDER = 4096  # up to this order a sum can be formed, which needs no definite D
 CALL_WORK = 2e4  # NumPy's overhead for a solve, in stored entries; a factorisation has 20 times it
 

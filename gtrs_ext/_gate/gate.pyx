@@ -26,11 +26,12 @@ from gtrs_ext._linalg.vectors cimport entries, largest, max_norm, new_array, vec
 from gtrs_ext._matrix.matrix cimport space_of
 
 EPS, ROUNDING, LOOSE_GAP_SHARE = DBL_EPSILON, rounding_level(1), loose_gap_share()
-# Of its terms: what a dependence between rows may leave of a column.
+# A combination of rows counts as zero if it cancels each column to this share of its terms.
 CANCELLED = visible_share(1)
-# Of the gradients: what the multipliers of the rows may leave uncancelled, whatever the gap.
+# The rows' multipliers may leave this share of the gradients uncancelled, whatever the gap.
 cdef double UNCANCELLED = 1.0 / 16
-cdef double FAR = 2.0 ** -10  # of the length of x: the least distance to another minimiser
+# Another minimiser must lie this far away, relative to the length of x.
+cdef double FAR = 2.0 ** -10
 
 
 cpdef double tolerated_gap(Control control, Form q0, double fun) noexcept:

@@ -21,8 +21,8 @@ cdef struct Function:  # x'Ax + 2b'x + c plus sums of squares, in memory that ot
     const double* b  # NULL for 0
     double c
     const Squares* squares
-    Py_ssize_t count  # of those
-    Py_ssize_t rows  # of all their matrices
+    Py_ssize_t count  # the number of sums of squares
+    Py_ssize_t rows  # the number of rows in all their matrices
     Py_ssize_t target  # the sum of squares that takes `y` in place of its own; or -1
     const double* y
     const double* sizes  # these four as in Posed, with NULL for None

@@ -33,7 +33,7 @@ cdef inline double constants_of(double c1, double lb, double ub) noexcept nogil:
 
 
 cdef inline double visible_share(double coarseness) noexcept nogil:
-    """Of a value: an error that shows in its first six digits, or two in single precision."""
+    """The relative error that shows in a value's first six digits, or two in single precision."""
     return 2.0 ** -20 * sqrt(coarseness)
 
 

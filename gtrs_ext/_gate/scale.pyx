@@ -18,7 +18,7 @@ from gtrs_ext._gate.posed import shaken
 
 
 cdef object relative_diagonal(Matrix A):
-    """Of a private matrix. An operator's counts as even."""
+    """|diag(A)| over its largest entry, for a private matrix. An operator's counts as constant."""
     diagonal = A.diagonal_entries()
     if diagonal is None or not diagonal.any():
         return np.full(A.n, 1.0 if A.norm else 0.0)

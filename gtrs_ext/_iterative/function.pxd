@@ -10,7 +10,7 @@ cdef enum Scrutiny:  # how far the rounding in a value has been looked into
     PRECISE  # and the value recomputed in twice the precision, as far as the entries are known
 
 
-cdef struct Evaluation:  # of q at x. The sizes are scaled so that eps times one is an error
+cdef struct Evaluation:  # q at x. The sizes are scaled so that eps times a size is an error
     double value
     double terms  # of the posed form: `rounding_level` of this is the allowance for q
     double noise  # the error in `value` is relative to this: `terms`, or less once PRECISE

@@ -15,9 +15,9 @@ from gtrs_ext._linalg.vectors cimport combine, dot
 
 
 cdef enum:
-    LEAST_EXPONENT = -1000  # of a unit whose inverse is finite
+    LEAST_EXPONENT = -1000  # the least exponent of a unit, so that its inverse is finite
 
-cdef double STRIDE = 1.0 / 16  # of the steps so far, between two looks at the Ritz pair
+cdef double STRIDE = 1.0 / 16  # the Ritz pair is checked whenever the steps grow by this share
 
 
 @cython.final

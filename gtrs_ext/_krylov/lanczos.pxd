@@ -19,7 +19,7 @@ cdef class Lanczos:
     cdef Weights weights
     cdef Matrix preconditioner  # or None
     cdef Vectors dual
-    cdef list chunks  # of the start and the kept vectors, allocated as they are needed
+    cdef list chunks  # storage for the start and the kept vectors, allocated as needed
     cdef double** slots
     cdef Py_ssize_t kept, allocated
     cdef Py_ssize_t early_steps  # that were taken with the pencil's first storage

@@ -15,7 +15,7 @@ from gtrs_ext._linalg.vectors cimport combine, entries, new_array, serial
 cdef double USEFUL_SPREAD = 64
 # And that up to which the squares of a preconditioned vector stay in range.
 cdef double WIDEST_SPREAD = 1e40
-# Of its norm, what is added to a caller's preconditioner. That bounds its condition, which the
+# This share of its norm is added to a caller's preconditioner. That bounds its condition, which the
 # certificate needs, and costs the certificate half as many steps again.
 cdef double PADDING = 1e-9
 

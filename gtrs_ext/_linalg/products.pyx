@@ -29,7 +29,7 @@ cdef enum:
     STRETCH = 16 * WINDOW  # rows of A0 before the same rows of A1, while v and out are in cache
     HEAVY_WINDOW = 4  # times the mean work, from which threads may divide a window
 
-cdef double UNINDEXED_WORK = 0.5  # of an entry that needs no gathering
+cdef double UNINDEXED_WORK = 0.5  # the relative work of an entry that needs no gathering
 
 
 cdef struct Share:  # out[first:last] = weight * (A v)[first:last], or += if `add`

@@ -25,7 +25,7 @@ from gtrs_ext._linalg.products cimport (
 cnp.import_array()
 
 cdef enum:
-    BUCKETS = 128  # of the sort by length
+    BUCKETS = 128  # the number of buckets in the sort by length
     LONG_ROW = 3  # a row is long from this many times the mean length, plus the next
     NEVER_LONG = 24
     FEW_ROWS = 4  # times the mean length: rows so few and long are as fast in CSR, and share better

@@ -10,14 +10,14 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 
 from gtrs_ext._core.simd cimport cloned
 
-cdef double DISC_ERROR = 4 * DBL_EPSILON  # of |centre| + radius: the rounding of a disc's end
-cdef double OVAL_ERROR = 2.0 ** -30  # of the same: far more than that of a long row's sum
-# Of two radii: in this range neither they nor the squares beside them underflow or overflow.
+cdef double DISC_ERROR = 4 * DBL_EPSILON  # the error of a disc's end, relative to |centre| + radius
+cdef double OVAL_ERROR = 2.0 ** -30  # the same for an oval: far over the error of a long row's sum
+# The least product of two radii, and the largest norm, for which the ovals' squares stay in range.
 cdef double LEAST_PRODUCT = 2.0 ** -900, LARGEST_NORM = 2.0 ** 400
-cdef double OUTLYING = 16  # times the mean radius, that of a row for which the ovals are tried
+cdef double OUTLYING = 16  # the ovals are tried for a row with this times the mean radius
 
 cdef enum:
-    CHAINS = 8  # of independent comparisons
+    CHAINS = 8  # the number of independent chains of comparisons
 
 
 cdef cloned survey(const double* centre, const double* radius, double weight, Py_ssize_t n,

@@ -7,7 +7,7 @@ cdef class Form:
     cdef readonly double c
     cdef readonly double least  # a value that q is known never to fall under, or -inf
     cdef public bint is_single  # its expanded matrix was rounded to single precision
-    cdef readonly tuple squares  # of Gram objects
+    cdef readonly tuple squares  # Gram objects
     cdef readonly Form rest  # q less the squares; None if there are none, or nothing else
 
     cdef Form private(self)

@@ -13,7 +13,7 @@ from gtrs_ext._matrix.operators cimport estimate_norm
 
 
 cdef enum:
-    MAX_EXPONENT = 1000  # of a factor, which must itself be a normal number
+    MAX_EXPONENT = 1000  # keeps a scale factor 2^exponent a normal number
 
 
 cdef double level_in(double level, int size) noexcept:

@@ -22,7 +22,7 @@ from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 # Work is counted in stored entries of a sparse product.
-SPARSE_WORK = 5.0  # of each multiplication in a product of sparse matrices
+SPARSE_WORK = 5.0  # the work of one multiplication in a product of sparse matrices
 DENSE_WORK = 1 / 24  # and of dense ones
 SAMPLED_COLUMNS = 64  # from which the size of a sparse M'M is estimated
 
@@ -72,7 +72,7 @@ def multiplications(gram: Gram) -> float:
 
 
 def price(A: Matrix) -> Price:
-    """Of `written_out([A])`."""
+    """The work and storage that `written_out([A])` takes."""
     work = entries = 0.0
     for part in A.parts():
         if isinstance(part, Explicit):

@@ -19,7 +19,7 @@ from gtrs_ext._matrix.operators cimport estimate_norm, probe
 
 ADJOINT_NAME = "M'M (is M.rmatvec the adjoint of M.matvec?)"
 
-cdef Py_ssize_t CACHED_ENTRIES = 2 ** 15  # of M, that a thread can read twice for the price of once
+cdef Py_ssize_t CACHED_ENTRIES = 2 ** 15  # a thread rereads this many entries of M from its cache
 cdef Py_ssize_t LEAST_ROWS = 16  # in such a block, or adding up the blocks costs more than it saves
 
 

@@ -19,7 +19,7 @@ from gtrs_ext._core.control import Halt
 
 cdef enum:
     PRODUCTS_BEFORE_TUNING = 20  # slicing costs about what it saves on this many
-    ENTRIES_PER_THREAD = 2048  # of a vector pass; with fewer, the barrier costs more than the pass
+    ENTRIES_PER_THREAD = 2048  # with fewer in a vector pass, the barrier costs more than the pass
 
 # The rounding error of an end of a Gershgorin disc, relative to its terms.
 cdef double DISC_ERROR = 4 * DBL_EPSILON

@@ -144,7 +144,7 @@ cdef class Basis:
         self.vectors = Vectors(problem.space.n, 3 * ROOM)
 
     cdef double* column(self, int array, int j) noexcept nogil:
-        """Of V, A0 V or A1 V, for `array` = 0, 1 or 2."""
+        """Column j of V, A0 V or A1 V, for `array` = 0, 1 or 2."""
         return self.vectors.at(array * ROOM + j)
 
     cdef double* candidate(self) noexcept nogil:

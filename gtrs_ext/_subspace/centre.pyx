@@ -22,8 +22,8 @@ from gtrs_ext._linalg.products cimport OPAQUE
 from gtrs_ext._linalg.vectors cimport Space, dot, entries, max_norm
 
 cdef double CENTRE_TOLERANCE = 1e-12  # LSQR's. A nearer centre would be lost in the data's rounding
-cdef double LONGEST = 2.0 ** 500  # of a length whose square stays in range
-cdef Py_ssize_t FEWEST_STEPS = 100  # of LSQR, which may also take as many as the solve did
+cdef double LONGEST = 2.0 ** 500  # a length under this has a square that stays in range
+cdef Py_ssize_t FEWEST_STEPS = 100  # LSQR may take this many steps, plus as many as the solve did
 
 
 cdef inline bint has_entries(Form q) noexcept:

@@ -26,7 +26,7 @@ from gtrs_ext._subspace.null_space cimport FALLS, SLOPED, STATIONARY
 
 # With the factor as P the eigenvalues are all 1, but for the rounding of the solves.
 cdef double FACTORED_MU = 0.5
-# Of what is left of the budget at z, the share that the loss may take.
+# The loss may take this share of what is left of the budget at z.
 cdef double USABLE = 0.99
 # Conjugate gradients aim this far under the loss that is needed, since fresh products differ.
 cdef double OVERSHOOT = 0.5
@@ -39,13 +39,13 @@ cdef double SURPRISE = 0.01
 cdef double NEGLIGIBLE_SHARE = 0.01
 # An earlier factor serves without a test while A(gamma) is at least this share of its matrix.
 cdef double LEAST_FACTOR_SHARE = 0.25
-# Of |A||x|: a residual so near to rounding that a semidefinite A is all the proof that it needs.
+# A residual under this times |A||x| is so near to rounding that a semidefinite A is proof enough.
 cdef double NEARLY_STATIONARY = 2.0 ** -36
-cdef double STRIDE = 1.0 / 8  # of the Lanczos steps so far, between two looks at the run
+cdef double STRIDE = 1.0 / 8  # the Lanczos run is checked whenever its steps grow by this share
 
 cdef enum:
-    RESTARTS = 3  # of conjugate gradients, from fresh products
-    INVERSE_STEPS = 40  # of Lanczos with a factor; after these a better shift gains more
+    RESTARTS = 3  # how often conjugate gradients may restart from fresh products
+    INVERSE_STEPS = 40  # Lanczos steps with one factor; after these a better shift gains more
     TEST_STEPS = 16  # that a Lanczos test takes with an earlier factor as P
     SHORTEST_STRIDE = 8
 

@@ -36,7 +36,7 @@ cdef double DISTANT = 100
 cdef double CONTRACTION = 0.25
 # So is one that raises the allowed gap by this factor, since only a longer x does that.
 cdef double ALLOWANCE_GROWTH = 16
-cdef double SAME = 1e-12  # of |x|^2, the square of a step that leaves the terms as they are
+cdef double SAME = 1e-12  # a step with |step|^2 under this times |x|^2 keeps the same terms
 # Relative to the norm, a curvature along x under which most of x may be a null vector.
 cdef double FLAT = 1e-3
 
@@ -211,7 +211,7 @@ cdef class Engine:
         return ray == REPORTED
 
     cdef int drop_null_part(self) except -1:
-        """Of the best point. What it gained along a slope that proves nothing cost it digits."""
+        """Remove the best point's part along a null slope that proved nothing but cost digits."""
         cdef Space space = self.problem.space
         cdef const double* x = entries(self.control.evidence.x)
         cdef const double* d = entries(self.null_slope)

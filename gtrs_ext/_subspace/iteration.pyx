@@ -25,11 +25,11 @@ from gtrs_ext._subspace.unbounded cimport may_be_unbounded, projection_error
 cdef double READY_SHARE = 0.1
 # Or the share of the gap by which the objective fell over the last eighth of the run.
 cdef double QUIET_SHARE = 1e-3
-# Of gamma g1, a residual that is the rounding of g0 + gamma g1.
+# A residual under this times |gamma g1| is only the rounding of g0 + gamma g1.
 cdef double LEAST_RESIDUAL = 4 * DBL_EPSILON
 # The share of |x|^2 along a null vector from which x counts as running away.
 cdef double RUNAWAY_SHARE = 0.9
-# Of a step's gain, the error in the recurred value from which the step may be a loss.
+# A step may be a loss once the recurred value's error exceeds this share of the step's gain.
 cdef double DRIFT_SHARE = 0.25
 # A factor is out of date once gamma has changed by this share.
 cdef double STALE = 0.25

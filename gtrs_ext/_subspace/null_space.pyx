@@ -30,7 +30,7 @@ from gtrs_ext._matrix.projected import Projected
 
 # An operator's row is taken to be no larger than this times what probes or its diagonal show.
 cdef double PROBE_MARGIN = 64
-cdef double UNEVEN = 2.0 ** -14  # of the norm: a probed row this small is not so by chance
+cdef double UNEVEN = 2.0 ** -14  # a probed row under this share of the norm is not so by chance
 # The slope that expanded data may leave on the null space, in rounding levels of its terms. A b
 # that was computed as M'y carries the rounding of terms that we cannot see.
 cdef double EXPANDED_SLOPE = 8
@@ -41,14 +41,14 @@ cdef double LARGEST_UNSEEN_SLOPE = 2.0 ** -13
 cdef double OVERSHOOT = 0.25
 # Only a part that was given expanded, with this share of the norm, may absorb an error of eps |A|.
 cdef double EXPANDED_SHARE = 1.0 / 16
-# Of the variables' units, up to which these proofs stand for a sum of terms, and on a plane.
+# The largest ratios of variable scales for these proofs: with a sum of terms, and on a plane.
 cdef double SUMMED_SPREAD = 2.0 ** 32, PROJECTED_SPREAD = 2.0 ** 22
 # A vector that projection shortens to this share had no part in the null space.
 cdef double VANISHED = 2.0 ** -30
 
 cdef enum:
     PROBES = 2
-    RESTARTS = 4  # of the iteration, from fresh products
+    RESTARTS = 4  # how often the iteration may start from fresh products
     STEPS_BETWEEN_LOOKS = 8  # at the fall of the function
 
 

@@ -175,7 +175,7 @@ cdef class Projection:
         return self.minimise(objective, shift0, 0, lb, ub).findings.kind == CURVE
 
     cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil:
-        """Of the projected combination, with its eigenvector unless NULL; or NaN."""
+        """The projected combination's least eigenvalue, or NaN. It fills `vector` unless NULL."""
         cdef int k = self.size, i, j
         cdef double M[ROOM * ROOM]
         cdef double values[ROOM]

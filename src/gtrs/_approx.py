@@ -94,7 +94,7 @@ class _Approximation:
 
 
 def _squared_length(problem: Problem, spectrum: Spectrum) -> float:
-    """Of the unit of x in which b0, b1 and c1 are no larger than the matrices."""
+    """The square of the unit of x in which b0, b1 and c1 are no larger than the matrices."""
     squares = [squared_norm(problem.q0.b) / spectrum.norm0 / spectrum.norm0]
     if spectrum.norm1 > 0:
         squares.append(squared_norm(problem.q1.b) / spectrum.norm1 / spectrum.norm1)

@@ -16,7 +16,7 @@ from gtrs._validation.stacks import Stacks
 from gtrs_ext._dense.batch import Batch
 
 CHUNK_SECONDS = 0.05  # between looks at Ctrl-C and the progress bar
-FIRST_CHUNK_ENTRIES = 2**14  # of one matrix stack: milliseconds, even if all are degenerate
+FIRST_CHUNK_ENTRIES = 2**14  # entries per stack in the first chunk: milliseconds at worst
 NUMBERS = ("fun", "lower_bound", "multiplier", "status", "message", "nit", "nmatvec")
 VECTORS = ("x", "direction", "other_x", *MULTIPLIERS)
 

@@ -26,7 +26,7 @@ from gtrs_ext._gate.loops import CubicGate
 
 MOST_RADII = 60
 SMALLEST_RADIUS, LARGEST_RADIUS = 1e-150, 1e150  # their squares are still normal numbers
-GAP_SHARE = 1 / 16  # of the allowed gap, what a subproblem may leave open
+GAP_SHARE = 1 / 16  # a subproblem may leave this share of the allowed gap open
 # A step whose cubic term is under this share of its value is proved by its Lagrangian instead.
 WEAK_TERM = 1e-3
 # While the radius moves by more than the first share, a solve needs no proof. It ends at a residual

@@ -100,7 +100,7 @@ def plan_for(request: Request) -> str:
 def drive(request: Request) -> None:
     """Conclude the request's Control. Only the gate turns a route's evidence into a claim."""
     problem, control = request.problem, request.control
-    outer, products = control.route, control.nmatvec  # of the reductions that have led here
+    outer, products = control.route, control.nmatvec  # left by the reductions that have led here
     for name, run, applies in ROUTES[plan_for(request)]:
         if applies is not None and not applies(request):
             continue

@@ -15,7 +15,7 @@ from gtrs._validation.numbers import as_real
 
 _OPTIONS = frozenset(inspect.signature(solve).parameters) - {"q0", "q1", "lb", "ub"}
 _BALL = Quadratic.squared_norm()  # keeps its prepared form for the latest size
-_LARGEST_SQUARE = 1e305  # of the radius or its inverse, which leaves room under the largest double
+_LARGEST_SQUARE = 1e305  # the limit on radius^2 and its inverse, well under the largest double
 _SHARED_BALL_SIZE = 100_000  # beyond this, holding that memory is worse than preparing it again
 
 

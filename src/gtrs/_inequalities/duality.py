@@ -19,7 +19,7 @@ from gtrs_ext._gate.gate import EPS, ROUNDING
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 
-GAP_SHARE = 1 / 4  # of the allowed gap, what a subproblem may leave open
+GAP_SHARE = 1 / 4  # a subproblem may leave this share of the allowed gap open
 EIGENVALUE_RTOL = 1e-2
 
 

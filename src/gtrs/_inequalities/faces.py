@@ -24,7 +24,7 @@ PATIENCE = 3  # the faces in a row that may fail to change fewer constraints tha
 MOST_ROWS = 128  # beyond this many active rows, a face costs more than many Newton steps
 DENSE_ROWS = 16  # up to this many are factorised fastest as an array
 FEW_CHANGES = 4  # after so few, the next face may well be the last
-SHORTER = 0.9  # of the longest gradient step that the curvature allows, the next to be tried
+SHORTER = 0.9  # a gradient step is retried at this share of the longest that the curvature allows
 FACE_RTOL = 1e-12  # tight, since multipliers have only half of the digits of the value
 
 

@@ -16,7 +16,7 @@ from gtrs._inequalities.problem import Iterate
 
 MOST_STEPS = 80
 PATIENCE = 8  # the steps in which the error must halve
-BOUNDARY_SHARE = 0.99  # of the way to the boundary, the longest step
+BOUNDARY_SHARE = 0.99  # a step goes at most this share of the way to the boundary
 WANTED, USABLE = 1e-10, 1e-5  # errors relative to the objective's change: to stop at, and to accept
 # Relative to the curvature, the largest weight of a row and the least of a variable. They keep the
 # matrix definite in floating point, and change only the steps and not the point that they tend to.

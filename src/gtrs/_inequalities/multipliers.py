@@ -31,11 +31,11 @@ GROWTH = 10.0  # the factor of that change
 LARGEST_PENALTY, LEAST_PROXIMITY = 1e9, 1e-20
 SLOW_ROUNDS = 3  # in which an error must halve, or else the problem may have no solution
 ROUND_RTOL = 1e-3  # a round ends at a step that gains under this share of the round's movement
-SEARCH_RTOL = 1e-2  # of the slope, at the end of a line search
-RUNAWAY = 1e30  # of the problem's length, the step that counts as infinite
-SETTLED = 8 * EPS  # of their terms, the errors at which there is nothing more to gain
+SEARCH_RTOL = 1e-2  # a line search ends when the slope has fallen to this share of the first
+RUNAWAY = 1e30  # a step of this many times the problem's length counts as infinite
+SETTLED = 8 * EPS  # errors under this share of their terms leave nothing more to gain
 ROUGH = 1e6  # times that, the errors that are accepted when the rounds run out
-CAPTURE = 1e-2  # of its length, the distance at which x is taken to tend to a known minimiser
+CAPTURE = 1e-2  # x is taken to tend to a known minimiser within this relative distance of it
 BALANCING_SWEEPS = 4
 
 
@@ -130,7 +130,7 @@ class Descent:
         """
         sides = self.problem.sides
         scales, at, (penalty, proximity) = self.scales, start, pace
-        penalties = np.full(3, penalty)  # of the bounds, the rows and q1
+        penalties = np.full(3, penalty)  # for the bounds, the rows and q1
         length, flat = scales.sizes(at.x, weight)
         errors, floors, slow = np.full(4, math.inf), np.zeros(4), np.zeros(2, int)
         ceiling, softness = math.inf, 0.0

@@ -33,10 +33,10 @@ MOST_ENTRIES = 2**24  # in a factor, or in an M'M that is formed
 LONG_ROW = 8  # a row is long if its outer product has this many entries for each variable
 NARROW_BAND = 32  # a band up to this width is factorised at once, and a wider one only if needed
 WIDE_BAND = 200  # beyond this width, a general sparse factor is faster
-STEP_RTOL = 1e-4  # of the preconditioned residual
+STEP_RTOL = 1e-4  # a step's iteration ends when the preconditioned residual falls by this factor
 SLOW_STEPS = 60  # a solve that takes more conjugate gradient steps asks for a better factor
 MOST_STEPS = 1000
-SHIFT_GROWTH = 100.0  # of the shift that makes a matrix definite
+SHIFT_GROWTH = 100.0  # a shift grows by this factor until it makes the matrix definite
 WOODBURY_FLOOR = 1e-12  # the least diagonal, beside the long rows', at which the identity is stable
 
 Solve = Callable[[Array], Array]

@@ -17,7 +17,7 @@ from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 
-# Of a direction's largest entry, the sizes under which the others are tried as 0.
+# Entries of a direction under each of these shares of its largest are tried as 0.
 NOISE_LEVELS = (0.0, 1e-13, 1e-9)
 MOST_EVENTS = 4  # that the search for one direction may raise
 

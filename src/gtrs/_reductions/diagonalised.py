@@ -93,7 +93,7 @@ class Account:
         dense_time = 1e4 + n * n * (100 + 0.2 * n)
         # An iteration factorises a dense pair once a solve, unless it has a ball's Krylov basis.
         is_factorised = not A1.is_diagonal and product >= n * n / 2
-        self.times = {  # of a route, beside its products
+        self.times = {  # the time of each route, apart from its products
             "subspace": 5e4 + is_factorised * n**3 / 50,
             "convex_fit": 1e4 + n * n * (20 + 0.1 * n),
             **dict.fromkeys(("row_space", "kronecker"), 0.0),

@@ -32,11 +32,11 @@ from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 # Work is counted in stored entries of a sparse product.
 PRODUCTS = 100  # with the pair, that an iterative solve and its certificate are taken to need
-VECTOR_WORK = 20  # of an iteration, for each variable
-CALL_WORK = 5e4  # of an iteration that calls Python, whatever its size
+VECTOR_WORK = 20  # the work of an iteration, for each variable
+CALL_WORK = 5e4  # the fixed work of an iteration that calls Python
 
-HARD_SHARE = 2.0**-20  # of the multiplier: how far it may move to make A(gamma) clearly definite
-NOISE = 4 * EPS  # of its terms: the error of a value, since an operator has no higher precision
+HARD_SHARE = 2.0**-20  # gamma may move by this share of itself to make A(gamma) clearly definite
+NOISE = 4 * EPS  # a value's error relative to its terms, since an operator has no higher precision
 
 
 class _Term(NamedTuple):
@@ -66,7 +66,7 @@ def _multiple_of_identity(part: Matrix) -> float | None:
 
 
 def _work(factor: Any, size: int) -> float:
-    """Of a product with the factor, among `size` variables."""
+    """The work of a product with the factor, among `size` variables."""
     if isinstance(factor, int):
         return 0.0
     columns = size / shape_of(factor)[1]

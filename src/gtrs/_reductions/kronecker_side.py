@@ -20,7 +20,7 @@ from gtrs_ext._matrix.forming import DENSE_WORK, as_explicit
 from gtrs_ext._matrix.intake import LARGEST_ENTRY
 
 LARGEST_ORDER = 4096  # beyond it, a single call of LAPACK takes longer than most time limits
-EIGEN_WORK = 0.2  # of an eigenproblem, in stored entries of a sparse product, over its order cubed
+EIGEN_WORK = 0.2  # an eigenproblem of order n costs as much as this times n^3 sparse entries
 UNDERFLOW = sys.float_info.min / EPS  # bounds what a sum of products loses to underflow
 
 

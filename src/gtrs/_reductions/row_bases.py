@@ -20,9 +20,9 @@ from gtrs_ext._gate.gate import EPS
 from gtrs_ext._linalg.long_rows import combination, lower_gram
 
 FEW_ROWS = 16  # for which BLAS spends more on packing them than on their products
-GRAM_ERROR = 16 * EPS  # of UU' and its factor, for short rows of length 1
-LARGEST_SKEW = 2.0**-30  # of a basis from UU'; with more, it could not close the usual gap
-SAFE_LENGTHS = 2.0**-480, 2.0**480  # of rows whose products neither underflow nor overflow
+GRAM_ERROR = 16 * EPS  # the error of UU' and its factor, for short rows of length 1
+LARGEST_SKEW = 2.0**-30  # a basis from UU' any further from orthonormal cannot close the usual gap
+SAFE_LENGTHS = 2.0**-480, 2.0**480  # products of rows of such lengths stay in range
 # Rows count as dependent only if that holds in each column, to this multiple of NULL_LEVEL.
 COLUMN_SLACK = 2.0**10
 

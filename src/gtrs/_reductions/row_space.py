@@ -25,12 +25,12 @@ from gtrs_ext._matrix.forming import DENSE_WORK
 
 # Work is counted in stored entries of a sparse product.
 PRODUCTS = 100  # with the pair, that an iterative solve and its certificate are taken to need
-ENGINE_WORK = 0.5  # of the dense engine, times the cube of its order
-SET_UP_WORK = 2e6  # of the reduction, whatever its size
-VECTOR_WORK = 20  # of an iteration, for each variable
+ENGINE_WORK = 0.5  # the dense engine's work is this times the cube of its order
+SET_UP_WORK = 2e6  # the fixed work of the reduction
+VECTOR_WORK = 20  # the work of an iteration, for each variable
 SPARSE_FILL = 4  # sparse rows are made dense if that takes at most this many times the memory
-INNER_SHARE = 1 / 4  # of the tolerated gap, for the reduced problem
-TIGHT = 8 * EPS  # of its terms: a distance from the bound that is not worth mending
+INNER_SHARE = 1 / 4  # the reduced problem gets this share of the tolerated gap
+TIGHT = 8 * EPS  # a miss of the bound under this share of q1's terms is not worth mending
 
 
 class RowSpace:

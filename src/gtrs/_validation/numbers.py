@@ -17,7 +17,7 @@ from gtrs_ext._matrix.intake import LARGEST_ENTRY, largest_entry
 
 Array = NDArray[Any]  # contiguous float64, or complex128 where a function says so
 
-IMAGINARY_NOISE = 1e-12  # of the real part: what rounding may leave in a number such as y^H y
+IMAGINARY_NOISE = 1e-12  # rounding may leave this |imag| / |real| in a number such as y^H y
 
 # Declared a plain predicate: SciPy's stubs narrow its argument to a class without attributes.
 is_sparse: Callable[[object], bool] = sp.issparse

@@ -28,7 +28,7 @@ NAMES = ("A0", "b0", "c0", "A1", "b1", "c1", "lb", "ub")
 CORE_AXES = (2, 1, 0, 2, 1, 0, 0, 0)  # the trailing axes that belong to one problem
 # Every input of a compiled Batch, in its order.
 INPUT_AXES = dict(zip(NAMES, CORE_AXES, strict=True)) | {"y0": 1, "y1": 1, "A_eq": 2, "b_eq": 1}
-BYTES_PER_MEMBER = 256  # of results, besides x and direction
+BYTES_PER_MEMBER = 256  # the size of a member's results, besides x and direction
 
 
 class Stacks(NamedTuple):

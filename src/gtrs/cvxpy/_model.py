@@ -37,7 +37,7 @@ class _Limits(NamedTuple):
     constraint: Any
     lb: float
     ub: float
-    slope: float  # of g in q1, at the bound; so g's dual value is gamma / slope
+    slope: float  # the derivative dq1/dg at the bound; so g's dual value is gamma / slope
 
 
 def _check_leaves(problem: Any) -> None:

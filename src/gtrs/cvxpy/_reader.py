@@ -31,7 +31,7 @@ from gtrs.cvxpy._rows import Rows
 from gtrs.cvxpy._separable import Separable, separable
 from gtrs.cvxpy._terms import Collector, Terms
 
-SHOWN_CHARACTERS = 120  # of an expression in an error
+SHOWN_CHARACTERS = 120  # an error shows this much of an expression
 
 
 def misfit(part: Any, reason: str) -> ValueError:
@@ -148,7 +148,7 @@ class Reader:
             return Rows.uniform(columns, self.n + 1, np.tile(units, expr.size))
         if isinstance(expr, real | imag | conj):
             inner = self.affine(expr.args[0])
-            part: Any = expr  # of the coefficients alone, since x is real
+            part: Any = expr  # applied to the coefficients alone, since x is real
             return inner.with_values(part.numeric([inner.values]))
         args, J = self._jacobian(expr)
         return J @ Rows.stacked([self.affine(arg) for arg in args])

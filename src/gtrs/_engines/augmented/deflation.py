@@ -15,7 +15,7 @@ from gtrs_ext._matrix.pencil import Pencil
 
 MOST_POWERS = 60
 SEPARATED = 0.9  # what the other eigenvalues must lie under, with room for the errors of a solve
-SOLVE_ERROR = 2.0**-6  # of a solve: the most that refinement may have to correct
+SOLVE_ERROR = 2.0**-6  # the largest relative error of a solve that refinement may have to correct
 
 
 class _Operator:

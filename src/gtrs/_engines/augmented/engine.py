@@ -22,19 +22,20 @@ from gtrs_ext._core.kinds import Cause, Kind
 from gtrs_ext._gate.gate import ROUNDING, tolerated_gap
 
 MOST_STEPS = 40  # five to ten are usual
-MOST_FAILURES = 4  # of the proof, after each of which the search goes on with what it lacked
-SETTLED = 1 / 16  # of the allowed gap: a step that gains less has converged
-BEARABLE = 2.0**-16  # of the value: the gate takes a little more for the rounding of q1
+MOST_FAILURES = 4  # the proof may fail this often; each failure gives the search what it lacked
+SETTLED = 1 / 16  # a step that gains less than this share of the allowed gap has converged
+BEARABLE = 2.0**-16  # q1's rounding may add this share of |q0| to the gap; the gate allows more
 STALE = 1 / 8  # the relative change of gamma from which the factor is renewed
 STEPS_PER_FACTOR = 3  # the most, since near a pole even a small change of gamma matters
 RIDGE_STEP, LEAST_RIDGE = 2.0**-12, 2.0**-86
 CLEAR = 16.0  # times the ridge: a curvature that the ridge does not hide
 INVERSE_ITERATIONS = 8  # so that a null vector gains CLEAR^8 on all that is clear
-FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFTS = 2.0**-30, 8.0, 14  # of gamma, in search of a definite one
+# Growing shifts of gamma seek a definite matrix. The first is at least this share of `balance`.
+FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFTS = 2.0**-30, 8.0, 14
 
 
 class Proof(NamedTuple):
-    fall: float  # of the Lagrangian under its value at x; inf if nothing is proved
+    fall: float  # how far the Lagrangian can fall under its value at x; inf if nothing is proved
     is_definite: bool
     hidden: float = 0.0  # the slope along directions whose curvature the ridge hides
 
@@ -199,7 +200,7 @@ class Run:
     def solve(self) -> None:
         search, control = self.search, self.control
         failures, age, previous, gain = 0, 0, math.inf, math.inf
-        inset = 0.0  # of the bounds, by which a step allows for being put back on the rows
+        inset = 0.0  # a step aims this far inside the bounds, to allow for its return to the rows
         for _ in range(MOST_STEPS):
             found, (at0, at1) = search.advance(self.lb + inset, self.ub - inset), search.at
             gamma, is_empty, age = found.multiplier, found.kind == Kind.EMPTY, age + 1

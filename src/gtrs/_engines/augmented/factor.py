@@ -27,7 +27,7 @@ from gtrs_ext._gate.gate import EPS
 # Scaling a block row decides where the pivots come from: from E first, and from S before the -1.
 SQUARES_SCALE, ROWS_SCALE, LONG_ROWS_SCALE = 2.0**-20, 2.0**20, 2.0**-30
 LONG_COLUMNS_SCALE = 2.0**-50  # so that, like long rows, they give the last pivots
-PLAIN_RIDGE = 16 * EPS  # of the expanded terms, whose rounding it outweighs
+PLAIN_RIDGE = 16 * EPS  # a ridge, relative to the expanded terms, that outweighs their rounding
 PIVOT_THRESHOLD = 0.1
 # Subtracted from the zero block, it passes redundant rows, and hides a singular value of E under
 # its root. The first outweighs the rounding of EE'. The second needs pivoting.

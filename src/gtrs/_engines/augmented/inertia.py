@@ -13,8 +13,8 @@ from gtrs._engines.augmented.terms import MOST_ROWS
 from gtrs_ext._factor.superlu import SYMMETRIC, factorised
 from gtrs_ext._gate.gate import EPS
 
-MARGIN = 32 * EPS  # of the diagonal: what covers the rounding of the count
-MOST_GROWTH = 16.0  # of a diagonal entry of |L||D||L'|, up to which that margin does
+MARGIN = 32 * EPS  # this share of the diagonal covers the rounding in the count of eigenvalues
+MOST_GROWTH = 16.0  # that margin holds while the diagonal of |L||D||L'| stays under this
 LEAST_SOFTNESS = 2.0**-44  # is subtracted from the zero block, and must outweigh its rounding
 
 

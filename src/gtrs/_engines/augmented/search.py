@@ -31,12 +31,12 @@ from gtrs_ext._matrix.intake import from_dense
 from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.twofold import twofold_product
 
-DERIVATIVES = 3  # of x(gamma), and as many inverse iterations
-DEPENDENT = 2.0**-30  # of its length: a vector with less left after orthogonalisation is dropped
+DERIVATIVES = 3  # the number of derivatives of x(gamma), and of inverse iterations
+DEPENDENT = 2.0**-30  # a vector is dropped if orthogonalisation leaves less than this share of it
 GRADED = 2.0**-20  # the spread of curvatures from which the basis is turned to their axes
 NEWTON_STEPS = 4  # each leaves only the rounding of its own length
 PROJECTIONS = 3  # onto the rows; each gains many digits unless they are nearly dependent
-RESOLVED = 2.0**-20  # of a vector: what a second projection may still take from it
+RESOLVED = 2.0**-20  # a second projection may still change a vector by this share of its length
 FIRST_RIDGE = 2.0**-50  # under it, rounding along a null vector of the squares would move x
 
 
@@ -168,7 +168,7 @@ class Search:
         return np.asarray(basis * units)
 
     def _curvatures(self, basis: Array, side: float) -> list[Array]:
-        """Of both functions on the basis, each with a ridge, so that no step follows rounding."""
+        """Both matrices on the basis, each with a ridge, so that no step follows rounding."""
         columns, images = np.ascontiguousarray(basis.T), [self.values(v, True) for v in basis]
         matrices = []
         for i, (q, sign) in enumerate(zip(self.posed, (1, side), strict=True)):

@@ -22,7 +22,7 @@ from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit
 
 SMALLEST = 300  # variables. The dense engines decide a smaller problem as fast
-SPARSE_SHARE = 1 / 8  # of n^2: with more entries than this, the matrices count as dense
+SPARSE_SHARE = 1 / 8  # matrices with more than this share of n^2 entries count as dense
 LONG = 4.0  # times the root of the order: the length from which a row is ordered last
 # Pivoting adds only a small multiple to the fill if all but a few rows and columns are this short.
 SHORT, FEW = 24, 8
@@ -30,8 +30,8 @@ SHORT, FEW = 24, 8
 MESH_WIDTH = 12.0
 SMALL_ORDER = 8000  # up to here an ordering takes little time, whatever the pattern
 MOST_ROWS = 1000  # that are ordered last, where their block of the factor is dense
-LARGEST_WORK = 2.0**35  # of a factorisation without pivoting: the sum of its squared column counts
-BYTES_PER_ENTRY = 400  # of a factor without pivoting, for it and for one with pivoting
+LARGEST_WORK = 2.0**35  # the limit on the sum of squared column counts of an unpivoted factor
+BYTES_PER_ENTRY = 400  # per entry of an unpivoted factor; it pays for a pivoted one too
 
 
 class Function(NamedTuple):
@@ -89,7 +89,7 @@ def long_rows(M: Any) -> Array:
 
 
 def _width(pattern: Any) -> int:
-    """Of its band, in the order of a breadth-first search."""
+    """The pattern's bandwidth, in the order of a breadth-first search."""
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     first, second = pattern.nonzero()
     return int(abs(place[first] - place[second]).max(initial=0))
@@ -124,7 +124,7 @@ class Terms:
 
     @cached_property
     def order(self) -> Any:
-        """Of the variables, for the formed matrix. Those with long columns come last."""
+        """The formed matrix's elimination order. Variables with long columns come last."""
         is_long = long_rows(self._formed)
         short = np.flatnonzero(~is_long)
         order = short[minimum_degree(self._formed[short][:, short])] if len(short) else short

@@ -33,7 +33,7 @@ class Block(NamedTuple):
     M: Array | None  # None for the identity
     W: Array | Matrix  # or its diagonal
     factor: float
-    roots: Array  # of the bounding diagonal of factor W
+    roots: Array  # the square roots of a diagonal that bounds factor W
 
     def rows(self) -> Array:
         if self.M is None:
@@ -171,7 +171,7 @@ class Stacked:
 
     @cached_property
     def lengths(self) -> Array:
-        """Of the columns of S; or more, so that any noise in them is under NULL_LEVEL of this."""
+        """The column lengths of S, raised so that any noise is under NULL_LEVEL times them."""
         lengths, noise = column_lengths(self.rows), self.posed.column_noise
         return lengths if noise is None else np.hypot(lengths, np.sqrt(noise) / NULL_LEVEL)
 

@@ -37,11 +37,11 @@ from gtrs_ext._gate.posed import PosedValue
 MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
 QUICK_ORDER = 40  # beyond this, a round at a poor weight costs more than a search for a good one
 CLOSE_GUESS = 2.0**12  # the ratio of the ends of a bracket on the multiplier that is good enough
-MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
-BLURRED = 2.0**-13  # of a value: an allowance that calls for a look at the length of x
-FAR = 2.0**10  # times the allowance at the centre: one that only that length explains
-LOSS_ERROR = 2.0**-16  # of a loss, from the errors of an ill-conditioned chart
-LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
+MAX_STALLS = 2  # the dense engine may stall this often in the rounds from one guess
+BLURRED = 2.0**-13  # an allowance over this share of a value calls for a check of the length of x
+FAR = 2.0**10  # only a long x explains an allowance this many times that at the centre
+LOSS_ERROR = 2.0**-16  # the relative error of a minimum's `loss`, from an ill-conditioned chart
+LIKELY_ERROR = 1 / 8  # actual rounding errors are about this share of the allowance
 
 
 def _blur(function: Combination, x: Array) -> float:
@@ -79,7 +79,7 @@ class Search:
     ) -> None:
         self.q0, self.q1, self.constraint = q0, constraint.q, constraint
         self.origin, self.space, self.control = origin, space, control
-        self.best: PosedValue | None = None  # of q0, at the best feasible point
+        self.best: PosedValue | None = None  # q0 at the best feasible point
         self.is_bounded = q0.form.least > -math.inf
         self.last_resort: Outcome | None = None  # one that leans on an allowance
         self.breaks_ties = True  # between minimisers, by a search for the shortest
@@ -129,10 +129,10 @@ class Search:
     def _tolerated(self, at0: PosedValue) -> float:
         return tolerated_gap(self.control, self.q0.form, at0.value)
 
-    # The multiplier is infinite.
+    # Bounds at or past the extreme of q1, where the multiplier is infinite.
 
     def _extreme(self, side: int) -> Minimum | Descent:
-        """Of side * q1."""
+        """The minimum of side * q1, or a direction in which it falls without bound."""
         if side not in self._extremes:
             self._extremes[side] = minimise([(side, self.q1)], self.origin, self.space)
         return self._extremes[side]

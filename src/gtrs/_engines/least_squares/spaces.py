@@ -55,7 +55,7 @@ class Span(Protocol):
         """A combination of the vectors."""
 
     def lengths(self, scale: Array) -> Array:
-        """Of the vectors times `scale`, with each entry as large as the scale of its error."""
+        """The lengths of the vectors times `scale`, taking each entry at its error's scale."""
 
     def split(self, function: Combination) -> Convex | Array:
         """Or a direction of negative curvature."""

@@ -17,10 +17,10 @@ from gtrs_ext._gate.posed import PosedValue
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_dense, from_diagonal
 
-EXPANSION_ERROR = 8 * EPS  # of the terms of a step
+EXPANSION_ERROR = 8 * EPS  # expanding about x errs by this share of the terms of a step
 LIFT = 16 * EPS  # times the order: what covers the rounding of a chart's matrices
 DAMPING = (1.0, 2.0**12, 2.0**16)  # multiples of that lift, until two have given a minimum
-STEADY = 2.0**-20  # of the data: a minimum that the lift changes by less is no effect of the lift
+STEADY = 2.0**-20  # a minimum that the lift changes by under this share of the data is genuine
 LONG = 2.0**30  # times the data: the squared length of a step that may be following rounding
 
 
@@ -104,7 +104,7 @@ class StepProblem:
         return step if lifted is None or self.is_long(lifted) else lifted
 
     def error(self, step: Step) -> float:
-        """Of the lower bound of a step that has a point and a finite multiplier."""
+        """The error in the lower bound of a step that has a point and a finite multiplier."""
         assert step.z is not None
         terms = 0.0
         for index, factor in enumerate((1.0, abs(step.multiplier))):

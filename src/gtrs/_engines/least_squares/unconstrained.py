@@ -15,12 +15,12 @@ from gtrs._validation.numbers import Array
 from gtrs_ext._gate.gate import EPS, null_curvature
 from gtrs_ext._gate.posed import PosedValue
 
-SLOPE_LEVEL = 64 * EPS  # of its terms: a slope that is rounding
+SLOPE_LEVEL = 64 * EPS  # a slope under this share of its terms is rounding
 # A caller's own M'M has an eigenvalue at rounding level where M'y has a slope of sqrt(eps). Under
 # this multiple of the rounding, a slope along such a direction proves nothing.
 DOUBTFUL_SLOPE = 2.0**-24 / SLOPE_LEVEL
-PLAIN_SLOPE = 2 * EPS / SLOPE_LEVEL  # of that rounding: a slope that betrays no lost digits
-MAX_STEPS = 8  # of Newton's method, which has only the rounding of its last step to mend
+PLAIN_SLOPE = 2 * EPS / SLOPE_LEVEL  # a slope under this times its rounding shows no lost digits
+MAX_STEPS = 8  # Newton steps; each has only the rounding of the last one to mend
 LEAST_PROGRESS = 16.0  # the factor by which a step must lower the loss for another to follow
 
 

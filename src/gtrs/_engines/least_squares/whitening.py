@@ -33,8 +33,8 @@ WEIGHT_BITS = 24
 WEIGHT_RATIO = 2.0**WEIGHT_BITS  # between charts that together miss no multiplier
 LARGEST_WEIGHT = 2.0**900
 CURVATURE_LEVEL = 8 * EPS  # times the order, as in the dense engine: an eigenvalue that is rounding
-CANCELLED = 4 * EPS  # of its terms: an entry of T'AT that is rounding
-CLEARLY_CURVED = 2.0**-30  # of the largest: the least singular value that moves the centre
+CANCELLED = 4 * EPS  # an entry of T'AT under this share of its terms is rounding
+CLEARLY_CURVED = 2.0**-30  # singular values under this times the largest do not move the centre
 LARGEST_GROWTH = 2.0**10  # in the rounding of a point, that shortening it may cause
 
 
@@ -118,7 +118,7 @@ class Subspace:
         return Subspace(np.c_[self.basis, other.basis], np.c_[self.bounds, other.bounds])
 
     def part(self, scaled: Array, sizes: Array) -> Subspace:
-        """Of these combinations of basis / sizes, whose errors are relative to their lengths."""
+        """The span of (basis / sizes) @ scaled. Each column's error is relative to its length."""
         errors = (scaled != 0) * column_lengths(scaled)
         return Subspace(self.basis / sizes @ scaled, self.bounds / sizes @ errors)
 

@@ -31,21 +31,21 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.pencil import Pencil
 
-MOST_STEPS = 400  # of a search. A factorisation or a scaling is better than more
+MOST_STEPS = 400  # the limit for one search; beyond it, a factorisation or a scaling is better
 MOST_TEST_STEPS = 3 * MOST_STEPS
 FEWEST_STEPS = 24  # before the Ritz values can tell how many are needed
 STEPS_TO_FEASIBILITY = 48
 STORE_BYTES, STORE_SHARE = 2**29, 1 / 4  # the most for the vectors, and of the memory
 STRIDE = 8  # the projected problem is solved whenever the steps have grown by this fraction
-GAP_SHARE = 1 / 2  # of the allowed gap, what the residual may cost
-MU_SHARE = 1 / 10  # of the least Ritz value: the curvature to prove
-GOOD_FLOOR = 1e-3  # of that value: a known curvature that costs less than proving a better one
-PRODUCT_ERROR = 16 * EPS  # of its terms
+GAP_SHARE = 1 / 2  # the residual may cost this share of the allowed gap
+MU_SHARE = 1 / 10  # the curvature to prove, as a share of the least Ritz value
+GOOD_FLOOR = 1e-3  # a known curvature over this share of that value is not worth improving
+PRODUCT_ERROR = 16 * EPS  # the error of a product, relative to its terms
 NOISY = 2.0**10  # the coarseness of an operator whose gap only the rounding allowance could close
 CLEAR = 16.0  # times the noise of a product and a projection: the least curvature that is trusted
 MOST_ATTEMPTS = 4  # at a proof, each with the curvature that the one before has exposed
 SETTLING_STEPS = 3  # onto the bound
-SETTLED = 1 / 8  # of q1's allowance, and of the gap through the multiplier: a miss that may stay
+SETTLED = 1 / 8  # x may miss the bound by this share of q1's allowance, and of the gap / |gamma|
 
 
 class Ball:
@@ -60,11 +60,11 @@ class Ball:
             self.index, self.frame = 1, frames.diagonal_frame(self.plane, problem.q0.A)
         self.posed: list[Posed] = []
         self.origin: Array | None = None  # the centre of the ball in the plane
-        self.levels = [0.0, 0.0]  # of the functions there
+        self.levels = [0.0, 0.0]  # the values of q0 and q1 there
         self.search: PlaneLanczos | None = None
         self.is_even = False  # nothing slopes at the origin, so the search has a random start
         self.needs_rows = False  # a test off the plane has failed
-        self.floors: dict[int, tuple[float, float]] = {}  # of +-A: with the test's probability
+        self.floors: dict[int, tuple[float, float]] = {}  # for +-A: a floor and its probability
 
 
 class Iterate(NamedTuple):

@@ -15,7 +15,7 @@ LARGEST_FILL = 4.0  # entries of the band for each of the matrix, up to which it
 
 class Band(NamedTuple):
     lower: Array  # as LAPACK stores it
-    order: Any  # of the rows in the band; None if that is their own
+    order: Any  # the order of the rows in the band; None if they keep their own
 
     def solve(self, v: Array) -> Array:
         if self.order is None:

@@ -31,7 +31,7 @@ from gtrs_ext._matrix.intake import from_diagonal
 from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Matrix
 
-DENSE_COPIES = 12  # of a matrix that is being reduced, at the peak
+DENSE_COPIES = 12  # reducing a matrix holds this many copies of it at the peak
 
 
 def _solve_for_basic(rows: DenseRows, basic: Array, right: Twofold) -> Twofold:
@@ -144,7 +144,7 @@ class Elimination:
         return self._step(z).flushed(EPS * len(z)).high
 
     def coordinates(self, step: Array) -> Array:
-        """Of the part of a step that lies in the plane."""
+        """The coordinates of the part of a step that lies in the plane."""
         if not len(self.left):
             return np.zeros(1)
         units = self.plane.units

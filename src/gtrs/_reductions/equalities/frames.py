@@ -17,8 +17,8 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 LARGEST_FACTOR = 6000  # the order up to which a Cholesky factor costs under a hundred products
-FACTOR_COPIES = 3  # of a dense matrix, at the peak of its factorisation
-FACTOR_MARGIN = 16 * EPS  # of the diagonal, times the root of the order: the factor's rounding
+FACTOR_COPIES = 3  # factorising a dense matrix holds this many copies of it at the peak
+FACTOR_MARGIN = 16 * EPS  # this times sqrt(n), relative to the diagonal, covers a factor's rounding
 
 
 class DiagonalFrame:

@@ -142,7 +142,7 @@ class Plane:
 
     @cached_property
     def _column_sizes(self) -> Array:
-        """Of E on the free variables, in `units` and with even rows; 1 for an empty one."""
+        """E's column sizes on the free variables, in `units` and with even rows; 1 if empty."""
         if 0 in self.on_free.shape:
             return np.ones(len(self.free))
         E = _with_even_rows(sp.csr_array(self.on_free) @ sp.diags_array(self.units))[0]
@@ -151,7 +151,7 @@ class Plane:
 
     @property
     def resolution(self) -> float:
-        """Of a vector in the plane, in twice the precision: an entry that is taken for noise.
+        """The share of a vector in the plane, in twice the precision, that is taken for noise.
 
         Beside a small column, the other variables of its rows are small in truth.
         """

@@ -36,7 +36,7 @@ class Expansion(NamedTuple):
 
 class FineValue(NamedTuple):
     whole: Expansion
-    plain: Expansion | None  # of what is not in the squares
+    plain: Expansion | None  # the part that is not in the squares
     residuals: list[Twofold]  # Mx - y for each of the squares
     rounding: float  # the error that a claim allows in the value
 

@@ -38,10 +38,10 @@ from gtrs_ext._matrix.projected import Projected
 
 # Up to this many rows, projecting adds a term of low rank, which a factorisation can use.
 LOW_RANK_ROWS = 64
-MARGIN = 1 / 4  # of the typical size of A0's eigenvalues, by which its shift is higher
+MARGIN = 1 / 4  # A0's shift is raised by this share of the typical size of its eigenvalues
 FAINT = 2.0**-36  # a term that is this much smaller in the plane than off it drowns in rounding
 DROWNED, FEW = 2.0**-40, 0.1  # so does a row this far under the largest; a few such may be noise
-VANISHING = 16 * EPS  # of its terms: what is left of one that is zero in the plane
+VANISHING = 16 * EPS  # a product that is zero in the plane may keep this share of its terms
 UNEVEN_UNITS = 2.0**10  # the spread from which the engine must work in the same ones
 NO_DIRECTION = math.sqrt(EPS)  # a plane that holds less than this of a random vector is a point
 SAME_METRIC = 16 * EPS  # the spread of a diagonal, in the metric, that is only rounding
@@ -261,7 +261,7 @@ class PlaneProjection:
         return self.plane.spread(self._project(self._project(z)))
 
     def coordinates(self, step: Array) -> Array:
-        """Of the part of a step that lies in the plane."""
+        """The coordinates of the part of a step that lies in the plane."""
         return self._project(step[self.plane.free])
 
     def preconditioner(self, K: Matrix) -> Matrix:

@@ -28,10 +28,10 @@ from gtrs_ext._gate.gate import EPS, tolerated_gap
 from gtrs_ext._matrix.form import Form
 
 REFINEMENTS = 2  # rounds after the first
-# Of the allowed gap, what an engine may use. Its rule for rtol sees q0's value at the origin in
-# place of the caller's c0, and the rounding of the reduced data needs room too.
+# An engine may use this share of the allowed gap. Its rule for rtol sees q0's value at the origin
+# in place of the caller's c0, and the rounding of the reduced data needs room too.
 GAP_SHARE = 1 / 4
-ROUNDING_SHARE = 1 / 8  # of a function's rounding level, what an engine may use
+ROUNDING_SHARE = 1 / 8  # an engine may use this share of a function's rounding level
 BEYOND_EXTREME = (1, 4, 16)  # in eps of a bound: one of these outweighs the rounding of q1
 # An operator with this many times a double's rounding gains nothing from a new origin, and the
 # certificate of a further round would search its noise for a gap that cannot be proved.

@@ -24,20 +24,21 @@ REDUNDANT = 16
 # Under this distance, rounding would tilt the computed span by more than the data's own errors.
 WELL_SEPARATED = 1 / 16
 BARELY_SEPARATED = 2.0**-44  # and under this one, refinement would converge slowly
-LEAST_TERMS = 2.0**-40  # of the largest entry: rows may miss by more than elimination flushes away
-LARGEST_EXPONENT = 100  # of a unit
+# This share of the largest entry is added to a row's terms, to cover what elimination flushes to 0.
+LEAST_TERMS = 2.0**-40
+LARGEST_EXPONENT = 100  # a variable's unit is at most 2 to this power
 LEAST_DIVISOR = 1e-300  # whose reciprocal is safely finite
-DENSE_COPIES = 5  # of E, at the peak of its factorisation
-NOISE_LEVELS = (2.0**-48, 2.0**-36, 2.0**-24)  # of its largest weight: each is tried
+DENSE_COPIES = 5  # factorising E holds this many copies of it at the peak
+NOISE_LEVELS = (2.0**-48, 2.0**-36, 2.0**-24)  # weights under each times the largest are tried as 0
 
 # Added to the diagonal of EE', to pass redundant rows. It is over the rounding of a pivot.
 RIDGE = 2.0**-44
 # In [a I, E'; E, -RIDGE I] the ridge is a times smaller, so that it hides far fewer rows.
 AUGMENTED_WEIGHT = 2.0**-30
-MOST_PASSES = 4  # of refinement in a projection
+MOST_PASSES = 4  # the limit on passes of refinement in a projection
 SETTLED = 4 * EPS  # the residual of a projection, relative to its terms, that ends them
 LONG_COLUMNS = 64  # the multiplications in EE' for each entry of E, from which it is not formed
-BYTES_PER_ENTRY = 200  # of E, for its copies and a factor that fills moderately
+BYTES_PER_ENTRY = 200  # per nonzero of E, for its copies and a factor that fills moderately
 
 
 def _inverse_transposed(R: Array) -> Array:
@@ -99,7 +100,7 @@ class DenseRows:
         self.kept, self.dropped = order[:rank], order[rank:]
         self.separation = float(distances.min(initial=1))
         T = _inverse_transposed(R[:rank, :rank]) if rank else np.zeros((0, 0))
-        self.mixtures = abs(R[:rank, rank:].T @ T)  # of the kept rows, in each dropped one
+        self.mixtures = abs(R[:rank, rank:].T @ T)  # each dropped row's weights on the kept ones
         self.T = T * self.scale[self.kept]
         if self.separation >= WELL_SEPARATED:
             self.Q = T @ F[self.kept]

@@ -14,7 +14,7 @@ from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
 
 SETTLING_STEPS = 3  # onto the bound. Each is exact but for rounding, which the next removes
-SETTLED_SHARE = 1 / 8  # of q1's rounding level, the miss that is left alone
+SETTLED_SHARE = 1 / 8  # a miss of the bound under this share of q1's rounding level is left alone
 
 
 class PlanePoint(NamedTuple):
@@ -25,7 +25,7 @@ class PlanePoint(NamedTuple):
 
 
 def _nearest_root(a: float, b: float, c: float) -> float:
-    """Of a t^2 + 2 b t + c, for b > 0; NaN if there is none."""
+    """The root of a t^2 + 2 b t + c that is nearest to 0, for b > 0; NaN if there is none."""
     discriminant = 1 - (a / b) * (c / b)
     return -(c / b) / (1 + math.sqrt(discriminant)) if discriminant >= 0 else math.nan
 

@@ -14,7 +14,7 @@ from gtrs._validation.numbers import is_sparse
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.maps import ExplicitMap
 
-WRITTEN_OUT_ENTRIES = 2**20  # of an operator M
+WRITTEN_OUT_ENTRIES = 2**20  # an operator M with up to this many entries is written out
 
 
 def _explicit(M: Any) -> Any:
