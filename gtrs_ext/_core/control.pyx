@@ -94,7 +94,7 @@ cdef class Control:
 
     @property
     def atol(self):
-        """In the engine's units."""
+        """The absolute tolerance, in the engine's units."""
         return self.tolerance().atol
 
     @property
@@ -111,7 +111,7 @@ cdef class Control:
         return max(self.limits.deadline - seconds(), 0.0)
 
     cdef Tolerance tolerance(self) noexcept nogil:
-        """In the engine's units."""
+        """The tolerances, in the engine's units."""
         return Tolerance(self.options.tolerance.rtol, self.options.tolerance.atol / self.units.q0)
 
     cdef bint is_watched(self) noexcept nogil:

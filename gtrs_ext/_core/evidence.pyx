@@ -104,7 +104,7 @@ cdef class Evidence:
         self.findings.lower_bound = -INFINITY
 
     cdef int change_units(self, Units units) except -1:
-        """From the outer units to the inner ones."""
+        """Convert from the outer units to the inner ones."""
         cdef Findings* findings = &self.findings
         self.x, self.direction = units.inward(self.x), units.inward(self.direction)
         self.other_x, self.witness = units.inward(self.other_x), units.inward(self.witness)

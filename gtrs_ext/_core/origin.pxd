@@ -9,7 +9,7 @@ from gtrs_ext._core.tolerances cimport rounding_level
 
 
 cdef inline bint is_distant_centre(double distance, double size) noexcept nogil:
-    """For a problem of this size, whether a solve about its centre gains five digits or more."""
+    """Whether solving a problem of this size about its centre gains five digits or more."""
     return 2.0 ** 8 * size < distance < INFINITY
 
 

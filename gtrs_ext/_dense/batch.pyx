@@ -330,7 +330,7 @@ cdef class Batch:
         return (min(codes) // 4, min(codes) // 2 % 2, bool(min(codes) % 2)) if codes else None
 
     def multipliers(self):
-        """Those of the minima so far."""
+        """The multipliers of the minima so far."""
         return [self.job.answers[i].findings.multiplier for i in range(self.job.stop)
                 if self.job.verdicts[i].status == OPTIMAL]
 

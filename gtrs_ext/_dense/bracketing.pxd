@@ -20,9 +20,9 @@ cdef enum:
 cdef inline double find_multiplier(Probe probe, void* context, double bound, double low,
                                    double high, double gamma, double precision,
                                    double* step) noexcept nogil:
-    """Where q1 meets the bound, in an interval with a finite end; or NaN. It starts at `gamma`.
+    """The gamma at which q1 meets the bound, in an interval with a finite end; or NaN.
 
-    It returns the last gamma that it has probed, and the `step` that remains from there. That is
+    It starts at `gamma`, and returns the last one probed, with the `step` that remains. That is
     under `precision` times the distance to the nearest pole, unless noise prevents it.
     """
     cdef double side = 1 if low >= 0 else -1  # away from 0

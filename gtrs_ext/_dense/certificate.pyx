@@ -64,7 +64,7 @@ cdef bint is_singular(const ScaledProblem* p, const PrimalDual* at) noexcept nog
 
 
 cdef Assessment assess(const ScaledProblem* p, const PrimalDual* at, double gap) noexcept nogil:
-    """For a gap that has been measured, or is infinite."""
+    """Assess a point whose gap has been measured, or is infinite."""
     cdef Assessment out = Assessment(is_feasible_point(p, at), False, False, is_singular(p, at),
                                      Sum(at.value.high, at.value.low), INFINITY, 0,
                                      fabs(violation(p, at, 0)), at.q0.terms, at.q1.terms)

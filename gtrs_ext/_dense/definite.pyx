@@ -129,7 +129,7 @@ cdef void cut_at_pivot(const ScaledProblem* p, double gamma, const double* L, Py
 
 cdef bint find_interior(const ScaledProblem* p, const Whitening* white, Bracket* bracket,
                         Candidate* found, Arena spare) noexcept nogil:
-    """From the factor of A0: whether its minimiser is feasible; if not, the multiplier's sign."""
+    """Decide from A0's factor whether q0's minimiser is feasible; if not, the multiplier's sign."""
     cdef Py_ssize_t n = p.n
     cdef double* y = take(&spare, n)
     cdef double level

@@ -16,11 +16,11 @@ from gtrs_ext._matrix.gram cimport Gram
 # The terms of x = M'w may be this many times |x|. With more, MM' is too ill-conditioned to use.
 cdef double MOST_CANCELLATION = 2.0 ** 9
 cdef double SAFE_LENGTH = 2.0 ** 400  # lengths between 1 / this and this can be squared safely
-cdef int STEPS = 2  # the second leaves the square of the first one's error
+cdef int STEPS = 2  # a solve and one refinement, which squares the relative error
 
 
 cdef Gram wide_fit(Form q):
-    """Its squares, if q is a constant plus a positive multiple of a wide, dense |Mx - y|^2."""
+    """The squares, if q is a constant plus a positive multiple of a wide, dense |Mx - y|^2."""
     if len(q.squares) != 1 or (q.rest is not None and (q.rest.A.norm or q.rest.b.any())):
         return None
     cdef Gram gram = q.squares[0]
@@ -79,5 +79,5 @@ def try_exact_fit(Posed q0 not None, Posed q1 not None, double lb, double ub,
     if not is_solved:
         return
     cdef PosedValue at1 = q1.at(x)
-    if at1.excess(ub) <= 0 <= at1.excess(lb):  # the bound is the least value of a sum of squares
+    if at1.excess(ub) <= 0 <= at1.excess(lb):  # x is feasible, and no sum of squares is under 0
         present_minimum(control, q0.at(x), at1, lb, ub, 0.0, INFINITY)

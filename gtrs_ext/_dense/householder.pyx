@@ -39,7 +39,7 @@ cdef double ROW_ERROR = 16
 
 cdef void choose_units(Py_ssize_t n, const double* sizes0, const double* sizes1,
                        double* units) noexcept nogil:
-    """Those in which the two diagonals, each over its largest entry, add up to 1."""
+    """The units in which the two diagonals, each over its largest entry, add up to 1."""
     cdef double top0 = max_abs(n, sizes0), top1 = max_abs(n, sizes1), size
     cdef Py_ssize_t j
     for j in range(n):

@@ -32,7 +32,7 @@ cdef bint is_rounded(Py_ssize_t count, const double* values, bint is_single) noe
 
 
 def shows_rounding(values, bint is_single):
-    """For a contiguous float64 array. Integers, for example, show none."""
+    """Whether a contiguous float64 array looks rounded. Integers, for example, do not."""
     return values.size > 0 and is_rounded(values.size, entries(values), is_single)
 
 
@@ -57,7 +57,7 @@ cpdef bint is_improvement(double plain_lift, double lift, double loss,
 
 
 cpdef bint is_slight(double lift, double gain, bint is_single) noexcept nogil:
-    """Beside what x gains on the origin. A larger lift has stopped a fall that is no rounding."""
+    """Whether the lift is small beside x's gain on the origin. If not, it stopped a true fall."""
     return lift <= 2 * visible_share(FLT_EPSILON / DBL_EPSILON if is_single else 1) * fabs(gain)
 
 

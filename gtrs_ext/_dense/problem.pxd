@@ -93,7 +93,7 @@ cdef inline double doubt() noexcept nogil:
 
 
 cdef inline double vanishing() noexcept nogil:
-    """In scaled data: far under any rounding error, and far over all that underflow can lose."""
+    """A size in scaled data: far under any rounding error, and far over what underflow can lose."""
     return 2.0 ** -800
 
 

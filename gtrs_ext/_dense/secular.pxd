@@ -34,7 +34,7 @@ cdef double find_root(const ScaledProblem* p, const Origin* origin, double side,
 
 
 cdef inline double model_step(double f, const Secular* at, double side) noexcept nogil:
-    """To the root of C + K / (delta - pole)^2 fitted to f, f' and f''; NaN if it has none."""
+    """The step to the root of C + K / (delta - pole)^2 fitted to f, f' and f''; NaN if none."""
     cdef double newton = f / (2 * at.fall)
     cdef double r = sqrt(1 - 2 * side * at.bend / at.fall * newton)
     return 2 * newton / (r * (1 + r))

@@ -111,7 +111,7 @@ cdef void open_poles(const ScaledProblem* p, Origin* origin) noexcept nogil:
 
 
 cdef double first_guess(const Origin* origin, double side, double level) noexcept nogil:
-    """From f(delta) ~ weight / delta^2 + rest - 2 fall delta."""
+    """Guess the root from f(delta) ~ weight / delta^2 + rest - 2 fall delta."""
     cdef double rest = side * (origin.slopes.level + origin.extreme - level), step
     cdef double balance = cbrt(origin.weight / (2 * origin.slopes.fall)) if origin.weight else 0.0
     if rest <= 0:

@@ -155,7 +155,7 @@ cdef double relative_length(const Task* task, double gamma, const double* step,
 
 cdef bint is_on_bound(Py_ssize_t n, const Value* at1, const double* x,
                       double excess) noexcept nogil:
-    """To what rounding x can do. A step that is short beside a distant x may do far more."""
+    """Whether rounding x explains the excess. A step that is short beside x may do far more."""
     cdef double terms = 0
     cdef Py_ssize_t i
     for i in range(n):

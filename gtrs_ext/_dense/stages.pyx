@@ -38,7 +38,7 @@ cdef double LEAST_SPREAD = 2.0 ** -40, BLURRED_SPREAD = 2.0 ** -16
 
 cdef double step_terms(const ScaledProblem* p, const DenseProblem* moved, const Candidate* step,
                        Arena spare) noexcept nogil:
-    """Those of the Lagrangian, whose data was rounded when the origin moved."""
+    """The Lagrangian's terms for a step, from data that was rounded when the origin moved."""
     cdef double* gradient = take(&spare, p.n)
     cdef double terms0 = evaluate_gradient(p, p.q0.A, moved.q0.b, step.x, gradient, spare).terms
     cdef double terms1 = evaluate_gradient(p, p.q1.A, moved.q1.b, step.x, gradient, spare).terms

@@ -34,7 +34,7 @@ cdef enum:
 
 
 def widest_band(double n, double cost, double size):
-    """That could be factorised at this cost, in this many bytes."""
+    """The widest band that could be factorised at this cost, in this many bytes."""
     return int(min(sqrt(cost * BAND_FLOPS / n), size / 8 / n, n / 3))
 
 

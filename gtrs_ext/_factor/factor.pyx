@@ -19,7 +19,7 @@ cdef class Factor(Matrix):
 
 @cython.final
 cdef class PythonFactor(Factor):
-    """For a back end with `n`, `cost`, `work`, `size`, `factorise` and `solve(v)`."""
+    """Wraps a Python back end with `n`, `cost`, `work`, `size`, `factorise` and `solve(v)`."""
 
     def __init__(self, back_end):
         self.back_end, self.n = back_end, back_end.n

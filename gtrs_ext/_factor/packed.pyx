@@ -28,7 +28,7 @@ cdef class PackedBand:
             self.is_definite = not failed
 
     def solve(self, v):
-        """For a vector, or for each column of an array."""
+        """Solve for a vector, or for each column of an array."""
         if len(v) != self.n:
             raise ValueError(f"expected {self.n} rows")
         if self.width > NARROW:

@@ -57,7 +57,7 @@ cdef Factor updated(Pencil pencil, Factor base):
 
 
 cdef Explicit formed(list matrices, Matrix whole):
-    """Their sum, with the precision that is left of the matrix that they are terms of."""
+    """The sum of these terms of `whole`, formed, with the precision that is left of `whole`."""
     cdef Explicit result = written_out(matrices)
     parts = [part for A in matrices for part in (<Matrix>A).parts()]
     if result not in parts:  # else others hold it too

@@ -42,7 +42,7 @@ def fits(A0: Matrix, A1: Matrix) -> bool:
 
 
 def sparse_parts(A0: Matrix, A1: Matrix) -> list[list[Matrix]] | None:
-    """Those of each matrix, if their factor is to be updated by the other parts."""
+    """The sparse parts of each matrix, if their factor is to be updated by the other parts."""
     is_projected = isinstance(A0, Projected) or isinstance(A1, Projected)
     if fits(A0, A1) or not (is_projected or A0.n > FORMED_ORDER):
         return None

@@ -84,7 +84,7 @@ cdef double length(v) except? -1:
 
 
 cdef double norm_of(Posed q) except? -1:
-    """At least that of its matrix."""
+    """An upper bound on the norm of q's matrix."""
     return q.sizes.sum() if q.form.squares else q.sizes.max()
 
 
@@ -106,7 +106,7 @@ cdef int trend(Form q, PosedValue at, PosedValue along, double blur) except -2:
 
 
 cdef class Gate:
-    """For q0, q1, and the equalities `rows.A @ x == rows.b` if there are any."""
+    """Judges evidence for q0, q1, and the equalities `rows.A @ x == rows.b` if there are any."""
 
     def __cinit__(self, Form q0 not None, Form q1 not None, rows=None, **of_subclass):
         self.q0, self.q1 = q0, q1

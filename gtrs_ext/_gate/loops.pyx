@@ -183,7 +183,7 @@ cdef class Sides:
 
 @cython.final
 cdef class InequalityGate(Gate):
-    """For q0 and q1 on a polyhedron. The evidence's `eq_multipliers` are y, those of its sides.
+    """The gate on a polyhedron. The evidence's `eq_multipliers` are y, those of its sides.
 
     A lower bound is one for the objective q0 + y'((x, Cx) - ends), so the gap is held to the
     allowance of that function.
@@ -195,7 +195,7 @@ cdef class InequalityGate(Gate):
         self.sides, self.E = sides, sides.rows
 
     def lagrangian_allowance(self, PosedValue at0 not None, y):
-        """That of q0, and that of each constraint times its multiplier."""
+        """The allowance of q0, plus that of each constraint times its multiplier."""
         cdef Py_ssize_t n = self.sides.n, i
         allowances = self.sides.allowances(at0.x)
         cdef double added = abs_dot(serial(len(allowances)), vector_entries(y, len(allowances)),
@@ -221,7 +221,7 @@ cdef class InequalityGate(Gate):
         return ExplicitMap(rows), ends
 
     cdef tuple row_residuals(self, x, bint homogeneous=False):
-        """From the ends that the multipliers belong to."""
+        """The rows' residuals, measured from the ends that the multipliers belong to."""
         ends = self.sides.ends(self.control.evidence.eq_multipliers)
         return self.sides.precisely(x) - ends, self.sides.allowances(x) / rounding_level(1)
 
@@ -255,7 +255,7 @@ cdef class InequalityGate(Gate):
 
 @cython.final
 cdef class CubicGate(Gate):
-    """For the objective q0 + (2/3) weight q1^(3/2), with a positive definite q1 and no bounds."""
+    """The gate for q0 + (2/3) weight q1^(3/2), with a positive definite q1 and no bounds."""
 
     cdef double weight
 

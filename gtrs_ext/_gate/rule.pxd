@@ -42,16 +42,16 @@ cdef inline Verdict stall(Cause cause) noexcept nogil:
 
 
 cdef inline Verdict too_long(double scale) noexcept nogil:
-    """The allowance at x would do, but it is large only because x is."""
+    """The stall for an allowance that would do, but is large only because x is large."""
     return Verdict(STALLED, LONG_POINT, 0, isnan(scale))
 
 
 cdef inline bint is_invisible(double violation, double scale,
                               const Standard* standard) noexcept nogil:
-    """Beside terms of this size.
+    """Whether a violation is negligible beside terms of size `scale`.
 
-    A bound on a misfit may lie far under them. A violation that shows in its first two digits must
-    be no more than the rounding of the residuals at a point of moderate length.
+    A bound on a misfit may be far smaller than the terms. A violation that shows in the bound's
+    first two digits must be within the rounding of the residuals at a point of moderate length.
     """
     cdef double bound = standard.misfit_bound
     cdef double error = 2.0 ** 14 * rounding_level(standard.coarseness1) * sqrt(scale)
@@ -68,16 +68,16 @@ cdef inline bint is_visibly_infeasible(const Reading* at, const Standard* standa
 
 cdef inline Verdict judge_gap(const Findings* found, const Reading* at,
                               const Standard* standard) noexcept nogil:
-    """For a feasible point. One that undercuts the bound owes its value to its violation."""
+    """Judge a feasible point. A value under the lower bound comes from violating the constraint."""
     cdef double width = max(fabs(at.fun - found.lower_bound) - DBL_EPSILON * fabs(at.fun),
                             found.doubt)
     if width <= max(allowed_gap(standard.tolerance, at.fun, standard.c0, 0),
                     found.loose_gap if found.kind == INFIMUM else 0.0):
         return Verdict(OPTIMAL, found.cause, 0, False)
 
-    # The rounding of q1 costs the multiplier times as much in q0. That counts where q1 has the
-    # coarser precision, and otherwise, like a lift, while it leaves the value four digits; or 3% of
-    # it, beside an operator in single precision.
+    # An error in q1 costs |gamma| times as much in q0. That cost is allowed for if q1 has the
+    # coarser precision. Otherwise it is capped, as a lift is, so that four digits of the value
+    # stay right; beside an operator in single precision, the cap is 3% of the value.
     cdef double coarseness = max(standard.coarseness0, standard.coarseness1)
     cdef double size = min(fabs(at.fun), fabs(at.fun - standard.c0))
     cdef double four_digits = min(2.0 ** 7 * visible_share(coarseness), 2.0 ** -5) * size
@@ -88,8 +88,8 @@ cdef inline Verdict judge_gap(const Findings* found, const Reading* at,
     if not width <= allowance < INFINITY:
         return stall(found.cause)
 
-    # An allowance far beyond that at the problem's own scale is owed to the length of x. It may
-    # leave the value four digits; or nine, where x may have drifted along a null vector.
+    # An allowance far beyond that at the problem's own scale comes from the length of x. The gap
+    # must then leave four digits of the value; or nine, if x may have drifted along a null vector.
     cdef double own = coarseness * rounding_level(at.scale0)
     cdef double harmless = 2.0 ** -30 * coarseness * size if found.may_drift else four_digits
     if not (found.is_definite or found.kind == INFIMUM or width <= min(harmless, four_digits)

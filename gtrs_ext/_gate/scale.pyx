@@ -34,7 +34,7 @@ cdef double stationary_distance(Matrix A, b, double slope) except -1:
 
 
 cdef double terms_at(Form q, Matrix A, double length, double slope, units) except? -1:
-    """But for c. The norm misses entries between variables whose diagonal entries are small."""
+    """The terms without c. The norm misses entries between variables with small diagonals."""
     cdef double terms = dimension(space_of(A)) * A.norm
     if A.layout.kind != OPAQUE:
         sizes = new_array(A.n)

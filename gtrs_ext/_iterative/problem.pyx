@@ -121,7 +121,7 @@ cdef class Problem:
         return 0
 
     cdef int recompute_q1(self, Point* point, double gamma) except -1 nogil:
-        """Where gamma makes its rounding matter, or that blurs the edge of the feasible set."""
+        """Evaluate q1 again if gamma magnifies its rounding, or that blurs the feasible set."""
         cdef double margin = min(fabs(point.q1.value - self.lb), fabs(self.ub - point.q1.value))
         cdef double depth = INFINITY  # about how far q1 can move into the set
         if margin <= rounding_level(point.q1.ceiling) and self.pencil.A1.norm > 0:
@@ -266,7 +266,7 @@ cdef class Problem:
         return 0
 
     cdef Reading reading(self, const Point* point) noexcept nogil:
-        """Its allowances may be too low if the terms are still rough."""
+        """The point's reading. Its allowances may be too low if the terms are still rough."""
         return Reading(point.q0.value, self.violation(point.q1.value),
                        rounding_level(point.q0.terms), rounding_level(point.q1.terms), self.scale0,
                        self.scale1)

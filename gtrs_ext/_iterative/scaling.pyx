@@ -99,7 +99,7 @@ cdef int as_exponent(double size) noexcept:
 
 
 cdef Pencil pencil_of(Form q0, Form q1, Control control):
-    """Its matrices have the precision of their products. The forms keep that of the posed data."""
+    """The forms' pencil, with the precision of its products. The forms keep that of the data."""
     cdef double coarseness0 = product_coarseness(q0.A, q0.squares) if q0.squares else 0
     cdef double coarseness1 = product_coarseness(q1.A, q1.squares) if q1.squares else 0
     cdef Pencil pencil = Pencil(unshared(q0.A) if coarseness0 > q0.A.coarseness else q0.A,

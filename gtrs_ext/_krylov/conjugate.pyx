@@ -11,7 +11,7 @@ from gtrs_ext._linalg.vectors cimport Space, combine, combine_dot, copy, dot
 
 @cython.final
 cdef class ConjugateGradients:
-    """For a definite A. The caller sets d and r before `restart`."""
+    """Conjugate gradients for a definite A. The caller sets d and r before `restart`."""
 
     def __cinit__(self, Pencil pencil not None):
         self.pencil, self.vectors = pencil, Vectors(pencil.space.n, 4)

@@ -178,7 +178,7 @@ cdef void tall_part(void* context, int part, int parts) noexcept nogil:
 
 
 cdef inline Py_ssize_t partial_stride(Py_ssize_t length) noexcept nogil:
-    """With two lines between partial results, which threads then never fetch from each other."""
+    """Leaves two cache lines between partial results, so that threads never share one."""
     return (length + 3 * LINE - 1) // LINE * LINE
 
 

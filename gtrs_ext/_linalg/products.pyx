@@ -140,7 +140,7 @@ cdef inline inlined tile_product(const Slices* S, const column_t* columns, const
 
 
 cdef inline inlined put_window(const Share* job, Py_ssize_t top, const double* sums) noexcept nogil:
-    """Those of the rows top to top + WINDOW that belong to the job."""
+    """Store the sums of those rows from top to top + WINDOW that belong to the job."""
     cdef Py_ssize_t first = max(job.first - top, 0), last = min(job.last - top, WINDOW), i
     cdef double* out = job.out + top
     if job.add:

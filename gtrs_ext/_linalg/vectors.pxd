@@ -63,7 +63,7 @@ cdef inline Space serial(Py_ssize_t n) noexcept nogil:
 
 
 cdef inline Space own_slice(Space space) noexcept nogil:
-    """For several sums that one `sum_over_ranks` then completes."""
+    """This rank's slice alone, for several sums that one `sum_over_ranks` then completes."""
     return Space(space.n, space.threads, NULL)
 
 

@@ -44,7 +44,7 @@ class Abandoned(Exception):
 
 
 cdef double sum_at(const Message* messages, int ranks, int i) noexcept nogil:
-    """In twice the precision, so that the error does not grow with the number of ranks."""
+    """Sum in twice the precision, so that the error does not grow with the number of ranks."""
     cdef Sum total = Sum(0, 0)
     cdef int rank
     for rank in range(ranks):

@@ -59,7 +59,7 @@ class ComplexMap(ExplicitMap):
 
 
 def multiplications(gram: Gram) -> float:
-    """That forming M'WM takes; inf if it has an operator."""
+    """The number of multiplications that forming M'WM takes; inf if it has an operator."""
     M, W = gram.M.source, gram.W
     if not isinstance(gram.M, ExplicitMap) or not (W is None or isinstance(W, Explicit)):
         return math.inf
@@ -117,7 +117,7 @@ def _entries(part: Matrix) -> Any:
 
 
 def _is_diagonal(part: Matrix) -> bool:
-    """By its structure, as for the distance from a point."""
+    """Whether its structure makes the part diagonal, as for the distance from a point."""
     if not isinstance(part, Gram):
         return part.is_diagonal
     M, W = part.M.source, part.W
@@ -131,7 +131,7 @@ def _diagonal(part: Matrix) -> Any:
 
 
 def as_explicit(A: Any) -> Explicit:
-    """From a real array or sparse array that is symmetric but for rounding."""
+    """Wrap a real array or sparse array that is symmetric but for rounding."""
     for _ in range(2):
         if isinstance(A, np.ndarray):
             matrix = from_dense(np.ascontiguousarray(A))

@@ -116,7 +116,7 @@ cdef class Pencil:
         return 0
 
     cdef void expect_few_products(self) noexcept:
-        """As after a factorisation, when tuning would seldom be repaid."""
+        """Note that tuning would seldom be repaid, as after a factorisation."""
         self.tuning_product = self.products + 2 * PRODUCTS_BEFORE_TUNING
 
     cdef int tune(self) except -1:

@@ -36,7 +36,7 @@ def summation_loss(parts: Sequence[Matrix]) -> float:
 
 
 def _uncancelled_diagonal(gram: Gram) -> NDArray[np.float64]:
-    """With the size of each row of W in place of W. For an operator M, its mean in every entry."""
+    """The diagonal with W replaced by its rows' sizes. For an operator M, its mean throughout."""
     M, W = gram.M.source, gram.W
     weights = np.full(gram.M.rows, abs(gram.factor) * (1.0 if W is None else W.norm))
     if isinstance(W, Explicit):
@@ -51,7 +51,7 @@ def _uncancelled_diagonal(gram: Gram) -> NDArray[np.float64]:
 
 
 def product_coarseness(A: Matrix, squares: Sequence[Gram]) -> float:
-    """That of a private matrix which has these squares among its terms."""
+    """The coarseness of a private matrix which has these squares among its terms."""
     unformed = [part.M for part in A.parts() if isinstance(part, Gram)]
     formed = [gram for gram in squares if gram.M not in unformed]
     loss = 1.0 if A.is_diagonal else summation_loss(formed)

@@ -155,7 +155,7 @@ cdef class Basis:
         self.point = point
 
     cdef int restart(self) except -1 nogil:
-        """From the evaluated point, with no direction but x itself."""
+        """Start again from the evaluated point, with no direction but x itself."""
         cdef int j
         for j in range(3 * ROOM):
             memset(self.vectors.at(j), 0, self.problem.space.n * sizeof(double))

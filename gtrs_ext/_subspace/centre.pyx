@@ -45,7 +45,7 @@ cdef bint has_wide_gap(Problem problem) noexcept:
 
 
 cdef double violation_of(x, Form q1, double lb, double ub) except? -1:
-    """In twice the precision; or 0 if q1 cannot be evaluated so."""
+    """The violation at x, in twice the precision; or 0 if q1 cannot be evaluated so."""
     if not has_entries(q1):
         return 0
     cdef PosedValue at = Posed(q1).at(x)

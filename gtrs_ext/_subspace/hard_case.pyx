@@ -90,7 +90,7 @@ cdef class HardCase:
         return move
 
     cdef void learn(self, Inward move, bint found_curvature) noexcept nogil:
-        """From a failure: too short a move leaves A(gamma) singular, and too long loses much.
+        """Learn from a failure: a short move leaves A(gamma) singular, and a long one loses much.
 
         If moves to both sides meet negative curvature, there may be a single multiplier.
         """

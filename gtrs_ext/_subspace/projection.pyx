@@ -66,7 +66,7 @@ cdef class Projection:
         self.q[0], self.q[1] = q0, q1
 
     cdef void set_slopes(self, const double* h0, const double* h1) noexcept nogil:
-        """Along the HELD directions."""
+        """Set both functions' slopes along the HELD directions."""
         memcpy(self.h[0], h0, HELD * sizeof(double))
         memcpy(self.h[1], h1, HELD * sizeof(double))
 

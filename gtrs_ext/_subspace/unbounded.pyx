@@ -81,7 +81,7 @@ cdef int is_ray(Problem problem, const Point* x, const double* d) except -1:
 
 
 cdef int normalise(Space space, direction) except -1:
-    """To a largest entry of 1, with zeros where rounding has left something in their place."""
+    """Scale to a largest entry of 1, and zero the entries that are only rounding."""
     direction /= max_norm(space, entries(direction))
     direction[abs(direction) < rounding_level(1)] = 0
     return 0

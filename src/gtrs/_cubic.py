@@ -100,7 +100,7 @@ class _Step(NamedTuple):
 
 
 class _Search(Progress):
-    """Its values are twice the caller's."""
+    """The search over radii. Its values are twice the caller's."""
 
     def __init__(self, model: Quadratic, norm: Quadratic, weight: float, options: Options) -> None:
         super().__init__("cubic", options)
@@ -148,12 +148,12 @@ class _Search(Progress):
         return fun
 
     def _radius(self, offset: float, pole: float) -> float:
-        """Where the multiplier is weight * radius, if it is offset + pole / radius."""
+        """The radius at which the multiplier, offset + pole / radius, equals weight * radius."""
         root = math.hypot(offset, 2 * math.sqrt(self.weight) * math.sqrt(pole))
         return 2 * pole / (root - offset) if offset < 0 else (root + offset) / (2 * self.weight)
 
     def _first_radius(self) -> float:
-        """That of the best step along the gradient, or a guess from the norms without one."""
+        """The length of the best step along the gradient, or without one a guess from the norms."""
         g = self.q0.form.b
         if g.any() and (step := self._step(g / -abs(g).max(), 0.0)).length:
             return self._radius(-step.curvature / step.length**2, -step.slope / step.length)

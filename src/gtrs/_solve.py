@@ -187,7 +187,7 @@ class Pair:
         return twin
 
     def _result(self, control: Control, side: int) -> Result:
-        """With the multipliers of the caller's own rows. `side` is that of `zero_side`."""
+        """The result, with multipliers for the caller's own rows. `side` is that of `zero_side`."""
         result = result_of(control, self.is_complex)
         nu, result.eq_multipliers = result.eq_multipliers, None
         if self.equalities is not None:

@@ -99,7 +99,7 @@ def slide(run: Run, at: Iterate, steps: int) -> Array | None:
 
 
 def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
-    """From the minimiser on a face: the best one that follows, and whether its face is the last."""
+    """Pivot from a face's minimiser. Returns the best one reached, and whether its face is last."""
     q0, q1, _, _, sides = run.problem
     best, fewest, waited, rtol, products = at, math.inf, 0, FACE_RTOL, run.nmatvec
     for _ in range(MOST_FACES):

@@ -312,7 +312,7 @@ class Round:
         return Iterate(self.start.x + self.dx, self.gamma, self.y)
 
     def errors(self, stiffness: Array, penalty: float) -> tuple[Array, Array]:
-        """Those of the bounds, the rows, q1 and stationarity; and what rounding leaves of each."""
+        """The errors in the bounds, rows, q1 and stationarity; and the rounding level of each."""
         _, q1, _, _, sides = self.descent.problem
         x, roots, n = self.start.x + self.dx, np.sqrt(stiffness), sides.n
         misses = abs(self.y - self.start.y) / self.rho * roots

@@ -70,7 +70,7 @@ def _curvature(A: Matrix) -> Curvature:
 
 
 def _dense(K: Array) -> Solve | None:
-    """From the upper triangle."""
+    """A solver for K, which reads its upper triangle."""
     factor, failed = lapack.dpotrf(K.T, lower=True, clean=False)
     return None if failed else lambda v: lapack.dpotrs(factor, v, lower=True)[0]
 
@@ -242,7 +242,7 @@ class Newton:
         return lambda v: (z := base(v)) - images @ core(U @ z), False
 
     def solver(self, weights: tuple[float, float], shifts: Array, w: Array, lift: Array) -> Solve:
-        """From a gradient to Newton's step, or to a direction of negative curvature."""
+        """A map from a gradient to Newton's step, or to a direction of negative curvature."""
         sides, is_final = self.sides, self.is_final
         precondition, is_exact = self._preconditioner(weights, shifts, w, lift)
 

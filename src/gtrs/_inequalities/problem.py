@@ -46,7 +46,7 @@ class Polyhedron(Sides):
         return cls(C if equalities is None else stacked(given.A, C), low, high)
 
     def admissible(self, y: Array) -> Array:
-        """Without the multipliers that belong to an infinite end."""
+        """y without the multipliers that belong to an infinite end."""
         return np.where(np.isfinite(self.ends(y)), y, 0.0)
 
     def with_rows(self, rows: Any, low: Any, high: Any) -> Polyhedron:

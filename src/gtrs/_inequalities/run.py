@@ -132,5 +132,5 @@ def roots(a: float, b: float, c: float) -> list[float]:
 
 
 def flushed(x: Array, noise: Any) -> Array:
-    """With 0 for each entry that is within the noise."""
+    """x with 0 for each entry that is within the noise."""
     return np.where(abs(x) <= noise, 0.0, x)

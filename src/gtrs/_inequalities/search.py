@@ -299,7 +299,7 @@ class Search:
                 yield from (x + t * v for t in steps)
 
     def _explore(self, start: Iterate) -> None:
-        """For an open gap: the best bound that multipliers give, and local searches."""
+        """Try to close an open gap, by the best bound from multipliers and by local searches."""
         problem, best = self.problem, self.run.best
         interval, vectors = self._convex_interval()
         relaxed = start if best is None or not best.is_stationary else best.at

@@ -42,7 +42,7 @@ class Step(NamedTuple):
 
 
 class Face(NamedTuple):
-    """Those of n variables that may move, and the bounds on their step."""
+    """The variables, out of n, that may move, and the bounds on their step."""
 
     n: int
     free: Array
@@ -160,7 +160,7 @@ class CurvatureTest:
         self.is_nonnegative &= error <= max(harmless, USELESS_SHARE * norm)
 
     def step(self, g: Array, radius: float) -> Step:
-        """Along the negative curvature, the way that gains more before it meets a bound."""
+        """Step along the negative curvature, the way that gains more before it meets a bound."""
         slope, steps = float(g @ self._direction), []
         for sign in (-math.copysign(1, slope), math.copysign(1, slope)):
             d, length = sign * self._direction, radius

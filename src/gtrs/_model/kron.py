@@ -132,7 +132,7 @@ class Kronecker(LinearOperator):
         return self * -1.0
 
     def __reduce__(self) -> Any:
-        """By the public function, since this class has no public name."""
+        """Pickle by the public function, since this class has no public name."""
         products = [(w, _packed(A), _packed(B)) for w, A, B in self._products]
         return kron, (1, 1), write_state({"products": products})
 
@@ -147,7 +147,7 @@ def _transposed(factor: Any) -> Any:
 
 
 def _packed(factor: Any) -> Any:
-    """Without SciPy's sparse classes, whose pickles are SciPy's to change."""
+    """The factor without SciPy's sparse classes, whose pickles SciPy may change."""
     if not is_sparse(factor):
         return factor
     factor = factor.tocsr()

@@ -25,7 +25,7 @@ ROW_SPACING = 1.2  # the least ratio of the iterations in two rows of the printe
 
 
 class Options(NamedTuple):
-    """Those of `gtrs.solve`, unchecked. q0 and q1 are reported, and atol is read, times `unit`."""
+    """The options of `gtrs.solve`, unchecked. `unit` scales the reported q0 and q1, and atol."""
 
     unit: float = 1.0
     method: str = "auto"
@@ -101,7 +101,7 @@ def check_callback(callback: Any) -> None:
 
 
 def check_make_preconditioner(make: Any, preconditioner: Any) -> None:
-    """For a `make` that is not None."""
+    """Check a `make` that is not None."""
     if not callable(make):
         raise TypeError(f"make_preconditioner must be callable, not {type(make).__name__}")
     if preconditioner is not None:

@@ -131,7 +131,7 @@ def scaled_term(term: Term, factor: float) -> Term:
 
 
 def matrix_term(A: Any, name: str, is_complex: bool, is_single: bool = False) -> Entries | Operator:
-    """From what `as_square` returned."""
+    """The term for a matrix that `as_square` returned."""
     matrix = prepare(A, name, is_complex)
     if isinstance(matrix, Explicit):
         return Entries(matrix, is_sparse(A), is_complex, is_single and not matrix.is_diagonal)
@@ -210,7 +210,7 @@ def term_of_state(state: dict[str, Any], is_complex: bool) -> Term:
 
 
 def packed(A: Any) -> Any:
-    """Without SciPy's sparse classes, whose pickles are SciPy's to change, or any of our own."""
+    """A without our own classes or SciPy's sparse ones, whose pickles SciPy may change."""
     if isinstance(A, Adapted):
         return {"source": A.source, "shape": A.shape, "dtype": A.dtype}
     return (A.data.copy(), A.indices.copy(), A.indptr.copy(), A.shape) if is_sparse(A) else A

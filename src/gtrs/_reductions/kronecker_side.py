@@ -83,7 +83,7 @@ class Side:
         self.factors: list[Factor] = []
 
     def place_of(self, F: Any, is_squared: bool) -> int:
-        """In `factors`, which it joins if it is new."""
+        """The index of F in `factors`, which it joins if it is new."""
         factor = Factor(F, is_squared and not isinstance(F, int))
         for place, other in enumerate(self.factors):
             if factor.equals(other):

@@ -42,7 +42,7 @@ def _weighed(weights: Array, x: Array) -> float:
 
 
 def _rounded_matrix(form: Form) -> Explicit | None:
-    """Its expanded matrix, if rounding may have changed the sign of an eigenvalue."""
+    """The form's expanded matrix, if rounding may have changed the sign of an eigenvalue."""
     rest = plain_part(form)
     if rest is None or not isinstance(rest.A, Explicit) or rest.A.is_diagonal:
         return None

@@ -59,7 +59,7 @@ class LowRank(NamedTuple):
         return low_rank
 
     def outer_curvature(self) -> float:
-        """Along any direction that is orthogonal to the rows."""
+        """The curvature along any direction that is orthogonal to the rows."""
         return self.identity + sum(gram.factor for gram in self.distances)
 
     def blocks(self) -> list[Any]:

@@ -27,7 +27,7 @@ class _MemoryStatus(ctypes.Structure):
 
 
 def physical_memory() -> float:
-    """In bytes; inf if the system does not say."""
+    """The machine's memory in bytes; inf if the system does not say."""
     if sys.platform == "win32":
         status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
         is_known = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))

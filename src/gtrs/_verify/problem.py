@@ -44,7 +44,7 @@ class Problem(NamedTuple):
 
 
 def variables_of(q0: Quadratic, q1: Quadratic, equalities: Equalities | None) -> tuple[int, bool]:
-    """Their number, and whether they are complex."""
+    """The number of variables, and whether they are complex."""
     for name, q in (("q0", q0), ("q1", q1)):
         if not isinstance(q, Quadratic):
             raise TypeError(f"{name} must be a gtrs.Quadratic(A, b, c), not a {type(q).__name__}")

@@ -244,7 +244,7 @@ class Model:
         return atol if self._norm_weight is None else (atol / self._norm_weight) ** 2
 
     def value(self, result: Result) -> float:
-        """That of the problem's objective."""
+        """The value of the problem's objective."""
         if self._norm_weight is None:
             return self.sign * result.fun
         norm = math.copysign(math.sqrt(abs(result.fun)), result.fun)

@@ -89,7 +89,7 @@ class Run:
         return bool(weights[0] * at[0].value + weights[1] * at[1].value > CLEAR * ridge)
 
     def _fall(self) -> Proof:
-        """For a Lagrangian that is convex. A second solve measures the error of the first.
+        """How far a convex Lagrangian can fall. A second solve measures the error of the first.
 
         A slope where the ridge hides the curvature proves nothing, unless it is only rounding.
         """
@@ -107,7 +107,7 @@ class Run:
         return Proof(fall if hidden <= ROUNDING * terms else math.inf, False, float(hidden))
 
     def _prove(self, weights: tuple[float, float], allowed: float = math.inf) -> Proof:
-        """If that fails, the search gets what it has lacked. `allowed` is the gap that will do."""
+        """Prove a gap within `allowed`. If that fails, give the search what it lacked."""
         search, doubt = self.search, 0.0
         if weights != search.combination.weights:
             search.factorise(weights)

@@ -52,7 +52,7 @@ def even_rows(E: Any, units: Array) -> tuple[Any, Array]:
 
 
 def units_for(sizes: Array, E: Any) -> Array:
-    """Those in which the diagonal is 1. A variable without one takes its unit from its rows."""
+    """The units that make the diagonal 1. A variable with 0 there takes its unit from its rows."""
     units = (sizes > 0) * np.sqrt(_reciprocal(sizes))
     for _ in range(0 if units.all() else 4):
         rows = _largest(E @ sp.diags_array(units), 1)

@@ -43,7 +43,7 @@ class Inertia:
         self.is_known, self.F = (signs > 0).all(), combination.F[:, combination.terms.order]
 
     def negative(self, shift: float) -> float:
-        """At least the number of eigenvalues under -shift, relative to the diagonal."""
+        """An upper bound on the number of eigenvalues under -shift, relative to the diagonal."""
         if not self.is_known:
             return math.inf
         B = self.B + shift * sp.eye_array(self.B.shape[0])

@@ -150,7 +150,7 @@ class Search:
         self.lowest = v
 
     def _basis(self) -> Array:
-        """Its rows lie in the null space of E, and are orthonormal in the factor's units."""
+        """A basis, as rows in the null space of E that are orthonormal in the factor's units."""
         vectors = [self.newton()[1], *self._inverse_iterations(self.at[1].gradient)]
         if self.lowest.any():
             image = self.posed[1].at(self.lowest, False, True).gradient

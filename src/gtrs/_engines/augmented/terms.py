@@ -35,7 +35,7 @@ BYTES_PER_ENTRY = 400  # per entry of an unpivoted factor; it pays for a pivoted
 
 
 class Function(NamedTuple):
-    """Its matrix is A + S' diag(signs) S."""
+    """A function whose matrix is A + S' diag(signs) S."""
 
     posed: Posed
     A: Any
@@ -45,7 +45,7 @@ class Function(NamedTuple):
 
 
 def _entries(form: Form) -> float:
-    """Those of its matrices, or inf if it has an operator or a weight that is not diagonal."""
+    """The form's stored entries, or inf if it has an operator or a weight that is not diagonal."""
     rest = plain_part(form)
     if rest is not None and not isinstance(rest.A, Explicit):
         return np.inf
@@ -96,7 +96,7 @@ def _width(pattern: Any) -> int:
 
 
 class Terms:
-    """For a problem that `has_sparse_terms`."""
+    """The terms of a problem that `has_sparse_terms`."""
 
     def __init__(self, problem: Prepared) -> None:
         self.n, rows = problem.q0.A.n, problem.rows
@@ -110,7 +110,7 @@ class Terms:
 
     @cached_property
     def band_order(self) -> Any:
-        """That of `Triangle`, if the problem is convex squares and diagonals without rows."""
+        """The order for `Triangle`, if the problem is convex squares and diagonals without rows."""
         is_diagonal = all(q.A.nnz == np.count_nonzero(q.A.diagonal()) for q in self.functions)
         if len(self.e) or not (is_diagonal and self._squares.nnz and self.is_convex((1.0, 1.0))):
             return None

@@ -18,14 +18,14 @@ NULL_LEVEL = 16 * EPS
 
 
 def column_lengths(M: Array) -> Array:
-    """Without overflow or underflow."""
+    """The length of each column, without overflow or underflow."""
     largest = abs(M).max(axis=0, initial=0.0)
     scaled = M / nonzero(largest)
     return np.asarray(largest * np.sqrt(np.einsum("ij,ij->j", scaled, scaled)))
 
 
 def nonzero(sizes: Array) -> Array:
-    """As divisors: with 1 in place of 0."""
+    """The sizes with 1 in place of 0, for use as divisors."""
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -85,7 +85,7 @@ def is_definite(A: Array) -> bool:
 
 
 class Rank(NamedTuple):
-    """For a matrix M, whose columns have been scaled to lengths of at most 1."""
+    """The rank of a matrix M, whose columns have been scaled to lengths of at most 1."""
 
     whitening: Array  # M times this has orthonormal columns
     null: Array  # and times this, is rounding errors
@@ -93,7 +93,7 @@ class Rank(NamedTuple):
 
 
 def reveal_rank(M: Array) -> Rank:
-    """By a QR factorisation with column pivoting."""
+    """Find the rank by a QR factorisation with column pivoting."""
     n = M.shape[1]
     R: Array = np.zeros((0, n))
     order: Array = np.arange(n)

@@ -37,7 +37,7 @@ class Axes:
         return scale[self.indices]
 
     def curvatures(self, function: Combination) -> Array:
-        """With 0 for those that have cancelled to rounding errors."""
+        """The curvature along each axis, with 0 where it has cancelled to rounding errors."""
         total, terms = np.zeros((2, self.n))
         for factor, q in function:
             diagonal = q.form.A.diagonal_entries()

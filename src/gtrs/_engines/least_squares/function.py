@@ -59,7 +59,7 @@ def _dense(M: Any) -> Array:
 
 
 def _roots(gram: Gram, sizes: Array | None) -> Array:
-    """Those of `Block`, given the bounding diagonal of W, if there is a W."""
+    """`Block.roots`, given the bounding diagonal of W, if there is a W."""
     roots = np.ones(gram.M.rows) if sizes is None else np.sqrt(sizes)
     return np.asarray(abs(gram.factor) ** 0.5 * roots)
 

@@ -42,7 +42,7 @@ def _split_at(q0: Stacked, q1: Stacked, weight: float) -> NullSplit:
 
 
 def _weights(q0: Stacked, q1: Stacked) -> list[float]:
-    """If the ratios spread, the first balances the longest columns."""
+    """The weights to try. If the ratios spread, the first balances the longest columns."""
     mean, least, greatest = balancing_weights(q0.null_lengths, q1.null_lengths)
     weights = [mean]
     for end in greatest, least:

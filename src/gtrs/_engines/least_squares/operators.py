@@ -43,7 +43,7 @@ def _relative_noise(A: Matrix) -> float:
 
 
 def _written_matrix(A: Matrix, control: Control) -> tuple[Explicit, Array]:
-    """With a bounding diagonal of its error, which shows in its asymmetry."""
+    """A written out, and a diagonal that bounds its error, judged by its asymmetry."""
     images = _images(A.times, (A.n, A.n), 1.0, control)
     matrix = as_explicit(images / 2 + images.T / 2)
     if A.coarseness == 1:
@@ -53,7 +53,7 @@ def _written_matrix(A: Matrix, control: Control) -> tuple[Explicit, Array]:
 
 
 def _written_squares(gram: Gram, control: Control) -> tuple[Gram, Array]:
-    """With the squared errors of its columns, which show when they are computed again."""
+    """The squares written out, and each column's squared error, judged by computing it twice."""
     shape, product = (gram.M.rows, gram.n), gram.M.source.matvec
     M = _images(product, shape, 1.0, control)
     errors = _images(product, shape, OTHER_LENGTH, control) - M

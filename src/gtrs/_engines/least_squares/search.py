@@ -56,20 +56,20 @@ class Constraint(NamedTuple):
     ub: float
 
     def bound(self, side: float) -> float:
-        """That belongs to a multiplier of this sign."""
+        """The bound that belongs to a multiplier of this sign."""
         return self.ub if side > 0 else self.lb
 
     def holds(self, x: Array | None) -> bool:
         return x is not None and self.q.at(x).is_within(self.lb, self.ub)
 
     def holds_exactly(self, x: Array) -> bool:
-        """To the rounding of the value, and not of its terms."""
+        """Whether x is feasible up to the rounding of the value, and not of its terms."""
         at = self.q.at(x)
         return max(at.excess(self.ub), -at.excess(self.lb)) <= ROUNDING * abs(at.value) < math.inf
 
 
 class Search:
-    """For the minimum of q0 under a constraint, over origin + space.
+    """The search for the minimum of q0 under a constraint, over origin + space.
 
     No direction in the space may be null for both functions, unless it is an axis.
     """
@@ -298,7 +298,7 @@ class Search:
         return math.sqrt(low) * math.sqrt(high)
 
     def _try_level_rays(self) -> Outcome | None:
-        """Those from the extreme of q1 along its null space, which a chart finds only roughly."""
+        """Try rays from q1's extreme along its null space, which a chart finds only roughly."""
         for side in () if self.is_bounded or self.q1.is_coarse else self._sides():
             extreme = self._extreme(side)
             if isinstance(extreme, Minimum) and self.constraint.holds_exactly(extreme.x):
@@ -342,7 +342,7 @@ class Search:
         return rounded_sum(at1.x, step, np.vstack([self.q0.rows, abs(gamma) ** 0.5 * self.q1.rows]))
 
     def _rounds(self, weight: float, start: Array | None = None) -> Outcome:
-        """From a guess at the size of the multiplier, and from the origin unless told otherwise."""
+        """Run rounds from a guess at |gamma|, starting at `start` or else at the origin."""
         x = self.origin if start is None else start
         chart = self.space.chart(self.q0, self.q1, weight)
         kept, stalls, is_recentred = None, 0, False

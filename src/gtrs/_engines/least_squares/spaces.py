@@ -49,7 +49,7 @@ class Span(Protocol):
     def dimension(self) -> int: ...
 
     def slopes(self, at: PosedValue) -> Array:
-        """Along each vector."""
+        """The function's slope along each vector."""
 
     def step(self, z: Array) -> Array:
         """A combination of the vectors."""
@@ -58,10 +58,10 @@ class Span(Protocol):
         """The lengths of the vectors times `scale`, taking each entry at its error's scale."""
 
     def split(self, function: Combination) -> Convex | Array:
-        """Or a direction of negative curvature."""
+        """The function as a `Convex`, or else a direction of negative curvature."""
 
     def chart(self, q0: Stacked, q1: Stacked, weight: float) -> Chart:
-        """One that resolves multipliers of about this size."""
+        """A chart that resolves multipliers of about this size."""
 
     def weights(self, q0: Stacked, q1: Stacked) -> list[float]:
-        """Enough of them for each multiplier to be resolved by one. The first is the likeliest."""
+        """Enough weights for every multiplier to be resolved by one. The likeliest is first."""

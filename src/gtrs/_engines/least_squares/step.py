@@ -57,7 +57,7 @@ class StepProblem:
         self.data = at[0].misfit * at[0].misfit + weight * (at[1].misfit * at[1].misfit + level)
 
     def solve(self, share: float = 0.0) -> Step | None:
-        """With this share of the terms added to the diagonal. None if the data overflows."""
+        """Solve with this share of the terms added to the diagonal. None if the data overflows."""
         (A0, A1), (b0, b1), (at0, at1) = self.chart.matrices, self.slopes, self.at
         if share and A0 is not None:
             lift = share * self.sizes
@@ -84,7 +84,7 @@ class StepProblem:
         return step.z is not None and float(self.sizes * step.z @ step.z) > LONG * self.data
 
     def without_rounding(self, step: Step) -> Step:
-        """In place of a step that falls without bound, or is long, only by the chart's rounding.
+        """Replace a step that falls without bound, or is long, only by the chart's rounding.
 
         Where terms of both signs cancel, that rounding is more than the engine allows for. It can
         remove a single multiplier, or make a slope. A true fall outlasts a lift of the matrix, or

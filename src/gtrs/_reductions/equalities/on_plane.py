@@ -52,7 +52,7 @@ class OnPlane:
         return plane
 
     def _centre(self) -> Array:
-        """That of a ball which is posed as a sum of squares, since projecting expands it; or 0."""
+        """The centre of a ball posed as a sum of squares, since projecting expands it; or 0."""
         for form in self.forms[::-1]:
             diagonal = form.A.diagonal_entries() if form.A.is_diagonal else None
             if diagonal is not None and diagonal.all():

@@ -166,7 +166,7 @@ class Plane:
         return d._replace(terms=abs(d.high))
 
     def even_units(self) -> Array | None:
-        """Those in which the columns of E are of one size, if they are far from that in `units`."""
+        """Units that give the columns of E one size, if they are far from that in `units`."""
         if self._column_sizes.min(initial=1) * UNEVEN_COLUMNS > 1:
             return None
         exponents = np.frexp(self._column_sizes)[1].clip(-LARGEST_EXPONENT, 0)

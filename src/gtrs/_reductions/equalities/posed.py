@@ -114,7 +114,7 @@ def _weighted_size(gram: Gram, u: Array) -> float:
 
 
 def evaluate(form: Form, x: Twofold) -> FineValue:
-    """On the form that was posed."""
+    """Evaluate the posed form at x."""
     plain, rounding, residuals, parts = None, 0.0, [], []
     if (rest := plain_part(form)) is not None:
         b, c = exact(rest.b), exact(np.array([rest.c]))

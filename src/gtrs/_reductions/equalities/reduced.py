@@ -21,7 +21,7 @@ Coordinates = Elimination | PlaneProjection
 
 
 def _flat_variables(A: Matrix) -> Array | bool:
-    """Those on which a slope would have no curvature to stop it."""
+    """The variables on which a slope would have no curvature to stop it."""
     if isinstance(A, Explicit):
         return np.asarray(abs(A.to_scipy()).sum(axis=1) == 0)
     return False

@@ -50,7 +50,7 @@ def _reciprocal(sizes: Array) -> Array:
 
 
 def over_rows(operation: np.ufunc, entries: Array, indptr: Any) -> Array:
-    """Their sum or maximum in each row of a CSR array; 0 for an empty one."""
+    """The sum or maximum of the entries in each row of a CSR array; 0 for an empty one."""
     result, used = np.zeros(len(indptr) - 1), np.flatnonzero(np.diff(indptr))
     result[used] = operation.reduceat(entries, indptr[used])
     return result
@@ -121,7 +121,7 @@ class DenseRows:
         return np.asarray((self.Q @ s) @ self.Q)
 
     def remove_normal(self, s: Array) -> None:
-        """In place, in one pass, which leaves the share `leak` of it."""
+        """Remove the normal part of s in place. This one pass leaves the share `leak` of it."""
         if len(self.Q):
             la.blas.dgemv(-1.0, self.Q.T, self.Q @ s, 1.0, s, overwrite_y=True)
 
@@ -130,7 +130,7 @@ class DenseRows:
         return np.asarray((self.T @ residual[self.kept]) @ self.Q)
 
     def coefficients(self, s: Array) -> Array:
-        """Those of the rows of E diag(units) in `normal(s)`."""
+        """The coefficients of the rows of E diag(units) in `normal(s)`."""
         result = np.zeros(len(self.E))
         result[self.kept] = (self.Q @ s) @ self.T
         return result
@@ -255,7 +255,7 @@ def has_long_columns(E: Any) -> bool:
 
 
 def dense_rows(E: Array, units: Array) -> DenseRows:
-    """In these units, unless rows that they hardly tell apart differ in E's small columns."""
+    """Factorise in these units, unless barely separated rows differ in E's small columns."""
     rows = DenseRows(E, units)
     if len(rows.kept) == min(E.shape) and rows.separation > BARELY_SEPARATED:
         return rows

@@ -69,7 +69,7 @@ def _columns(M: LinearMap, free: Array) -> LinearMap:
 
 
 def selected(curvature: Curvature, free: Array) -> Curvature:
-    """On the free variables, of which there is at least one."""
+    """The curvature on the free variables, of which there is at least one."""
     if len(free) == curvature.A.n:
         return curvature
     plain = curvature.plain

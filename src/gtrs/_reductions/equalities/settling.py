@@ -85,6 +85,6 @@ class Settler(NamedTuple):
         return np.asarray(point.q0.whole.slope.high + gamma * point.q1.whole.slope.high)
 
     def lagrangian(self, point: PlanePoint, gamma: float, multipliers: Array) -> float:
-        """Its value, which the rounding of x changes only to second order."""
+        """The Lagrangian's value, which the rounding of x changes only to second order."""
         value = point.q0.value + (gamma * self._miss(point, gamma) if gamma else 0.0)
         return value - 2 * float(multipliers @ self.plane.residual(exact(point.x.high)).high)
