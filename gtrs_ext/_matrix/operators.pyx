@@ -179,8 +179,10 @@ cdef uint64_t probe(Matrix A, str name) except? 0:
                              f"A(u + v) and Au + Av differ by {noise:.1e} of their size.")
         precision = max(precision, noise / 2)
         if asymmetry > max(TOLERATED_ASYMMETRY, NOISE_SPREAD * 2 * precision):
+            symbol = name if name.isidentifier() else "A"  # some names are whole phrases
             raise ValueError(f"{name} is an operator that is not symmetric (Hermitian, if "
-                             "complex). If you mean x'Ax as written, pass (A + A.H) / 2.")
+                             "complex). If you mean its symmetric part, pass "
+                             f"({symbol} + {symbol}.H) / 2.")
         precision = max(precision, asymmetry * DBL_EPSILON / ROUNDING_ASYMMETRY)
     A.norm, A.coarseness = scale * image / size, precision / DBL_EPSILON
     return fingerprint
