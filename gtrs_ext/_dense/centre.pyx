@@ -20,7 +20,7 @@ from gtrs_ext._linalg.small cimport (
 
 # This ridge, relative to the normal equations, keeps rounding from moving z along a null space.
 cdef double RIDGE = 2.0 ** -36
-cdef int STEPS = 4  # that take the ridge's effect out again
+cdef int STEPS = 4  # steps of refinement, which take the ridge's effect out again
 cdef double LEAST_SLOPE = 2.0 ** -36  # a slope under this share of its terms may be rounding
 cdef int KEPT_BITS = 26  # z is cut to these bits, so data of few digits is expanded exactly
 

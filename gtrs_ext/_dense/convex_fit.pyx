@@ -35,7 +35,7 @@ cdef enum:
 # The first trial step in gamma, relative to the weight that gives both matrices one size.
 cdef double FIRST_TRIAL = 2.0 ** -9
 cdef double PRECISION = 2.0 ** -26  # the last relative step in gamma; its square enters the gap
-cdef double RESOLVED = 2.0 ** 10  # times its errors: a matrix whose Cholesky factor can steer
+cdef double RESOLVED = 2.0 ** 10  # Cholesky is used while A(gamma) is this many times its errors
 cdef double MOST_DISTORTION = 1.0 / 4  # the relative error in |Rv| that a QR factor may have
 # A rank is clear if the rest is at the level of rounding, and neither the part that is kept nor
 # the columns' lengths spread more than this.

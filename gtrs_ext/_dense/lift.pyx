@@ -17,7 +17,7 @@ from gtrs_ext._matrix.matrix cimport Matrix
 from gtrs_ext._gate.posed import bounding_diagonal
 
 cdef int SPARE_BITS = 8  # entries that all end in so many zero bits are taken not to be rounded
-cdef int SINGLE_BITS = 29  # that a double has more
+cdef int SINGLE_BITS = 29  # a double has this many more bits than a single
 cdef double EVEN = 2.0 ** 12  # rows within this factor of the largest are lifted as much as it is
 cdef double SHORTER = 1.25  # the ratio of two squared lengths from which the lesser is clearly so
 

@@ -31,7 +31,7 @@ cdef double LONGEST_STEP = 2.0 ** -10
 cdef double LAST_STEP = 2.0 ** -30
 cdef int MAX_STEPS = 4  # the limit on Newton steps, and again on steps onto the bound
 cdef int MAX_PRECISE_STEPS = 60  # each is at most half of the one before; two or three are usual
-cdef double NUDGE_GROWTH = 8  # from eps of the way to gamma_hat
+cdef double NUDGE_GROWTH = 8  # nudges start at eps of the way to gamma_hat, and grow by this
 cdef int MAX_NUDGES = 14  # the last goes 2^-13 of the way
 
 

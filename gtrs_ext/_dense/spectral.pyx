@@ -20,7 +20,7 @@ from gtrs_ext._matrix.matrix cimport point_layout
 # The least that an entry of V A(gamma) V' may be, in multiples of its error.
 cdef double CLEAR = 4
 CLEARANCE = CLEAR
-cdef Py_ssize_t POLISHED_SIZE = 40  # up to here a single solve polishes x, and so these do
+cdef Py_ssize_t POLISHED_SIZE = 40  # x is polished up to this size, as in a single solve
 cdef double PRECISION = 2.0 ** -18  # the last relative step in gamma; its cube is the error left
 
 

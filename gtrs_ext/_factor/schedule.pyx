@@ -27,7 +27,7 @@ cdef double VECTOR_WORK = 4  # an iteration's passes over vectors, for each vari
 cdef double FACTORISATIONS = 2  # how many a solve typically needs
 cdef double FIRST_REVIEW = 12  # products, which cost a few times what a band's ordering does
 cdef double FORESIGHT = 8  # a review looks for factors that are due within this many times the work
-cdef double TRUSTED_FORECAST = 6  # times the products so far
+cdef double TRUSTED_FORECAST = 6  # a forecast is capped at this times the products so far
 cdef double LAST_RESORT = 100  # likewise
 cdef double SECOND = 1e9  # about the work of one, which a last resort may always take
 # A factor may take this many bytes, or this many for each stored entry of the matrices.

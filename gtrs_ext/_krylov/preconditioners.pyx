@@ -13,7 +13,7 @@ from gtrs_ext._linalg.vectors cimport combine, entries, new_array, serial
 
 # The spread of the diagonal from which scaling by it repays the extra passes.
 cdef double USEFUL_SPREAD = 64
-# And that up to which the squares of a preconditioned vector stay in range.
+# The spread up to which the squares of a preconditioned vector stay in range.
 cdef double WIDEST_SPREAD = 1e40
 # This share of its norm is added to a caller's preconditioner. That bounds its condition, which the
 # certificate needs, and costs the certificate half as many steps again.

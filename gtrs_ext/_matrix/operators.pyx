@@ -17,7 +17,7 @@ from gtrs_ext._matrix.matrix cimport space_of
 # these it is the rounding of doubles. Up to the second it always passes, as noise.
 cdef double ROUNDING_ASYMMETRY = 64 * DBL_EPSILON
 cdef double TOLERATED_ASYMMETRY = 1e-6
-# So does up to this many times the noise that a test of linearity shows, or the dtype implies.
+# Asymmetry is also tolerated up to this times the noise that a linearity test or the dtype shows.
 cdef double NOISE_SPREAD = 16
 # With more relative noise than this, an operator is taken not to be linear.
 cdef double LOUDEST_NOISE = 2e-3

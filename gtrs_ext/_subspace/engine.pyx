@@ -34,14 +34,14 @@ cdef double WARM_RESIDUAL = 1e-3
 cdef double DISTANT = 100
 # A round of polishing must gain under this share of the one before, or it is following rounding.
 cdef double CONTRACTION = 0.25
-# So is one that raises the allowed gap by this factor, since only a longer x does that.
+# A round that multiplies the allowed gap by this follows rounding too: only a longer x does that.
 cdef double ALLOWANCE_GROWTH = 16
 cdef double SAME = 1e-12  # a step with |step|^2 under this times |x|^2 keeps the same terms
 # Relative to the norm, a curvature along x under which most of x may be a null vector.
 cdef double FLAT = 1e-3
 
 cdef enum:
-    ATTEMPTS = 200  # at a certificate
+    ATTEMPTS = 200  # the limit on attempts at a certificate
     POLISHING_ROUNDS = 6
     SHORTEST_SEARCH = 40  # steps, of a round of polishing or a search for one direction
 

@@ -26,7 +26,7 @@ cdef enum:
     FEWEST_VECTORS = 16  # what the general iteration would take anyway
     MOST_VECTORS = 1024
     NEWTON_STEPS = 50
-    STEPS_BEFORE_DIAGONAL = 13  # between looks at it; by then gamma is known well enough
+    STEPS_BEFORE_DIAGONAL = 13  # steps between checks of the diagonal; by then gamma is known
     RATE_STEPS = 4  # over which the rate of convergence is measured
     NEAR_STEPS = 16  # cost less than a change of method
 

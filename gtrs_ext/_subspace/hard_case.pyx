@@ -14,7 +14,7 @@ from gtrs_ext._matrix.pencil cimport Weights
 
 # The share of the allowed gap that the move may lose.
 cdef double INWARD_SHARE = 0.125
-# And the most that it may raise the least eigenvalue, relative to the matrix's terms.
+# The most that the move may raise the least eigenvalue, relative to the matrix's terms.
 cdef double LARGEST_LIFT = 1e-4
 # A lift that is needed for a test, but seems to lose this many shares, is not tried.
 cdef double HOPELESS = 64

@@ -23,7 +23,7 @@ from gtrs_ext._subspace.unbounded cimport may_be_unbounded, projection_error
 
 # The estimated loss |r|^2 / theta, as a share of the gap, at which to try a certificate.
 cdef double READY_SHARE = 0.1
-# Or the share of the gap by which the objective fell over the last eighth of the run.
+# One is also tried if q0 fell by under this share of the gap in the last eighth of the run.
 cdef double QUIET_SHARE = 1e-3
 # A residual under this times |gamma g1| is only the rounding of g0 + gamma g1.
 cdef double LEAST_RESIDUAL = 4 * DBL_EPSILON

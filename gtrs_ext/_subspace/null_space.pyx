@@ -49,7 +49,7 @@ cdef double VANISHED = 2.0 ** -30
 cdef enum:
     PROBES = 2
     RESTARTS = 4  # how often the iteration may start from fresh products
-    STEPS_BETWEEN_LOOKS = 8  # at the fall of the function
+    STEPS_BETWEEN_LOOKS = 8  # the function's fall is checked this often
 
 
 cdef double linear_square(Problem problem, Weights weights, const double* metric) noexcept:

@@ -28,7 +28,7 @@ BEARABLE = 2.0**-16  # q1's rounding may add this share of |q0| to the gap; the 
 STALE = 1 / 8  # the relative change of gamma from which the factor is renewed
 STEPS_PER_FACTOR = 3  # the most, since near a pole even a small change of gamma matters
 RIDGE_STEP, LEAST_RIDGE = 2.0**-12, 2.0**-86
-CLEAR = 16.0  # times the ridge: a curvature that the ridge does not hide
+CLEAR = 16.0  # the ridge does not hide a curvature this many times its size
 INVERSE_ITERATIONS = 8  # so that a null vector gains CLEAR^8 on all that is clear
 # Growing shifts of gamma seek a definite matrix. The first is at least this share of `balance`.
 FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFTS = 2.0**-30, 8.0, 14

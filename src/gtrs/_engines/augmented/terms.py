@@ -23,13 +23,13 @@ from gtrs_ext._matrix.matrix import Explicit
 
 SMALLEST = 300  # variables. The dense engines decide a smaller problem as fast
 SPARSE_SHARE = 1 / 8  # matrices with more than this share of n^2 entries count as dense
-LONG = 4.0  # times the root of the order: the length from which a row is ordered last
+LONG = 4.0  # a row longer than this times the root of the order is ordered last
 # Pivoting adds only a small multiple to the fill if all but a few rows and columns are this short.
 SHORT, FEW = 24, 8
 # A plane mesh has a band of about the root of its order, and a factor that grows as n log n.
 MESH_WIDTH = 12.0
 SMALL_ORDER = 8000  # up to here an ordering takes little time, whatever the pattern
-MOST_ROWS = 1000  # that are ordered last, where their block of the factor is dense
+MOST_ROWS = 1000  # the limit on rows ordered last, whose block of the factor is dense
 LARGEST_WORK = 2.0**35  # the limit on the sum of squared column counts of an unpivoted factor
 BYTES_PER_ENTRY = 400  # per entry of an unpivoted factor; it pays for a pivoted one too
 

@@ -19,7 +19,7 @@ from gtrs._validation.numbers import Array
 
 NEAR_WEIGHT = 2.0**8  # a factor by which the weight changes no rank
 RUNGS = 4  # the most weights that are tried on each side of the mean
-CLEAR = 2.0**20  # times the rounding: a singular value that the complement must not lose
+CLEAR = 2.0**20  # the complement must keep any singular value this many times the rounding
 
 
 class NullSplit(NamedTuple):
@@ -58,7 +58,7 @@ def _rank(rows: Array, lengths: Array) -> int:
 
 
 def split_null(q0: Stacked, q1: Stacked) -> NullSplit | None:
-    """One of the highest rank; None if in each of those a function has lost a direction."""
+    """The split with the smallest null space that keeps both functions' ranks, or None."""
     splits, weights = [], _weights(q0, q1)
     for weight in weights:
         splits.append(split := _split_at(q0, q1, weight))

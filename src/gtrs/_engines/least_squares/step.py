@@ -18,10 +18,10 @@ from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_dense, from_diagonal
 
 EXPANSION_ERROR = 8 * EPS  # expanding about x errs by this share of the terms of a step
-LIFT = 16 * EPS  # times the order: what covers the rounding of a chart's matrices
+LIFT = 16 * EPS  # this times the order covers the rounding of a chart's matrices
 DAMPING = (1.0, 2.0**12, 2.0**16)  # multiples of that lift, until two have given a minimum
 STEADY = 2.0**-20  # a minimum that the lift changes by under this share of the data is genuine
-LONG = 2.0**30  # times the data: the squared length of a step that may be following rounding
+LONG = 2.0**30  # a step whose square is this many times the data may be following rounding
 
 
 class Step(NamedTuple):

@@ -30,12 +30,12 @@ from gtrs_ext._matrix.intake import from_dense
 RESOLVED = 2.0**-8
 RESOLVED_IF_CONVEX = 2.0**-26
 WEIGHT_BITS = 24
-WEIGHT_RATIO = 2.0**WEIGHT_BITS  # between charts that together miss no multiplier
+WEIGHT_RATIO = 2.0**WEIGHT_BITS  # charts this far apart in weight miss no multiplier
 LARGEST_WEIGHT = 2.0**900
-CURVATURE_LEVEL = 8 * EPS  # times the order, as in the dense engine: an eigenvalue that is rounding
+CURVATURE_LEVEL = 8 * EPS  # eigenvalues under this times n are rounding, as in the dense engine
 CANCELLED = 4 * EPS  # an entry of T'AT under this share of its terms is rounding
 CLEARLY_CURVED = 2.0**-30  # singular values under this times the largest do not move the centre
-LARGEST_GROWTH = 2.0**10  # in the rounding of a point, that shortening it may cause
+LARGEST_GROWTH = 2.0**10  # shortening a point may multiply its rounding by this
 
 
 def balancing_weights(lengths0: Array, lengths1: Array) -> tuple[float, float, float]:
