@@ -54,7 +54,7 @@ def excess_curvature(search: Search, gamma: float) -> float:
         Cu, Nu = T.images(u)
         return Nu, math.sqrt(abs(u @ Cu))
 
-    # With |w|_C = 1, |w / units|^2 is at least 1 / n, as C has a diagonal of about 1 in those units.
+    # With |w|_C = 1, |w / units|^2 is at least 1 / n, as C has a diagonal near 1 in those units.
     # So the start's part along w is under `least` with probability at most p.
     start = Pencil(forms[0].A, forms[1].A, control).draw() / search.combination.units
     least = control.spend_probability() / (2 * math.sqrt(len(v)))
