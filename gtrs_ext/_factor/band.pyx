@@ -36,7 +36,7 @@ cdef enum:
 
 
 def widest_band(double n, double cost, double size):
-    """That could be factorised at this cost, in this many bytes."""
+    """The widest band that could be factorised at this cost, in this many bytes."""
     return int(min(sqrt(cost * BAND_FLOPS / n), size / 8 / n, n / 3))
 
 
@@ -111,7 +111,7 @@ cdef class Band(Factor):
 
     @property
     def width(self):
-        """Of the band; None if there is none."""
+        """The width of the band; None if there is no band."""
         return self.ordering.width if self.ordering.banded else None
 
     cdef int allocate(self) except -1:

@@ -27,7 +27,7 @@ cdef double VECTOR_WORK = 4  # an iteration's passes over vectors, for each vari
 cdef double FACTORISATIONS = 2  # how many a solve typically needs
 cdef double FIRST_REVIEW = 12  # products, which cost a few times what a band's ordering does
 cdef double FORESIGHT = 8  # a review looks for factors that are due within this many times the work
-cdef double TRUSTED_FORECAST = 6  # times the products so far
+cdef double TRUSTED_FORECAST = 6  # a forecast is capped at this times the products so far
 cdef double LAST_RESORT = 100  # likewise
 cdef double SECOND = 1e9  # about the work of one, which a last resort may always take
 # A factor may take this many bytes, or this many for each stored entry of the matrices.
@@ -57,7 +57,7 @@ cdef Factor updated(Pencil pencil, Factor base):
 
 
 cdef Explicit formed(list matrices, Matrix whole):
-    """Their sum, with the precision that is left of the matrix that they are terms of."""
+    """The sum of these terms of `whole`, formed, with the precision that is left of `whole`."""
     cdef Explicit result = written_out(matrices)
     parts = [part for A in matrices for part in (<Matrix>A).parts()]
     if result not in parts:  # else others hold it too

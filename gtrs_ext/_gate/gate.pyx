@@ -26,11 +26,12 @@ from gtrs_ext._linalg.vectors cimport entries, largest, max_norm, new_array, vec
 from gtrs_ext._matrix.matrix cimport space_of
 
 EPS, ROUNDING, LOOSE_GAP_SHARE = DBL_EPSILON, rounding_level(1), loose_gap_share()
-# Of its terms: what a dependence between rows may leave of a column.
+# A combination of rows counts as zero if it cancels each column to this share of its terms.
 CANCELLED = visible_share(1)
-# Of the gradients: what the multipliers of the rows may leave uncancelled, whatever the gap.
+# The rows' multipliers may leave this share of the gradients uncancelled, whatever the gap.
 cdef double UNCANCELLED = 1.0 / 16
-cdef double FAR = 2.0 ** -10  # of the length of x: the least distance to another minimiser
+# Another minimiser must lie this far away, relative to the length of x.
+cdef double FAR = 2.0 ** -10
 
 
 cpdef double tolerated_gap(Control control, Form q0, double fun) noexcept:
@@ -83,7 +84,7 @@ cdef double length(v) except? -1:
 
 
 cdef double norm_of(Posed q) except? -1:
-    """At least that of its matrix."""
+    """An upper bound on the norm of q's matrix."""
     return q.sizes.sum() if q.form.squares else q.sizes.max()
 
 
@@ -105,7 +106,7 @@ cdef int trend(Form q, PosedValue at, PosedValue along, double blur) except -2:
 
 
 cdef class Gate:
-    """For q0, q1, and the equalities `rows.A @ x == rows.b` if there are any."""
+    """Judges evidence for q0, q1, and the equalities `rows.A @ x == rows.b` if there are any."""
 
     def __cinit__(self, Form q0 not None, Form q1 not None, rows=None, **of_subclass):
         self.q0, self.q1 = q0, q1

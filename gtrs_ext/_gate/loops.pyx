@@ -183,7 +183,7 @@ cdef class Sides:
 
 @cython.final
 cdef class InequalityGate(Gate):
-    """For q0 and q1 on a polyhedron. The evidence's `eq_multipliers` are y, those of its sides.
+    """The gate on a polyhedron. The evidence's `eq_multipliers` are y, those of its sides.
 
     A lower bound is one for the objective q0 + y'((x, Cx) - ends), so the gap is held to the
     allowance of that function.
@@ -252,7 +252,7 @@ cdef class InequalityGate(Gate):
 
 @cython.final
 cdef class CubicGate(Gate):
-    """For the objective q0 + (2/3) weight q1^(3/2), with a positive definite q1 and no bounds."""
+    """The gate for q0 + (2/3) weight q1^(3/2), with a positive definite q1 and no bounds."""
 
     cdef double weight
 

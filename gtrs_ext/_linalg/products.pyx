@@ -29,7 +29,7 @@ cdef enum:
     STRETCH = 16 * WINDOW  # rows of A0 before the same rows of A1, while v and out are in cache
     HEAVY_WINDOW = 4  # times the mean work, from which threads may divide a window
 
-cdef double UNINDEXED_WORK = 0.5  # of an entry that needs no gathering
+cdef double UNINDEXED_WORK = 0.5  # the relative work of an entry that needs no gathering
 
 
 cdef struct Share:  # out[first:last] = weight * (A v)[first:last], or += if `add`
@@ -140,7 +140,7 @@ cdef inline inlined tile_product(const Slices* S, const column_t* columns, const
 
 
 cdef inline inlined put_window(const Share* job, Py_ssize_t top, const double* sums) noexcept nogil:
-    """Those of the rows top to top + WINDOW that belong to the job."""
+    """Store the sums of those rows from top to top + WINDOW that belong to the job."""
     cdef Py_ssize_t first = max(job.first - top, 0), last = min(job.last - top, WINDOW), i
     cdef double* out = job.out + top
     if job.add:

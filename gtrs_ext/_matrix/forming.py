@@ -22,7 +22,7 @@ from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 # Work is counted in stored entries of a sparse product.
-SPARSE_WORK = 5.0  # of each multiplication in a product of sparse matrices
+SPARSE_WORK = 5.0  # the work of one multiplication in a product of sparse matrices
 DENSE_WORK = 1 / 24  # and of dense ones
 SAMPLED_COLUMNS = 64  # from which the size of a sparse M'M is estimated
 
@@ -59,7 +59,7 @@ class ComplexMap(ExplicitMap):
 
 
 def multiplications(gram: Gram) -> float:
-    """That forming M'WM takes; inf if it has an operator."""
+    """The number of multiplications that forming M'WM takes; inf if it has an operator."""
     M, W = gram.M.source, gram.W
     if not isinstance(gram.M, ExplicitMap) or not (W is None or isinstance(W, Explicit)):
         return math.inf
@@ -72,7 +72,7 @@ def multiplications(gram: Gram) -> float:
 
 
 def price(A: Matrix) -> Price:
-    """Of `written_out([A])`."""
+    """The work and storage that `written_out([A])` takes."""
     work = entries = 0.0
     for part in A.parts():
         if isinstance(part, Explicit):
@@ -117,7 +117,7 @@ def _entries(part: Matrix) -> Any:
 
 
 def _is_diagonal(part: Matrix) -> bool:
-    """By its structure, as for the distance from a point."""
+    """Whether its structure makes the part diagonal, as for the distance from a point."""
     if not isinstance(part, Gram):
         return part.is_diagonal
     M, W = part.M.source, part.W
@@ -131,7 +131,7 @@ def _diagonal(part: Matrix) -> Any:
 
 
 def as_explicit(A: Any) -> Explicit:
-    """From a real array or sparse array that is symmetric but for rounding."""
+    """Wrap a real array or sparse array that is symmetric but for rounding."""
     for _ in range(2):
         if isinstance(A, np.ndarray):
             matrix = from_dense(np.ascontiguousarray(A))

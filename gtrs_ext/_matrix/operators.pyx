@@ -17,7 +17,7 @@ from gtrs_ext._matrix.matrix cimport space_of
 # these it is the rounding of doubles. Up to the second it always passes, as noise.
 cdef double ROUNDING_ASYMMETRY = 64 * DBL_EPSILON
 cdef double TOLERATED_ASYMMETRY = 1e-6
-# So does up to this many times the noise that a test of linearity shows, or the dtype implies.
+# Asymmetry is also tolerated up to this times the noise that a linearity test or the dtype shows.
 cdef double NOISE_SPREAD = 16
 # With more relative noise than this, an operator is taken not to be linear.
 cdef double LOUDEST_NOISE = 2e-3
@@ -179,8 +179,10 @@ cdef uint64_t probe(Matrix A, str name) except? 0:
                              f"A(u + v) and Au + Av differ by {noise:.1e} of their size.")
         precision = max(precision, noise / 2)
         if asymmetry > max(TOLERATED_ASYMMETRY, NOISE_SPREAD * 2 * precision):
+            symbol = name if name.isidentifier() else "A"  # some names are whole phrases
             raise ValueError(f"{name} is an operator that is not symmetric (Hermitian, if "
-                             "complex). If you mean x'Ax as written, pass (A + A.H) / 2.")
+                             "complex). If you mean its symmetric part, pass "
+                             f"({symbol} + {symbol}.H) / 2.")
         precision = max(precision, asymmetry * DBL_EPSILON / ROUNDING_ASYMMETRY)
     A.norm, A.coarseness = scale * image / size, precision / DBL_EPSILON
     return fingerprint

@@ -66,7 +66,7 @@ cdef class Projection:
         self.q[0], self.q[1] = q0, q1
 
     cdef void set_slopes(self, const double* h0, const double* h1) noexcept nogil:
-        """Along the HELD directions."""
+        """Set both functions' slopes along the HELD directions."""
         memcpy(self.h[0], h0, HELD * sizeof(double))
         memcpy(self.h[1], h1, HELD * sizeof(double))
 
@@ -175,7 +175,7 @@ cdef class Projection:
         return self.minimise(objective, shift0, 0, lb, ub).findings.kind == CURVE
 
     cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil:
-        """Of the projected combination, with its eigenvector unless NULL; or NaN."""
+        """The projected combination's least eigenvalue, or NaN. It fills `vector` unless NULL."""
         cdef int k = self.size, i, j
         cdef double M[ROOM * ROOM]
         cdef double values[ROOM]

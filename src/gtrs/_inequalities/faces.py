@@ -24,7 +24,7 @@ PATIENCE = 3  # the faces in a row that may fail to change fewer constraints tha
 MOST_ROWS = 128  # beyond this many active rows, a face costs more than many Newton steps
 DENSE_ROWS = 16  # up to this many are factorised fastest as an array
 FEW_CHANGES = 4  # after so few, the next face may well be the last
-SHORTER = 0.9  # of the longest gradient step that the curvature allows, the next to be tried
+SHORTER = 0.9  # a gradient step is retried at this share of the longest that the curvature allows
 FACE_RTOL = 1e-12  # tight, since multipliers have only half of the digits of the value
 
 
@@ -99,7 +99,7 @@ def slide(run: Run, at: Iterate, steps: int) -> Array | None:
 
 
 def pivot(run: Run, face: Array, at: Iterate) -> tuple[Iterate, bool]:
-    """From the minimiser on a face: the best one that follows, and whether its face is the last."""
+    """Pivot from a face's minimiser. Returns the best one reached, and whether its face is last."""
     q0, q1, _, _, sides = run.problem
     best, fewest, waited, rtol, products = at, math.inf, 0, FACE_RTOL, run.nmatvec
     for _ in range(MOST_FACES):

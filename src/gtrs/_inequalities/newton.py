@@ -33,10 +33,10 @@ MOST_ENTRIES = 2**24  # in a factor, or in an M'M that is formed
 LONG_ROW = 8  # a row is long if its outer product has this many entries for each variable
 NARROW_BAND = 32  # a band up to this width is factorised at once, and a wider one only if needed
 WIDE_BAND = 200  # beyond this width, a general sparse factor is faster
-STEP_RTOL = 1e-4  # of the preconditioned residual
+STEP_RTOL = 1e-4  # a step's iteration ends when the preconditioned residual falls by this factor
 SLOW_STEPS = 60  # a solve that takes more conjugate gradient steps asks for a better factor
 MOST_STEPS = 1000
-SHIFT_GROWTH = 100.0  # of the shift that makes a matrix definite
+SHIFT_GROWTH = 100.0  # a shift grows by this factor until it makes the matrix definite
 WOODBURY_FLOOR = 1e-12  # the least diagonal, beside the long rows', at which the identity is stable
 
 Solve = Callable[[Array], Array]
@@ -70,7 +70,7 @@ def _curvature(A: Matrix) -> Curvature:
 
 
 def _dense(K: Array) -> Solve | None:
-    """From the upper triangle."""
+    """A solver for K, which reads its upper triangle."""
     factor, failed = lapack.dpotrf(K.T, lower=True, clean=False)
     return None if failed else lambda v: lapack.dpotrs(factor, v, lower=True)[0]
 
@@ -242,7 +242,7 @@ class Newton:
         return lambda v: (z := base(v)) - images @ core(U @ z), False
 
     def solver(self, weights: tuple[float, float], shifts: Array, w: Array, lift: Array) -> Solve:
-        """From a gradient to Newton's step, or to a direction of negative curvature."""
+        """A map from a gradient to Newton's step, or to a direction of negative curvature."""
         sides, is_final = self.sides, self.is_final
         precondition, is_exact = self._preconditioner(weights, shifts, w, lift)
 

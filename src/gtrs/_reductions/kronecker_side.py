@@ -20,7 +20,7 @@ from gtrs_ext._matrix.forming import DENSE_WORK, as_explicit
 from gtrs_ext._matrix.intake import LARGEST_ENTRY
 
 LARGEST_ORDER = 4096  # beyond it, a single call of LAPACK takes longer than most time limits
-EIGEN_WORK = 0.2  # of an eigenproblem, in stored entries of a sparse product, over its order cubed
+EIGEN_WORK = 0.2  # an eigenproblem of order n costs as much as this times n^3 sparse entries
 UNDERFLOW = sys.float_info.min / EPS  # bounds what a sum of products loses to underflow
 
 
@@ -83,7 +83,7 @@ class Side:
         self.factors: list[Factor] = []
 
     def place_of(self, F: Any, is_squared: bool) -> int:
-        """In `factors`, which it joins if it is new."""
+        """The index of F in `factors`, which it joins if it is new."""
         factor = Factor(F, is_squared and not isinstance(F, int))
         for place, other in enumerate(self.factors):
             if factor.equals(other):

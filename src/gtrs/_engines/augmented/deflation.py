@@ -15,7 +15,7 @@ from gtrs_ext._matrix.pencil import Pencil
 
 MOST_POWERS = 60
 SEPARATED = 0.9  # what the other eigenvalues must lie under, with room for the errors of a solve
-SOLVE_ERROR = 2.0**-6  # of a solve: the most that refinement may have to correct
+SOLVE_ERROR = 2.0**-6  # the largest relative error of a solve that refinement may have to correct
 
 
 class _Operator:
@@ -54,7 +54,7 @@ def excess_curvature(search: Search, gamma: float) -> float:
         Cu, Nu = T.images(u)
         return Nu, math.sqrt(abs(u @ Cu))
 
-    # With |w|_C = 1, |w / units|^2 is at least 1 / n, as C has a diagonal of about 1 in those units.
+    # With |w|_C = 1, |w / units|^2 is at least 1 / n, as C has a diagonal near 1 in those units.
     # So the start's part along w is under `least` with probability at most p.
     start = Pencil(forms[0].A, forms[1].A, control).draw() / search.combination.units
     least = control.spend_probability() / (2 * math.sqrt(len(v)))

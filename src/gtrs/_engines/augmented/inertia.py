@@ -13,8 +13,8 @@ from gtrs._engines.augmented.terms import MOST_ROWS
 from gtrs_ext._factor.superlu import SYMMETRIC, factorised
 from gtrs_ext._gate.gate import EPS
 
-MARGIN = 32 * EPS  # of the diagonal: what covers the rounding of the count
-MOST_GROWTH = 16.0  # of a diagonal entry of |L||D||L'|, up to which that margin does
+MARGIN = 32 * EPS  # this share of the diagonal covers the rounding in the count of eigenvalues
+MOST_GROWTH = 16.0  # that margin holds while the diagonal of |L||D||L'| stays under this
 LEAST_SOFTNESS = 2.0**-44  # is subtracted from the zero block, and must outweigh its rounding
 
 
@@ -43,7 +43,7 @@ class Inertia:
         self.is_known, self.F = (signs > 0).all(), combination.F[:, combination.terms.order]
 
     def negative(self, shift: float) -> float:
-        """At least the number of eigenvalues under -shift, relative to the diagonal."""
+        """An upper bound on the number of eigenvalues under -shift, relative to the diagonal."""
         if not self.is_known:
             return math.inf
         B = self.B + shift * sp.eye_array(self.B.shape[0])

@@ -37,11 +37,11 @@ from gtrs_ext._gate.posed import PosedValue
 MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
 QUICK_ORDER = 40  # beyond this, a round at a poor weight costs more than a search for a good one
 CLOSE_GUESS = 2.0**12  # the ratio of the ends of a bracket on the multiplier that is good enough
-MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
-BLURRED = 2.0**-13  # of a value: an allowance that calls for a look at the length of x
-FAR = 2.0**10  # times the allowance at the centre: one that only that length explains
-LOSS_ERROR = 2.0**-16  # of a loss, from the errors of an ill-conditioned chart
-LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
+MAX_STALLS = 2  # the dense engine may stall this often in the rounds from one guess
+BLURRED = 2.0**-13  # an allowance over this share of a value calls for a check of the length of x
+FAR = 2.0**10  # only a long x explains an allowance this many times that at the centre
+LOSS_ERROR = 2.0**-16  # the relative error of a minimum's `loss`, from an ill-conditioned chart
+LIKELY_ERROR = 1 / 8  # actual rounding errors are about this share of the allowance
 
 
 def _blur(function: Combination, x: Array) -> float:
@@ -56,20 +56,20 @@ class Constraint(NamedTuple):
     ub: float
 
     def bound(self, side: float) -> float:
-        """That belongs to a multiplier of this sign."""
+        """The bound that belongs to a multiplier of this sign."""
         return self.ub if side > 0 else self.lb
 
     def holds(self, x: Array | None) -> bool:
         return x is not None and self.q.at(x).is_within(self.lb, self.ub)
 
     def holds_exactly(self, x: Array) -> bool:
-        """To the rounding of the value, and not of its terms."""
+        """Whether x is feasible up to the rounding of the value, and not of its terms."""
         at = self.q.at(x)
         return max(at.excess(self.ub), -at.excess(self.lb)) <= ROUNDING * abs(at.value) < math.inf
 
 
 class Search:
-    """For the minimum of q0 under a constraint, over origin + space.
+    """The search for the minimum of q0 under a constraint, over origin + space.
 
     No direction in the space may be null for both functions, unless it is an axis.
     """
@@ -79,7 +79,7 @@ class Search:
     ) -> None:
         self.q0, self.q1, self.constraint = q0, constraint.q, constraint
         self.origin, self.space, self.control = origin, space, control
-        self.best: PosedValue | None = None  # of q0, at the best feasible point
+        self.best: PosedValue | None = None  # q0 at the best feasible point
         self.is_bounded = q0.form.least > -math.inf
         self.last_resort: Outcome | None = None  # one that leans on an allowance
         self.breaks_ties = True  # between minimisers, by a search for the shortest
@@ -129,10 +129,10 @@ class Search:
     def _tolerated(self, at0: PosedValue) -> float:
         return tolerated_gap(self.control, self.q0.form, at0.value)
 
-    # The multiplier is infinite.
+    # Bounds at or past the extreme of q1, where the multiplier is infinite.
 
     def _extreme(self, side: int) -> Minimum | Descent:
-        """Of side * q1."""
+        """The minimum of side * q1, or a direction in which it falls without bound."""
         if side not in self._extremes:
             self._extremes[side] = minimise([(side, self.q1)], self.origin, self.space)
         return self._extremes[side]
@@ -298,7 +298,7 @@ class Search:
         return math.sqrt(low) * math.sqrt(high)
 
     def _try_level_rays(self) -> Outcome | None:
-        """Those from the extreme of q1 along its null space, which a chart finds only roughly."""
+        """Try rays from q1's extreme along its null space, which a chart finds only roughly."""
         for side in () if self.is_bounded or self.q1.is_coarse else self._sides():
             extreme = self._extreme(side)
             if isinstance(extreme, Minimum) and self.constraint.holds_exactly(extreme.x):
@@ -342,7 +342,7 @@ class Search:
         return rounded_sum(at1.x, step, np.vstack([self.q0.rows, abs(gamma) ** 0.5 * self.q1.rows]))
 
     def _rounds(self, weight: float, start: Array | None = None) -> Outcome:
-        """From a guess at the size of the multiplier, and from the origin unless told otherwise."""
+        """Run rounds from a guess at |gamma|, starting at `start` or else at the origin."""
         x = self.origin if start is None else start
         chart = self.space.chart(self.q0, self.q1, weight)
         kept, stalls, is_recentred = None, 0, False

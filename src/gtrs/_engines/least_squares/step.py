@@ -17,11 +17,11 @@ from gtrs_ext._gate.posed import PosedValue
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_dense, from_diagonal
 
-EXPANSION_ERROR = 8 * EPS  # of the terms of a step
-LIFT = 16 * EPS  # times the order: what covers the rounding of a chart's matrices
+EXPANSION_ERROR = 8 * EPS  # expanding about x errs by this share of the terms of a step
+LIFT = 16 * EPS  # this times the order covers the rounding of a chart's matrices
 DAMPING = (1.0, 2.0**12, 2.0**16)  # multiples of that lift, until two have given a minimum
-STEADY = 2.0**-20  # of the data: a minimum that the lift changes by less is no effect of the lift
-LONG = 2.0**30  # times the data: the squared length of a step that may be following rounding
+STEADY = 2.0**-20  # a minimum that the lift changes by under this share of the data is genuine
+LONG = 2.0**30  # a step whose square is this many times the data may be following rounding
 
 
 class Step(NamedTuple):
@@ -57,7 +57,7 @@ class StepProblem:
         self.data = at[0].misfit * at[0].misfit + weight * (at[1].misfit * at[1].misfit + level)
 
     def solve(self, share: float = 0.0) -> Step | None:
-        """With this share of the terms added to the diagonal. None if the data overflows."""
+        """Solve with this share of the terms added to the diagonal. None if the data overflows."""
         (A0, A1), (b0, b1), (at0, at1) = self.chart.matrices, self.slopes, self.at
         if share and A0 is not None:
             lift = share * self.sizes
@@ -84,7 +84,7 @@ class StepProblem:
         return step.z is not None and float(self.sizes * step.z @ step.z) > LONG * self.data
 
     def without_rounding(self, step: Step) -> Step:
-        """In place of a step that falls without bound, or is long, only by the chart's rounding.
+        """Replace a step that falls without bound, or is long, only by the chart's rounding.
 
         Where terms of both signs cancel, that rounding is more than the engine allows for. It can
         remove a single multiplier, or make a slope. A true fall outlasts a lift of the matrix, or
@@ -104,7 +104,7 @@ class StepProblem:
         return step if lifted is None or self.is_long(lifted) else lifted
 
     def error(self, step: Step) -> float:
-        """Of the lower bound of a step that has a point and a finite multiplier."""
+        """The error in the lower bound of a step that has a point and a finite multiplier."""
         assert step.z is not None
         terms = 0.0
         for index, factor in enumerate((1.0, abs(step.multiplier))):

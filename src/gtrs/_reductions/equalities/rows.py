@@ -24,20 +24,21 @@ REDUNDANT = 16
 # Under this distance, rounding would tilt the computed span by more than the data's own errors.
 WELL_SEPARATED = 1 / 16
 BARELY_SEPARATED = 2.0**-44  # and under this one, refinement would converge slowly
-LEAST_TERMS = 2.0**-40  # of the largest entry: rows may miss by more than elimination flushes away
-LARGEST_EXPONENT = 100  # of a unit
+# This share of the largest entry is added to a row's terms, to cover what elimination flushes to 0.
+LEAST_TERMS = 2.0**-40
+LARGEST_EXPONENT = 100  # a variable's unit is at most 2 to this power
 LEAST_DIVISOR = 1e-300  # whose reciprocal is safely finite
-DENSE_COPIES = 5  # of E, at the peak of its factorisation
-NOISE_LEVELS = (2.0**-48, 2.0**-36, 2.0**-24)  # of its largest weight: each is tried
+DENSE_COPIES = 5  # factorising E holds this many copies of it at the peak
+NOISE_LEVELS = (2.0**-48, 2.0**-36, 2.0**-24)  # weights under each times the largest are tried as 0
 
 # Added to the diagonal of EE', to pass redundant rows. It is over the rounding of a pivot.
 RIDGE = 2.0**-44
 # In [a I, E'; E, -RIDGE I] the ridge is a times smaller, so that it hides far fewer rows.
 AUGMENTED_WEIGHT = 2.0**-30
-MOST_PASSES = 4  # of refinement in a projection
+MOST_PASSES = 4  # the limit on passes of refinement in a projection
 SETTLED = 4 * EPS  # the residual of a projection, relative to its terms, that ends them
 LONG_COLUMNS = 64  # the multiplications in EE' for each entry of E, from which it is not formed
-BYTES_PER_ENTRY = 200  # of E, for its copies and a factor that fills moderately
+BYTES_PER_ENTRY = 200  # per nonzero of E, for its copies and a factor that fills moderately
 
 
 def _inverse_transposed(R: Array) -> Array:
@@ -49,7 +50,7 @@ def _reciprocal(sizes: Array) -> Array:
 
 
 def over_rows(operation: np.ufunc, entries: Array, indptr: Any) -> Array:
-    """Their sum or maximum in each row of a CSR array; 0 for an empty one."""
+    """The sum or maximum of the entries in each row of a CSR array; 0 for an empty one."""
     result, used = np.zeros(len(indptr) - 1), np.flatnonzero(np.diff(indptr))
     result[used] = operation.reduceat(entries, indptr[used])
     return result
@@ -99,7 +100,7 @@ class DenseRows:
         self.kept, self.dropped = order[:rank], order[rank:]
         self.separation = float(distances.min(initial=1))
         T = _inverse_transposed(R[:rank, :rank]) if rank else np.zeros((0, 0))
-        self.mixtures = abs(R[:rank, rank:].T @ T)  # of the kept rows, in each dropped one
+        self.mixtures = abs(R[:rank, rank:].T @ T)  # each dropped row's weights on the kept ones
         self.T = T * self.scale[self.kept]
         if self.separation >= WELL_SEPARATED:
             self.Q = T @ F[self.kept]
@@ -120,7 +121,7 @@ class DenseRows:
         return np.asarray((self.Q @ s) @ self.Q)
 
     def remove_normal(self, s: Array) -> None:
-        """In place, in one pass, which leaves the share `leak` of it."""
+        """Remove the normal part of s in place. This one pass leaves the share `leak` of it."""
         if len(self.Q):
             la.blas.dgemv(-1.0, self.Q.T, self.Q @ s, 1.0, s, overwrite_y=True)
 
@@ -129,7 +130,7 @@ class DenseRows:
         return np.asarray((self.T @ residual[self.kept]) @ self.Q)
 
     def coefficients(self, s: Array) -> Array:
-        """Those of the rows of E diag(units) in `normal(s)`."""
+        """The coefficients of the rows of E diag(units) in `normal(s)`."""
         result = np.zeros(len(self.E))
         result[self.kept] = (self.Q @ s) @ self.T
         return result
@@ -254,7 +255,7 @@ def has_long_columns(E: Any) -> bool:
 
 
 def dense_rows(E: Array, units: Array) -> DenseRows:
-    """In these units, unless rows that they hardly tell apart differ in E's small columns."""
+    """Factorise in these units, unless barely separated rows differ in E's small columns."""
     rows = DenseRows(E, units)
     if len(rows.kept) == min(E.shape) and rows.separation > BARELY_SEPARATED:
         return rows
