@@ -111,7 +111,8 @@ cdef Task task_for(const BatchJob* job, const double** given) noexcept nogil:
         if given[<int>C0 + 3 * k] != NULL:
             q.c = given[<int>C0 + 3 * k][0]
         q.y = given[<int>Y0 + k]
-    task.lb, task.ub, task.rows.e, task.c0 = given[<int>LB][0], given[<int>UB][0], given[<int>B_EQ], task.q0.c
+    task.lb, task.ub = given[<int>LB][0], given[<int>UB][0]
+    task.rows.e, task.c0 = given[<int>B_EQ], task.q0.c
     return task
 
 
@@ -166,10 +167,12 @@ cdef bint read_matrices(const double** given, Py_ssize_t n, Lane* lane, Py_ssize
     cdef Coefficients* q
     cdef Triangles filled
     cdef int k
-    problem.n, problem.diagonal, problem.lb, problem.ub = n, False, given[<int>LB][0], given[<int>UB][0]
+    problem.n, problem.diagonal = n, False
+    problem.lb, problem.ub = given[<int>LB][0], given[<int>UB][0]
     for k in range(2):
         q = &problem.q1 if k else &problem.q0
-        q[0] = Coefficients(given[<int>A0 + 3 * k], given[<int>B0 + 3 * k], given[<int>C0 + 3 * k][0])
+        q[0] = Coefficients(given[<int>A0 + 3 * k], given[<int>B0 + 3 * k],
+                            given[<int>C0 + 3 * k][0])
         if not isfinite(largest(q.A, n * n)):
             return False
         filled = symmetrise(n, q, lane.matrices + k * n * n)

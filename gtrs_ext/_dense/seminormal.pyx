@@ -210,8 +210,9 @@ cdef bint correct(const Task* task, const Factor* K, Point* point, Arena spare) 
     cdef double gamma = point.gamma, previous = INFINITY
     cdef double excess, cost, gap, error, change, tolerated, length
     cdef bint precise = task.precise, is_feasible, is_closed, has_settled
-    cdef int steps
-    for steps in range(1, MAX_STEPS + 1):
+    cdef int steps = 0
+    while steps < MAX_STEPS:
+        steps += 1
         fix_variables(&task.rows, x)
         measure_value(&task.q0, x, precise, task.workers, &at0, spare)
         measure_value(&task.q1, x, precise, task.workers, &at1, spare)

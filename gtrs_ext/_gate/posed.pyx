@@ -77,14 +77,13 @@ cdef cloned add_dot_precisely(Py_ssize_t n, const double* u, const double* v,
     if n >= 2 * CHAINS:
         for k in range(CHAINS):
             high[k] = low[k] = 0
-        for i in range(n // CHAINS):
+        while n >= CHAINS:
             for k in range(CHAINS):
                 add_product(high + k, low + k, u[k], v[k])
-            u, v = u + CHAINS, v + CHAINS
+            u, v, n = u + CHAINS, v + CHAINS, n - CHAINS
         for k in range(CHAINS):
             accumulate(&running, high[k])
             running.low += low[k]
-        n %= CHAINS
     for i in range(n):
         accumulate_product(&running, u[i], v[i])
     total[0] = running
@@ -161,7 +160,8 @@ cdef bint meets_rows(const Layout* E, const double* e, const double* x, double* 
         sizes[i] = fabs(x[i]) + largest
     multiply_magnitudes(E, sizes, room)
     for i in range(E.rows):
-        if not fabs(residuals[i]) <= rounding_level(E.rows) * (room[i] + (fabs(e[i]) if e else 0.0)):
+        room[i] += fabs(e[i]) if e else 0.0
+        if not fabs(residuals[i]) <= rounding_level(E.rows) * room[i]:
             return False
     return True
 

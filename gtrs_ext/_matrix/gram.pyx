@@ -61,7 +61,8 @@ cdef class Gram(Matrix):
     Only a private copy has a diagonal, and only it can multiply.
     """
 
-    def __init__(self, LinearMap M not None, y=None, Matrix W=None, double coarseness=1, columns=None):
+    def __init__(self, LinearMap M not None, y=None, Matrix W=None, double coarseness=1,
+                 columns=None):
         """It takes `y` over. An operator M is at least this coarse.
 
         It is probed, unless there is no W and `columns` gives the diagonal of M'M.
