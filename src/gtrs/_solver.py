@@ -18,7 +18,7 @@ from gtrs._model.result import BatchResult, Result
 from gtrs._model.stored import PublicClass, read_state, write_state
 from gtrs._model.terms import packed, unpacked
 from gtrs._model.vectors import ready_for_y, target_of, with_vectors
-from gtrs._reductions.diagonalised import Account, pair_of
+from gtrs._reductions.diagonalised import pair_of, serves_batch
 from gtrs._solve import Pair, solve, with_inequalities
 from gtrs._validation.equalities import as_equalities
 from gtrs._validation.inequalities import as_inequalities
@@ -30,7 +30,6 @@ from gtrs_ext._dense.batch import Batch
 _DATA = {"q0", "q1", "A_eq", "b_eq", "bounds", "A_ub", "b_ub"}
 _OPTIONS = frozenset(inspect.signature(solve).parameters) - _DATA
 _KEPT_BY_BATCH = {"rtol", "atol", "workers"}  # any other option needs each problem's own solve
-LEAST_SHARED = 8  # members, from which a batch diagonalises at once
 SAMPLE = 8  # members that a batch solves alone at most, while it waits for a multiplier
 
 
@@ -171,7 +170,7 @@ class Solver(metaclass=PublicClass):
     ) -> BatchResult:
         """`solve` for stacks of bounds and vectors, whose leading axes broadcast.
 
-        Up to 2000 variables the matrices are diagonalised once, and all cores share the problems.
+        Where that pays, the matrices are diagonalised once, and all cores share the problems.
 
         Parameters
         ----------
@@ -219,11 +218,12 @@ class Solver(metaclass=PublicClass):
         control = new_control(**{name: options[name] for name in options.keys() & _KEPT_BY_BATCH})
         batch = Batch(stacks.in_order(), shape, n, control, (False, False))
         run = BatchRun(batch, stacks, solve_alone)
-        if self._loop is None and _KEPT_BY_BATCH.issuperset(options) and _may_share(pair, batch):
-            request = Request(problem, 0.0, 0.0, control, "auto")
+        if self._loop is None and _KEPT_BY_BATCH.issuperset(options):
             while run.done < min(SAMPLE, batch.size) and math.isnan(run.multiplier()):
                 run.advance(1)
-            if math.isfinite(gamma := run.multiplier()) and (shared := pair_of(request, gamma)):
+            request, gamma = Request(problem, 0.0, 0.0, control, "auto"), run.multiplier()
+            pays = math.isfinite(gamma) and serves_batch(problem, batch.size - run.done)
+            if pays and (shared := pair_of(request, gamma)):
                 batch.share_matrices(shared, *written_out(request), varying.targets)
                 run.route = ("diagonalised",)
         run.finish(progress)
@@ -273,11 +273,3 @@ def _check_names(options: dict[str, Any], method: str) -> None:
     if not _OPTIONS.issuperset(options):
         unknown = min(options.keys() - _OPTIONS)
         raise TypeError(f"Solver.{method}() got an unexpected keyword argument {unknown!r}")
-
-
-def _may_share(pair: Pair, batch: Batch) -> bool:
-    """Whether the compiled batch can judge these functions, and diagonalising them would pay."""
-    forms, account = (pair.form0, pair.form1), pair.problem.keep(Account)
-    if any(form.is_single or form.A.coarseness > 1 for form in forms):
-        return False
-    return account.is_possible and batch.size >= LEAST_SHARED

@@ -173,6 +173,16 @@ def test_a_batch_decides_what_the_diagonalised_pair_cannot():
     assert np.isnan(batch.x[13:16]).all()
 
 
+@pytest.mark.parametrize("wrap", [sp.csr_array, aslinearoperator])
+def test_a_batch_takes_sparse_matrices_and_operators_as_weights(wrap):
+    rng, n = np.random.default_rng(6), 30
+    D, W, Y = problems.differences(n, 2), np.diag(rng.uniform(1, 2, n)), rng.normal(size=(40, n))
+    X = la.solve(W + 5 * (D.T @ D).toarray(), W @ Y.T).T
+    solver = gtrs.Solver(norm(weight=wrap(W)), norm(wrap(D)))
+    batch = solver.solve_batch(ub=((X @ D.T) ** 2).sum(axis=1), y0=Y, workers=2)
+    assert batch.success.all() and batch.x == pytest.approx(X, abs=1e-10)
+
+
 def test_the_axes_of_a_solvers_batch_broadcast():
     solver = gtrs.Solver(norm(y=[1, 1]), norm())
     batch = solver.solve_batch(ub=[[1], [4]], y0=[[3, 4], [0, 5], [8, 6]])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gtrs._engines.least_squares.engine import written_out
+from gtrs._engines.least_squares.engine import fits, written_out
 from gtrs._engines.room import may_hand_over
 from gtrs._model.request import Prepared, Request
 from gtrs._validation.numbers import Array
@@ -26,7 +26,7 @@ def is_convex_fit(request: Request) -> bool:
     q0, q1 = problem.q0, problem.q1
     if not (q0.squares or q1.squares) or (q0.A.is_diagonal and q1.A.is_diagonal):
         return False
-    return q0.A.lowest >= 0 <= q1.A.lowest and _is_explicit(problem)
+    return q0.A.lowest >= 0 <= q1.A.lowest and _is_explicit(problem) and fits(request)
 
 
 def _is_dense_fit(request: Request) -> bool:

@@ -22,7 +22,8 @@ from gtrs_ext._matrix.matrix import Explicit
 # How far from a multiplier the definite one is taken, as a share of the balanced weight.
 LEAST_SHIFT = 2.0**-10
 FORESIGHT = 4  # who has solved k times is expected to solve this many times k more
-PYTHON_TIME = 1e6  # in nanoseconds: what a route in Python takes at any size
+# In nanoseconds, at any size: what a route in Python takes, and what a call of `solve` does.
+PYTHON_TIME, CALL_TIME = 1e6, 5e4
 
 
 def diagonalise(q0: Posed, q1: Posed, E: Array | None, multiplier: float) -> Spectral | None:
@@ -106,12 +107,27 @@ class Account:
             **dict.fromkeys(("least_squares", "elimination"), PYTHON_TIME + dense_time),
         }
 
+    def saving_of(self, route: str, products: int) -> float:
+        spent = products * self.product_time + self.times.get(route, PYTHON_TIME)
+        return max(spent - self.diagonalised_time, 0.0)
+
     def enter(self, route: str, products: int, multiplier: float) -> None:
         """Take in a solve that has ended in a claim."""
         if math.isfinite(multiplier) and route != "diagonalised":
-            spent = products * self.product_time + self.times.get(route, PYTHON_TIME)
-            self.saving += max(spent - self.diagonalised_time, 0.0)
+            self.saving += self.saving_of(route, products)
             self.multiplier = multiplier
+
+
+def serves_batch(problem: Prepared, count: int) -> bool:
+    """Whether the compiled batch can take so many more problems, and that would pay."""
+    account, forms = problem.keep(Account), (problem.q0, problem.q1)
+    weights = [gram.W for form in forms for gram in form.squares if gram.W is not None]
+    if not account.is_possible or not all(isinstance(W, Explicit) for W in weights):
+        return False
+    if problem.latest is None or any(form.is_single or form.A.coarseness > 1 for form in forms):
+        return False
+    saving = count * (CALL_TIME + account.saving_of(*problem.latest[:2]))
+    return account.pair is not None or account.is_diagonal or saving >= account.price
 
 
 def is_earned(request: Request) -> bool:
