@@ -94,7 +94,7 @@ cdef inline void append(char* out, const char* words, double size) noexcept nogi
 cdef void write_message(Verdict verdict, const Findings* found, bint has_ray, double unit,
                         char* out) noexcept nogil:
     strcpy(out, headline(verdict, found, has_ray))
-    if verdict.status in (OPTIMAL, INFEASIBLE) and found.null_level:
+    if (verdict.status == OPTIMAL or verdict.status == INFEASIBLE) and found.null_level:
         append(out, " Curvature under %.0e of its terms is taken for rounding.", found.null_level)
     if verdict.allowance:
         append(out, " The gap is closed only by the rounding allowance, which is %.1e.",
