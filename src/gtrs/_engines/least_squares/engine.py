@@ -8,6 +8,7 @@ import numpy as np
 
 from gtrs._engines.least_squares.algebra import NULL_LEVEL
 from gtrs._engines.least_squares.axes import Axes
+from gtrs._engines.least_squares.expansion import is_singular_when_expanded
 from gtrs._engines.least_squares.function import Stacked
 from gtrs._engines.least_squares.operators import posed, posed_like
 from gtrs._engines.least_squares.outcome import UNDECIDED, Outcome
@@ -73,7 +74,11 @@ def solve_exact_fit(request: Request) -> None:
 
 
 def solve_seminormal(request: Request) -> None:
-    request.guess = solve_expanded(*written_out(request), request.lb, request.ub, request.control)
+    pair = written_out(request)
+    with np.errstate(all="ignore"):
+        if is_singular_when_expanded(*pair):
+            return
+    request.guess = solve_expanded(*pair, request.lb, request.ub, request.control)
 
 
 def solve(request: Request) -> None:
