@@ -86,6 +86,29 @@ def test_the_lowest_mode_of_a_beam():
     assert_minimum(result, (2 * np.sin(np.pi / (2 * n + 2))) ** 4)
 
 
+def stiff_rods(n, scales):
+    """Third differences have, at this size, what a beam's have at a hundred thousand nodes."""
+    second = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    third = sp.diags_array([1.0, -1], offsets=[0, -1], shape=(n + 1, n)) @ second
+    lowest = (2 * np.sin(np.pi / (2 * n + 2))) ** 6
+    return norm(sp.block_diag([scale * third for scale in scales])), lowest
+
+
+@pytest.mark.parametrize("scales", [[1], [1, 1], [1.001, 1]])
+def test_the_lowest_mode_where_formed_squares_would_hide_several(scales):
+    q0, lowest = stiff_rods(2400 // len(scales), scales)
+    result = gtrs.solve(q0, norm(), lb=1, ub=1)
+    assert_minimum(result, lowest, rtol=1e-6)
+    assert result.route == ("augmented",)
+
+
+def test_many_hidden_modes_that_are_too_close_to_tell_apart_stall_early():
+    q0, lowest = stiff_rods(800, np.ones(6))
+    result = gtrs.solve(q0, norm(), lb=1, ub=1)
+    assert result.status == "stalled" and result.nmatvec < 1500
+    assert_allclose([result.x @ result.x, result.fun], [1, lowest], rtol=1e-6)
+
+
 def test_smoothing_under_a_formed_laplacian_does_not_see_an_offset():
     L, rng = grid_laplacian(50), np.random.default_rng(2)
     y = rng.integers(-64, 64, 2500) / 8 + np.repeat(np.arange(50.0), 50)

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import gtrs
-from gtrs._reductions.equalities import band, plane
+from gtrs._reductions import diagonalised
+from gtrs._reductions.equalities import normal_factor, on_plane, plane
 
 Quadratic, norm = gtrs.Quadratic, gtrs.Quadratic.squared_norm
 N, ROUTE = 240, ("projected_lanczos",)
@@ -18,7 +19,8 @@ pytestmark = pytest.mark.usefixtures("one_thread")
 
 
 @pytest.fixture(autouse=True)
-def sparse_rows_stay_sparse(monkeypatch):
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(diagonalised, "FORESIGHT", 0)
     monkeypatch.setattr(plane, "CHEAP_FACTORISATION", 0)
 
 
@@ -55,6 +57,12 @@ class Planted:
 
     def solve(self, **options):
         return gtrs.solve(self.q0, self.ball, **self.bounds, **self.rows, **options)
+
+
+def unresolved(self, way, coordinates=on_plane.OnPlane._coordinates):
+    if way is not on_plane.Way.ELIMINATION:
+        raise on_plane.UnresolvedError
+    return coordinates(self, way)
 
 
 def assert_optimal(result, value):
@@ -154,5 +162,36 @@ def test_a_band_is_found_in_any_order(is_shuffled):
     order, x = rng.permutation(50) if is_shuffled else np.arange(50), rng.normal(size=50)
     G = sp.csr_array(sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(50, 50)))
     G = G[order][:, order]
-    assert np.allclose(band.narrow_band(G).solve(G @ x), x)
-    assert band.narrow_band(-G) is None
+    factor = normal_factor.factor_of(G, np.inf)
+    assert isinstance(factor.factor if is_shuffled else factor, normal_factor.Band)
+    assert np.allclose(factor.solve(G @ x), x)
+
+
+def test_new_vectors_keep_the_factor_of_the_rows_and_the_proof(monkeypatch):
+    p, other = Planted(), Planted(gamma=3.5, room=1.0)  # the same matrices
+    solver = gtrs.Solver(Quadratic(p.A), p.ball, A_eq=p.E, b_eq=0 * p.rows["b_eq"])
+    first = solver.solve(ub=p.level, b0=p.b, b_eq=p.rows["b_eq"])
+    monkeypatch.setattr(plane.Plane, "__init__", None)
+    second = solver.solve(ub=p.level, b0=other.b, b_eq=p.rows["b_eq"])
+    assert_optimal(first, p.q0(p.x))
+    assert_optimal(second, other.q0(p.x))
+    assert second.nmatvec < second.nit + 5 < first.nmatvec
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_rows_that_would_take_too_long_are_not_factorised(monkeypatch, is_sparse):
+    monkeypatch.setattr(normal_factor, "FASTEST_RATE", 1e3)
+    rng, n = np.random.default_rng(0), 900
+    E = np.eye(n // 2, n) + rng.normal(size=(n // 2, n)) * (rng.random((n // 2, n)) < 0.004)
+    rows = {"A_eq": sp.csr_array(E) if is_sparse else E, "b_eq": np.zeros(n // 2)}
+    solver = gtrs.Solver(Quadratic(None, rng.normal(size=n)), norm(), **rows)
+    assert solver.solve(ub=1, time_limit=10).status == "time_limit"
+    assert solver.solve(ub=1, time_limit=1e7).status == "optimal"
+
+
+def test_a_stall_is_not_handed_to_a_dense_method_that_would_not_fit(monkeypatch):
+    p = Planted()
+    monkeypatch.setattr(on_plane.OnPlane, "_coordinates", unresolved)
+    assert p.solve(method="subspace").status == "optimal"
+    monkeypatch.setattr(on_plane, "memory_limit", lambda: 8 * N * N)
+    assert p.solve(method="subspace").status == "stalled"

@@ -9,6 +9,7 @@ import pytest
 import scipy.linalg as la
 
 import gtrs
+from gtrs._engines.least_squares import engine
 
 Quadratic, norm = gtrs.Quadratic, gtrs.Quadratic.squared_norm
 
@@ -25,7 +26,8 @@ def test_a_circle_is_fitted_far_from_the_origin(seed):
     angles = rng.uniform(0, 1, 40)
     near = 35 * (np.array([np.cos(angles), np.sin(angles)]) + 0.01 * rng.normal(size=(2, 40)))
     C = np.array([[0, 0, 0, -2.0], [0, 1, 0, 0], [0, 0, 1, 0], [-2, 0, 0, 0]])
-    D, far = (np.c_[X * X + Y * Y, X, Y, np.ones(40)] for X, Y in (near, near + [[4e6], [6e5]]))
+    moved = near + np.array([[4e6], [6e5]])
+    D, far = (np.c_[X * X + Y * Y, X, Y, np.ones(40)] for X, Y in (near, moved))
     values = la.eigvals(D.T @ D, C).real
     result = gtrs.solve(norm(far), Quadratic(C), lb=1, ub=1)
     assert result.status == "optimal"
@@ -65,3 +67,14 @@ def test_infeasibility_that_rests_on_a_dropped_rank_says_so():
     assert result.status == "infeasible" and "rounding" in result.message
     full = gtrs.solve(norm(), norm(M[:, :5], y), ub=1e-3)
     assert full.status == "infeasible" and "rounding" not in full.message
+
+
+def test_a_kernel_of_low_rank_is_not_first_solved_in_expanded_form(monkeypatch):
+    """With K = FF', the fit is ridge regression on F."""
+    rng = np.random.default_rng(0)
+    F, y = rng.normal(size=(140, 6)), rng.normal(size=140)
+    K, w = F @ F.T, np.linalg.solve(F.T @ F + 50 * np.eye(6), F.T @ y)
+    monkeypatch.setattr(engine, "solve_expanded", None)
+    result = gtrs.solve(norm(K, y), Quadratic(K), ub=w @ w, method="dense")
+    assert result.status == "optimal"
+    assert result.fun == pytest.approx(la.norm(F @ w - y) ** 2, rel=1e-9)

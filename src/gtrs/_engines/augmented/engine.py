@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gtrs._engines.augmented.deflation import excess_curvature
+from gtrs._engines.augmented.deflation import Deflation
 from gtrs._engines.augmented.factor import Combination
 from gtrs._engines.augmented.inertia import MARGIN, Inertia
 from gtrs._engines.augmented.search import DERIVATIVES, Search
@@ -123,8 +123,8 @@ class Run:
         if proof.fall == math.inf and search.ridge > LEAST_RIDGE:
             self._lower_ridge(weights)
         elif doubt > allowed > proof.fall:
-            doubt = min(doubt, self._doubt_without_squares(weights))
-            self.is_hidden = doubt > allowed
+            finer = self._doubt_without_squares(weights)
+            doubt, self.is_hidden = min(doubt, finer), finer == math.inf
         return proof._replace(fall=proof.fall + doubt)
 
     def _doubt_without_squares(self, weights: tuple[float, float]) -> float:
@@ -135,7 +135,9 @@ class Run:
         search.factorise((1.0, 0.0))
         ridge = search.combination.ridge @ (search.x / search.combination.units) ** 2
         size = float(search.values(search.x, True)[0].value + ridge)
-        return excess_curvature(search, weights[1]) * size
+        with suppress(np.linalg.LinAlgError):
+            return Deflation(search, weights[1]).excess() * size
+        return math.inf
 
     def _lower_ridge(self, weights: tuple[float, float]) -> None:
         self.search.ridge *= RIDGE_STEP

@@ -1,7 +1,7 @@
 """For a curvature of q0 that is too faint for a chart to resolve, and yet shows in its value.
 
-A chart takes an eigenvalue for rounding up to a level that grows with the order, while the allowance
-does not grow. So the directions that seemed flat get a problem of their own, for the multiplier.
+A chart takes an eigenvalue for rounding up to a level that grows with the order, while the
+allowance does not. So the directions that seemed flat get their own problem, for the multiplier.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ def solve(
     least: Minimum,
     control: Control,
 ) -> Outcome | None:
-    """`least` is q0's minimum on the space. None unless all of its flat directions curve upwards."""
+    """`least` is q0's minimum on the space. None unless all its flat directions curve upwards."""
     flat = least.flat
     if q0.is_coarse or q1.is_coarse or not isinstance(flat, Subspace):
         return None

@@ -48,23 +48,32 @@ SETTLING_STEPS = 3  # onto the bound
 SETTLED = 1 / 8  # of q1's allowance, and of the gap through the multiplier: a miss that may stay
 
 
+class Geometry:
+    """What the matrices give. Function `index` has the matrix A, and the other is the ball."""
+
+    def __init__(self, problem: Prepared) -> None:
+        plane = problem.keep(OnPlane).plane
+        self.index, self.frame = 0, frames.diagonal_frame(plane, problem.q1.A)
+        if self.frame is None and frames.is_linear(problem.q0):
+            self.frame = frames.cholesky_frame(plane, problem.q1)
+        elif self.frame is None:
+            self.index, self.frame = 1, frames.diagonal_frame(plane, problem.q0.A)
+        self.needs_rows = False  # a test off the plane has failed
+        self.floors: dict[int, tuple[float, float]] = {}  # of +-A: with the test's probability
+
+
 class Ball:
-    """What one solve leaves to the next. The function that is not the ball has the matrix A."""
+    """What one solve leaves to the next with the same vectors."""
 
     def __init__(self, problem: Prepared) -> None:
         self.forms, self.plane = (problem.q0, problem.q1), problem.keep(OnPlane).plane
-        self.index, self.frame = 0, frames.diagonal_frame(self.plane, problem.q1.A)
-        if self.frame is None and frames.is_linear(problem.q0):
-            self.frame = frames.cholesky_frame(self.plane, problem.q1)
-        elif self.frame is None:
-            self.index, self.frame = 1, frames.diagonal_frame(self.plane, problem.q0.A)
+        self.geometry = problem.share(Geometry)
+        self.index, self.frame = self.geometry.index, self.geometry.frame
         self.posed: list[Posed] = []
         self.origin: Array | None = None  # the centre of the ball in the plane
         self.levels = [0.0, 0.0]  # of the functions there
         self.search: PlaneLanczos | None = None
         self.is_even = False  # nothing slopes at the origin, so the search has a random start
-        self.needs_rows = False  # a test off the plane has failed
-        self.floors: dict[int, tuple[float, float]] = {}  # of +-A: with the test's probability
 
 
 class Iterate(NamedTuple):
@@ -73,8 +82,8 @@ class Iterate(NamedTuple):
     y: Array
     fun: float
     gamma: float
-    of_A: float  # noqa: N815
-    of_I: float  # noqa: N815
+    of_A: float
+    of_I: float
     residual: float
     curvatures: Array  # the Ritz values of A(gamma), in ascending order
 
@@ -83,6 +92,7 @@ class Run:
     def __init__(self, request: Request, ball: Ball) -> None:
         assert ball.frame is not None
         self.ball, self.frame, self.plane = ball, ball.frame, ball.plane
+        self.geometry = ball.geometry
         self.lb, self.ub, self.control = request.lb, request.ub, request.control
         self.q0, self.A = ball.forms[0], ball.forms[ball.index].A
         self.pencil = Pencil(self.A, from_diagonal(np.zeros(self.A.n)), self.control)
@@ -160,7 +170,7 @@ class Run:
 
     def _known_curvature(self, at: Iterate) -> float:
         sign = 1 if at.of_A > 0 else -1
-        floor = max(self.frame.floor(self.A, sign), self.ball.floors.get(sign, (-math.inf,))[0])
+        floor = max(self.frame.floor(self.A, sign), self.geometry.floors.get(sign, (-math.inf,))[0])
         return at.of_I + (abs(at.of_A) * floor if at.of_A else 0.0) - self._error(at)
 
     def _wanted_curvature(self, at: Iterate) -> tuple[float, float]:
@@ -215,16 +225,16 @@ class Run:
 
         That proves the bound with the rows in the Lagrangian, and takes no projection.
         """
-        if self.ball.needs_rows or len(self.plane.fixed):
+        if self.geometry.needs_rows or len(self.plane.fixed):
             return False
         units = self.plane.units
         run = Lanczos(self.pencil, from_diagonal(units * units) if self.frame.is_scaled else None)
         run.begin(sign, 0)
         p = self.control.spend_probability()
-        self.ball.needs_rows = not run.proves(floor, p, MOST_TEST_STEPS)
-        if not self.ball.needs_rows:
-            self.ball.floors[sign] = floor, p
-        return not self.ball.needs_rows
+        self.geometry.needs_rows = not run.proves(floor, p, MOST_TEST_STEPS)
+        if not self.geometry.needs_rows:
+            self.geometry.floors[sign] = floor, p
+        return not self.geometry.needs_rows
 
     def _proves_curvature(self, at: Iterate, mu: float) -> bool:
         """Whether A(gamma) has none under mu on the plane."""
@@ -239,7 +249,7 @@ class Run:
         run = self.test = self.test or self._random_run(False)
         p = self.control.spend_probability()
         if run.proves(sign, floor, p, self.most_steps if run.is_stored else MOST_TEST_STEPS):
-            ball.floors[sign] = floor, p
+            self.geometry.floors[sign] = floor, p
             return True
         self.exposed = float((at.of_A * run.ritz()[0] + at.of_I).min()) if run.steps else 0.0
         return False
@@ -302,10 +312,10 @@ class Run:
             self.control.report(Kind.MINIMUM)
 
     def solve(self) -> None:
-        ball = self.ball
-        if ball.floors:  # an earlier test serves only if it was as strict as this run asks
-            p = self.control.spend_probability()
-            ball.floors = {sign: kept for sign, kept in ball.floors.items() if kept[1] <= p}
+        ball, floors = self.ball, self.geometry.floors
+        p = self.control.spend_probability() if floors else 0.0
+        for sign in [sign for sign in floors if floors[sign][1] > p]:
+            del floors[sign]  # an earlier test serves only if it was as strict as this run asks
         ball.search = search = ball.search or self._begin()
         if search is None or (ball.is_even and (ball.index or self.lb <= ball.levels[1])):
             return

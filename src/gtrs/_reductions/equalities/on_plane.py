@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from gtrs._engines.augmented import engine as augmented
 from gtrs._model.request import Prepared, Request, Subproblems
-from gtrs._reductions.equalities.elimination import Elimination
+from gtrs._reductions.equalities.elimination import DENSE_COPIES, Elimination
+from gtrs._reductions.equalities.normal_factor import TooSlowError
 from gtrs._reductions.equalities.plane import Plane
 from gtrs._reductions.equalities.posed import curvature_of
 from gtrs._reductions.equalities.projection import PlaneProjection, UnresolvedError
@@ -16,6 +19,7 @@ from gtrs._reductions.equalities.reduced import Coordinates, Reduced
 from gtrs._reductions.equalities.rounds import Rounds
 from gtrs._reductions.equalities.rows import DenseRows
 from gtrs._reductions.equalities.selection import suits, units_for
+from gtrs._validation.memory import dense_workspace, memory_limit
 from gtrs._validation.numbers import Array
 from gtrs_ext._core.kinds import Cause
 from gtrs_ext._dense.run import HAND_OVER_SIZE, LARGEST_DENSE_SIZE
@@ -29,23 +33,30 @@ class Way(Enum):
     EVEN_PROJECTION = auto()  # in units that suit the columns of A_eq
 
 
+def _factorised_planes(_: Prepared) -> dict[bool, Plane]:
+    """By whether it has to be dense. Problems that differ only in their vectors share them."""
+    return {}
+
+
 class OnPlane:
     """min q0(x) subject to lb <= q1(x) <= ub and some equalities, all on real variables."""
 
     def __init__(self, problem: Prepared) -> None:
         assert problem.rows is not None
         self.forms, self.equalities = (problem.q0, problem.q1), problem.rows
-        self.planes: dict[bool, Plane] = {}  # by whether it has to be dense
+        self.shared = problem.share(_factorised_planes)
+        self.planes: dict[bool, Plane] = {}  # those, with this problem's right-hand side
         self.reduced: dict[Way, Reduced | Cause] = {}  # or why there is no such problem
 
-    def _plane(self, is_dense: bool) -> Plane:
+    def _plane(self, is_dense: bool, seconds: float = math.inf) -> Plane:
         plane = self.planes.get(is_dense)
         if plane is None and is_dense and isinstance(self._plane(False).rows, DenseRows):
             return self._plane(False)
+        if is_dense not in self.shared:
+            units = partial(units_for, self.forms[0].A, self.forms[1].A)
+            self.shared[is_dense] = Plane(self.equalities, units, is_dense, seconds)
         if plane is None:
-            A0, A1 = self.forms[0].A, self.forms[1].A
-            plane = Plane(self.equalities, lambda free: units_for(A0, A1, free), is_dense)
-            self.planes[is_dense] = plane
+            plane = self.planes[is_dense] = self.shared[is_dense].moved(self.equalities.b)
         return plane
 
     def _centre(self) -> Array:
@@ -72,6 +83,7 @@ class OnPlane:
     def solve(
         self, way: Way, request: Request, method: str, gives_way: bool = False
     ) -> Subproblems:
+        request.control.poll()
         if way not in self.reduced:
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -90,13 +102,16 @@ class OnPlane:
     def plane(self) -> Plane:
         return self._plane(False)
 
-    @property
-    def free_variables(self) -> int:
-        return len(self._plane(False).free)
+    def has_dense_room(self) -> bool:
+        """Whether elimination and the dense engine are both worth a try, and fit in memory."""
+        n, rows = len(self.plane.free), len(self.equalities.b)
+        rows = max([n, rows, *(gram.M.rows for form in self.forms for gram in form.squares)])
+        size = max(dense_workspace(n, False), DENSE_COPIES * 8 * rows * n)
+        return n <= HAND_OVER_SIZE and size <= memory_limit()
 
-    def is_eliminated(self, method: str) -> bool:
+    def is_eliminated(self, method: str, seconds: float) -> bool:
         with np.errstate(over="ignore", invalid="ignore"):
-            plane = self._plane(False)
+            plane = self._plane(False, seconds)
         n, rows = len(plane.free), plane.rows
         if n <= ELIMINATED_SIZE:
             return True
@@ -112,7 +127,13 @@ class OnPlane:
 
 
 def is_eliminated(request: Request) -> bool:
-    return request.problem.keep(OnPlane).is_eliminated(request.method)
+    """This factorises the rows. If there is no time for that, the route ends at its first poll."""
+    control = request.control
+    try:
+        return request.problem.keep(OnPlane).is_eliminated(request.method, control.time_left)
+    except TooSlowError:
+        control.expire()
+        return True
 
 
 def is_projected(request: Request) -> bool:
@@ -121,7 +142,7 @@ def is_projected(request: Request) -> bool:
 
 def may_hand_over(request: Request) -> bool:
     """Whether a projected problem that has stalled is small enough to eliminate."""
-    is_small = request.problem.keep(OnPlane).free_variables <= HAND_OVER_SIZE
+    is_small = request.problem.keep(OnPlane).has_dense_room()
     return is_small and request.method != "minimax" and is_projected(request)
 
 

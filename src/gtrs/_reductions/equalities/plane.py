@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from gtrs._reductions.equalities.normal_factor import require_time
 from gtrs._reductions.equalities.rows import (
     LARGEST_EXPONENT,
     DenseRows,
@@ -62,9 +64,16 @@ class Plane:
     """`units_for(free)` gives the units of the free variables, in which lengths are measured."""
 
     def __init__(
-        self, equalities: Equalities, units_for: Callable[[Array], Array], is_dense: bool
+        self,
+        equalities: Equalities,
+        units_for: Callable[[Array], Array],
+        is_dense: bool,
+        seconds: float = math.inf,
     ) -> None:
-        """Unless `is_dense`, many sparse rows get a sparse factorisation."""
+        """Unless `is_dense`, many sparse rows get a sparse factorisation.
+
+        It raises TooSlowError in place of one that would take much more than these seconds.
+        """
         E, self.exponents = _with_even_rows(equalities.A)
         self.E, self.e = ExplicitMap(E), np.ldexp(equalities.b, self.exponents)
         self.fixing, self.fixed, self.pivots = _fixing_rows(E)
@@ -76,12 +85,19 @@ class Plane:
         self.on_free, (m, n) = E, E.shape
         self.rows: DenseRows | SparseRows
         if isinstance(E, np.ndarray):
+            require_time(min(m, n) * m * n, seconds)
             self.rows = dense_rows(E, units_for(self.free))
         elif is_dense or m <= FEW_ROWS or m * m * n <= CHEAP_FACTORISATION:
             self.rows = dense_rows(E.toarray(), units_for(self.free))
         else:
-            self.rows = SparseRows(E, units_for(self.free))
+            self.rows = SparseRows(E, units_for(self.free), seconds)
         self.units = self.rows.units
+
+    def moved(self, e: Array) -> Plane:
+        """The parallel plane with this right-hand side. It shares the factorisation."""
+        twin = copy.copy(self)
+        twin.e = np.ldexp(e, self.exponents)
+        return twin
 
     def spread(self, on_free: Array) -> Array:
         """The vector with these free entries, and zeros for the fixed ones."""

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from gtrs._reductions.equalities.band import Band, narrow_band
+from gtrs._reductions.equalities.normal_factor import factor_of
 from gtrs._reductions.equalities.twofold import exact, product
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array
-from gtrs_ext._factor.superlu import LU, SYMMETRIC, factorised
+from gtrs_ext._factor.superlu import factorised
 from gtrs_ext._gate.gate import CANCELLED, EPS, ROUNDING
 
 # A row of length 1 is redundant within this many eps of the others' span, or sqrt(n) if more.
@@ -161,7 +161,7 @@ class SparseRows:
 
     separation = math.sqrt(RIDGE)
 
-    def __init__(self, E: Any, units: Array) -> None:
+    def __init__(self, E: Any, units: Array, seconds: float = math.inf) -> None:
         require_memory(BYTES_PER_ENTRY * E.nnz, f"A_eq, with {E.nnz} nonzeros,")
         counts, entries = np.diff(E.indptr), E.data * units[E.indices]
         scale = _reciprocal(over_rows(np.maximum, abs(entries), E.indptr))
@@ -173,21 +173,20 @@ class SparseRows:
         self.transposed = self.F.T.tocsr()
         for is_augmented in (True,) if has_long_columns(self.F) else (False, True):
             self.is_augmented = is_augmented
-            self._factorise()
+            self._factorise(seconds)
             self._calibrate()
             if self.is_accurate:
                 break
 
-    def _factorise(self) -> None:
+    def _factorise(self, seconds: float) -> None:
         F, (m, n) = self.F, self.F.shape
         ridge = RIDGE * sp.eye_array(m, format="csr")
-        factor: LU | Band | None
+        factor: Any
         if self.is_augmented:
             blocks: Any = [[AUGMENTED_WEIGHT * sp.eye_array(n), self.transposed], [F, -ridge]]
             factor = factorised(sp.block_array(blocks, format="csc"), "COLAMD")
         else:
-            G = F @ self.transposed + ridge
-            factor = narrow_band(G) or factorised(G.T, "MMD_AT_PLUS_A", **SYMMETRIC)
+            factor = factor_of(F @ self.transposed + ridge, seconds)
         assert factor is not None  # the ridge is over the rounding of a pivot
         self.factor = factor
 
