@@ -34,7 +34,8 @@ from gtrs_ext._matrix.pencil import Pencil
 MOST_STEPS = 400  # of a search. A factorisation or a scaling is better than more
 MOST_TEST_STEPS = 3 * MOST_STEPS
 FEWEST_STEPS = 24  # before the Ritz values can tell how many are needed
-STEPS_TO_FEASIBILITY = 48
+OUTLIERS = 2  # of the Ritz values, that a forecast may take as isolated
+LASTING = 2  # times the steps at the last forecast that was within the limit
 STORE_BYTES, STORE_SHARE = 2**29, 1 / 4  # the most for the vectors, and of the memory
 STRIDE = 8  # the projected problem is solved whenever the steps have grown by this fraction
 GAP_SHARE = 1 / 2  # of the allowed gap, what the residual may cost
@@ -181,27 +182,39 @@ class Run:
         least, known = min(float(at.curvatures[0]), self.exposed), self._known_curvature(at)
         return known if known > GOOD_FLOOR * least > 0 else MU_SHARE * least, least
 
+    def _steps_left(self, at: Iterate) -> float:
+        """Until the residual is small enough, by the bound for conjugate gradients; 0 if it is."""
+        mu, least = self._wanted_curvature(at)
+        goal = math.sqrt(max(mu, 0.0) * self._budget(at.fun))
+        if at.residual <= goal:
+            return 0.0
+        if not (goal > 0 and least > 0):
+            return math.inf
+        # An eigenvalue that lies alone at the low end costs only the logarithm of its condition.
+        digits, left = math.log(at.residual / goal), math.inf
+        for curvature in np.maximum(at.curvatures[self.ball.is_even :][: OUTLIERS + 1], least):
+            condition = max(at.curvatures[-1] / curvature, 1.0)
+            left = min(left, digits * math.sqrt(condition) / 2)
+            digits += math.log(4 * condition)
+        return left
+
     def _converge(self, search: PlaneLanczos) -> Iterate | None:
-        """Step until the residual is small enough. None if that would take too long."""
-        due = search.steps
+        """Step until the residual is small enough. None if that would take too long.
+
+        A problem looks nearly hard for a while whenever a lower Ritz value arrives, so a forecast
+        of too many steps counts only once it has lasted.
+        """
+        due = hopeful = search.steps
         while True:
             is_last = search.steps >= self.most_steps or not search.beta[-1] > 0
             if search.steps and (search.steps >= due or is_last):
-                due = search.steps + 1 + search.steps // STRIDE
                 self.latest = (at := self._projected(search)) or self.latest
-                if at is None:
-                    is_last |= search.steps >= STEPS_TO_FEASIBILITY
-                else:
-                    mu, least = self._wanted_curvature(at)
-                    goal = math.sqrt(max(mu, 0.0) * self._budget(at.fun))
-                    if at.residual <= goal:
-                        return at
-                    needed = math.inf  # by the bound for conjugate gradients
-                    if goal > 0:
-                        rate = 2 * math.sqrt(least / at.curvatures[-1])
-                        needed = math.log(at.residual / goal) / rate
-                    is_last |= search.steps >= FEWEST_STEPS and needed > 2 * self.most_steps
-                    due = min(due, search.steps + 1 + int(min(needed, due)))
+                if not (left := math.inf if at is None else self._steps_left(at)):
+                    return at
+                if search.steps + left <= self.most_steps:
+                    hopeful = search.steps
+                is_last |= search.steps >= max(FEWEST_STEPS, LASTING * hopeful)
+                due = search.steps + 1 + int(min(left, search.steps // STRIDE))
             if is_last:
                 return None
             self._count(search)
