@@ -34,7 +34,8 @@ from gtrs_ext._matrix.pencil import Pencil
 MOST_STEPS = 400  # the limit for one search; beyond it, a factorisation or a scaling is better
 MOST_TEST_STEPS = 3 * MOST_STEPS
 FEWEST_STEPS = 24  # before the Ritz values can tell how many are needed
-STEPS_TO_FEASIBILITY = 48
+OUTLIERS = 2  # of the Ritz values, that a forecast may take as isolated
+LASTING = 2  # times the steps at the last forecast that was within the limit
 STORE_BYTES, STORE_SHARE = 2**29, 1 / 4  # the most for the vectors, and of the memory
 STRIDE = 8  # the projected problem is solved whenever the steps have grown by this fraction
 GAP_SHARE = 1 / 2  # the residual may cost this share of the allowed gap
@@ -48,23 +49,32 @@ SETTLING_STEPS = 3  # onto the bound
 SETTLED = 1 / 8  # x may miss the bound by this share of q1's allowance, and of the gap / |gamma|
 
 
+class Geometry:
+    """What the matrices give. Function `index` has the matrix A, and the other is the ball."""
+
+    def __init__(self, problem: Prepared) -> None:
+        plane = problem.keep(OnPlane).plane
+        self.index, self.frame = 0, frames.diagonal_frame(plane, problem.q1.A)
+        if self.frame is None and frames.is_linear(problem.q0):
+            self.frame = frames.cholesky_frame(plane, problem.q1)
+        elif self.frame is None:
+            self.index, self.frame = 1, frames.diagonal_frame(plane, problem.q0.A)
+        self.needs_rows = False  # a test off the plane has failed
+        self.floors: dict[int, tuple[float, float]] = {}  # of +-A: with the test's probability
+
+
 class Ball:
-    """What one solve leaves to the next. The function that is not the ball has the matrix A."""
+    """What one solve leaves to the next with the same vectors."""
 
     def __init__(self, problem: Prepared) -> None:
         self.forms, self.plane = (problem.q0, problem.q1), problem.keep(OnPlane).plane
-        self.index, self.frame = 0, frames.diagonal_frame(self.plane, problem.q1.A)
-        if self.frame is None and frames.is_linear(problem.q0):
-            self.frame = frames.cholesky_frame(self.plane, problem.q1)
-        elif self.frame is None:
-            self.index, self.frame = 1, frames.diagonal_frame(self.plane, problem.q0.A)
+        self.geometry = problem.share(Geometry)
+        self.index, self.frame = self.geometry.index, self.geometry.frame
         self.posed: list[Posed] = []
         self.origin: Array | None = None  # the centre of the ball in the plane
         self.levels = [0.0, 0.0]  # the values of q0 and q1 there
         self.search: PlaneLanczos | None = None
         self.is_even = False  # nothing slopes at the origin, so the search has a random start
-        self.needs_rows = False  # a test off the plane has failed
-        self.floors: dict[int, tuple[float, float]] = {}  # for +-A: a floor and its probability
 
 
 class Iterate(NamedTuple):
@@ -73,8 +83,8 @@ class Iterate(NamedTuple):
     y: Array
     fun: float
     gamma: float
-    of_A: float  # noqa: N815
-    of_I: float  # noqa: N815
+    of_A: float
+    of_I: float
     residual: float
     curvatures: Array  # the Ritz values of A(gamma), in ascending order
 
@@ -83,6 +93,7 @@ class Run:
     def __init__(self, request: Request, ball: Ball) -> None:
         assert ball.frame is not None
         self.ball, self.frame, self.plane = ball, ball.frame, ball.plane
+        self.geometry = ball.geometry
         self.lb, self.ub, self.control = request.lb, request.ub, request.control
         self.q0, self.A = ball.forms[0], ball.forms[ball.index].A
         self.pencil = Pencil(self.A, from_diagonal(np.zeros(self.A.n)), self.control)
@@ -160,7 +171,7 @@ class Run:
 
     def _known_curvature(self, at: Iterate) -> float:
         sign = 1 if at.of_A > 0 else -1
-        floor = max(self.frame.floor(self.A, sign), self.ball.floors.get(sign, (-math.inf,))[0])
+        floor = max(self.frame.floor(self.A, sign), self.geometry.floors.get(sign, (-math.inf,))[0])
         return at.of_I + (abs(at.of_A) * floor if at.of_A else 0.0) - self._error(at)
 
     def _wanted_curvature(self, at: Iterate) -> tuple[float, float]:
@@ -171,27 +182,39 @@ class Run:
         least, known = min(float(at.curvatures[0]), self.exposed), self._known_curvature(at)
         return known if known > GOOD_FLOOR * least > 0 else MU_SHARE * least, least
 
+    def _steps_left(self, at: Iterate) -> float:
+        """Until the residual is small enough, by the bound for conjugate gradients; 0 if it is."""
+        mu, least = self._wanted_curvature(at)
+        goal = math.sqrt(max(mu, 0.0) * self._budget(at.fun))
+        if at.residual <= goal:
+            return 0.0
+        if not (goal > 0 and least > 0):
+            return math.inf
+        # An eigenvalue that lies alone at the low end costs only the logarithm of its condition.
+        digits, left = math.log(at.residual / goal), math.inf
+        for curvature in np.maximum(at.curvatures[self.ball.is_even :][: OUTLIERS + 1], least):
+            condition = max(at.curvatures[-1] / curvature, 1.0)
+            left = min(left, digits * math.sqrt(condition) / 2)
+            digits += math.log(4 * condition)
+        return left
+
     def _converge(self, search: PlaneLanczos) -> Iterate | None:
-        """Step until the residual is small enough. None if that would take too long."""
-        due = search.steps
+        """Step until the residual is small enough. None if that would take too long.
+
+        A problem looks nearly hard for a while whenever a lower Ritz value arrives, so a forecast
+        of too many steps counts only once it has lasted.
+        """
+        due = hopeful = search.steps
         while True:
             is_last = search.steps >= self.most_steps or not search.beta[-1] > 0
             if search.steps and (search.steps >= due or is_last):
-                due = search.steps + 1 + search.steps // STRIDE
                 self.latest = (at := self._projected(search)) or self.latest
-                if at is None:
-                    is_last |= search.steps >= STEPS_TO_FEASIBILITY
-                else:
-                    mu, least = self._wanted_curvature(at)
-                    goal = math.sqrt(max(mu, 0.0) * self._budget(at.fun))
-                    if at.residual <= goal:
-                        return at
-                    needed = math.inf  # by the bound for conjugate gradients
-                    if goal > 0:
-                        rate = 2 * math.sqrt(least / at.curvatures[-1])
-                        needed = math.log(at.residual / goal) / rate
-                    is_last |= search.steps >= FEWEST_STEPS and needed > 2 * self.most_steps
-                    due = min(due, search.steps + 1 + int(min(needed, due)))
+                if not (left := math.inf if at is None else self._steps_left(at)):
+                    return at
+                if search.steps + left <= self.most_steps:
+                    hopeful = search.steps
+                is_last |= search.steps >= max(FEWEST_STEPS, LASTING * hopeful)
+                due = search.steps + 1 + int(min(left, search.steps // STRIDE))
             if is_last:
                 return None
             self._count(search)
@@ -215,16 +238,16 @@ class Run:
 
         That proves the bound with the rows in the Lagrangian, and takes no projection.
         """
-        if self.ball.needs_rows or len(self.plane.fixed):
+        if self.geometry.needs_rows or len(self.plane.fixed):
             return False
         units = self.plane.units
         run = Lanczos(self.pencil, from_diagonal(units * units) if self.frame.is_scaled else None)
         run.begin(sign, 0)
         p = self.control.spend_probability()
-        self.ball.needs_rows = not run.proves(floor, p, MOST_TEST_STEPS)
-        if not self.ball.needs_rows:
-            self.ball.floors[sign] = floor, p
-        return not self.ball.needs_rows
+        self.geometry.needs_rows = not run.proves(floor, p, MOST_TEST_STEPS)
+        if not self.geometry.needs_rows:
+            self.geometry.floors[sign] = floor, p
+        return not self.geometry.needs_rows
 
     def _proves_curvature(self, at: Iterate, mu: float) -> bool:
         """Whether A(gamma) has none under mu on the plane."""
@@ -239,7 +262,7 @@ class Run:
         run = self.test = self.test or self._random_run(False)
         p = self.control.spend_probability()
         if run.proves(sign, floor, p, self.most_steps if run.is_stored else MOST_TEST_STEPS):
-            ball.floors[sign] = floor, p
+            self.geometry.floors[sign] = floor, p
             return True
         self.exposed = float((at.of_A * run.ritz()[0] + at.of_I).min()) if run.steps else 0.0
         return False
@@ -302,10 +325,10 @@ class Run:
             self.control.report(Kind.MINIMUM)
 
     def solve(self) -> None:
-        ball = self.ball
-        if ball.floors:  # an earlier test serves only if it was as strict as this run asks
-            p = self.control.spend_probability()
-            ball.floors = {sign: kept for sign, kept in ball.floors.items() if kept[1] <= p}
+        ball, floors = self.ball, self.geometry.floors
+        p = self.control.spend_probability() if floors else 0.0
+        for sign in [sign for sign in floors if floors[sign][1] > p]:
+            del floors[sign]  # an earlier test serves only if it was as strict as this run asks
         ball.search = search = ball.search or self._begin()
         if search is None or (ball.is_even and (ball.index or self.lb <= ball.levels[1])):
             return
