@@ -49,6 +49,15 @@ def test_large_steps_are_global(margin, convert):
     check(D.T @ D + margin * sp.eye_array(n), 1 + rng.normal(size=n), 2.0, None, convert)
 
 
+@pytest.mark.parametrize("lowest", [0, 1e-8], ids=["hard", "nearly hard"])
+def test_a_multiplier_far_under_the_matrix_is_found_beside_its_pole(lowest):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        V, d = np.linalg.qr(rng.normal(size=(45, 45)))[0], np.geomspace(1e-4, 1, 45)
+        d[0] = lowest
+        check((V * d) @ V.T, rng.normal(size=45), 10 ** rng.uniform(-10, -7))
+
+
 def test_complex_steps_are_global():
     R, x = (np.random.default_rng(0).normal(size=(*shape, 2)) @ [1, 1j] for shape in ((5, 5), (5,)))
     assert_allclose(check(R @ R.conj().T, x, 3.0).x, x)

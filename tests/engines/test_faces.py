@@ -181,12 +181,51 @@ def test_descent_along_a_parabola_is_unbounded_without_a_ray():
     assert gtrs.solve(q0, q1, bounds=(1, [INF, 4])).fun == pytest.approx(-4)
 
 
-def test_a_matrix_that_rounding_has_made_indefinite_leaves_a_small_gap_in_a_box():
+def test_a_matrix_that_single_precision_has_made_indefinite_counts_as_convex():
     rng = np.random.default_rng(0)
-    R, b = rng.normal(size=(5, 15)).astype(np.float32), rng.normal(size=15)
-    rounded, exact = Quadratic(R.T @ R, b), norm(R) + Quadratic(None, b)
-    r, best = (gtrs.solve(q, norm(), ub=INF, bounds=(0, 1)) for q in (rounded, exact))
-    assert best.success and best.fun - 1e-3 < r.lower_bound <= rounded(best.x)
+    R, b = rng.normal(size=(5, 15)).astype(np.float32), Quadratic(None, rng.normal(size=15))
+    for pose in (lambda q: (q + b, norm() / 1000), lambda q: (b, q)):
+        rounded, exact = pose(Quadratic(R.T @ R)), pose(norm(R))
+        r, best = (gtrs.solve(*pair, ub=0.1, bounds=(0, 1)) for pair in (rounded, exact))
+        assert best.success and r.success and "rounding" in r.message
+        assert r.fun == pytest.approx(best.fun, rel=1e-4) and rounded[1](r.x) <= 0.1 + 1e-12
+
+
+def test_the_rounding_of_single_precision_makes_no_ray_in_an_orthant():
+    R = np.random.default_rng(0).normal(size=(3, 12))
+    R = (R - R.mean(axis=1, keepdims=True)).astype(np.float32)  # it is flat along (1, ..., 1)
+    A = R.T @ R - np.float32(1e-7) * np.eye(12, dtype=np.float32)
+    assert A.astype(float).sum() < 0
+    x = np.arange(12.0) % 3
+    r = gtrs.solve(Quadratic(A, -(A @ x)), norm(), ub=INF, bounds=(0, None))
+    assert r.success and r.fun == pytest.approx(-x @ A @ x, rel=1e-4) and r.x.max() < 10
+
+
+@pytest.mark.parametrize("limit", ["none", "sum", "misfit"])
+def test_a_fit_whose_columns_are_dependent_once_squared_is_proved(limit):
+    """The residual is orthogonal to the columns that x uses, and leans away from the others."""
+    M = np.vander(np.arange(40.0, 52.0), 7)  # exact, with a scaled condition of 1e9
+    x = np.array([1.0, 0, 2, 3, 0, 1, 5]) * (np.arange(7) > 0)
+    rho = np.r_[1.0, -6, 15, -20, 15, -6, 1, np.zeros(5)]  # the sixth difference
+    assert (rho @ M == [720, 0, 0, 0, 0, 0, 0]).all()
+    fit, best = norm(M, M @ x - rho), rho @ rho
+    if limit == "misfit":
+        r = gtrs.solve(norm(), fit, ub=2 * best, bounds=(0, None))
+        assert r.success and r.fun <= x @ x and fit(r.x) <= 2 * best * (1 + 1e-6)
+    else:
+        rows = {"A_eq": np.ones(7), "b_eq": x.sum()} if limit == "sum" else {}
+        r = gtrs.solve(fit, norm(), ub=INF, bounds=(0, None), **rows)
+        assert r.success and r.fun == pytest.approx(best, rel=1e-6)
+
+
+def test_an_obstacle_takes_few_faces_however_far_its_contact_moves():
+    """A string under a load touches a level floor with no slope, 150 nodes from each end."""
+    n, t = 401, np.arange(401.0)
+    x = np.maximum(abs(t - 200) - 50, 0) ** 2
+    A = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    q0 = Quadratic(aslinearoperator(A), 2.0 * (abs(t - 200) < 50) - A @ x)
+    r = gtrs.solve(q0, norm(), ub=INF, bounds=(0, None))
+    assert r.success and r.fun == pytest.approx(q0(x), rel=1e-9) and r.nit <= 10
 
 
 def test_a_long_ray_starts_from_a_short_point():

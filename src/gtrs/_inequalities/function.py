@@ -44,7 +44,9 @@ def _term_sizes(A: Any, x: Array) -> Array:
 
 def _columns(M: ExplicitMap, free: Array) -> ExplicitMap:
     entries = M.source
-    return ExplicitMap(entries.take(free, 1) if isinstance(entries, np.ndarray) else entries[:, free])
+    return ExplicitMap(
+        entries.take(free, 1) if isinstance(entries, np.ndarray) else entries[:, free]
+    )
 
 
 def _shifted(gram: Gram, M: LinearMap, x: Array) -> Gram:

@@ -21,7 +21,7 @@ from gtrs._inequalities.function import Function
 from gtrs._inequalities.interior import follow_path
 from gtrs._inequalities.multipliers import COLD, LOCAL, WARM, Descent, Event, Pace
 from gtrs._inequalities.primal import descend_on_faces
-from gtrs._inequalities.problem import Iterate, Polyhedron, Problem, stacked
+from gtrs._inequalities.problem import Iterate, Problem, stacked
 from gtrs._inequalities.rays import find_descent
 from gtrs._inequalities.run import Point, Run, roots
 from gtrs._inequalities.verdict import is_claimed
@@ -63,12 +63,25 @@ class Search:
             return run.witness is not None or run.inner_verdict is not None
         if run.is_unbounded or not best.is_stationary:
             return run.is_unbounded
-        gap = best.fun - run.bound
-        return self._is_within_tolerance() or gap <= run.allowance(best.at)
+        return self._is_within_tolerance() or (
+            best.fun - run.bound <= run.allowance(best.at) and is_claimed(run, self._trial())
+        )
+
+    def _trial(self) -> Control:
+        """For asking the gate without ending the run."""
+        control = self.run.control
+        return Control(control.rtol, control.atol, workers=control.workers)
 
     def _raise_bound(self, bound: float) -> None:
-        if bound < math.inf:
-            self.run.bound = max(self.run.bound, bound)
+        """A subproblem that takes a slope for rounding may give a bound that x itself refutes."""
+        run, best = self.run, self.run.best
+        is_refuted = (
+            best is not None
+            and (excess := bound - best.fun) > run.tolerance(best.fun)
+            and excess > run.allowance(best.at) + multiplied_allowance(self.problem, best.at)
+        )
+        if bound < math.inf and not is_refuted:
+            run.bound = max(run.bound, bound)
 
     def _prove(self, at: Iterate, offset: Array | None = None) -> None:
         """Raise the bound with these multipliers: at no cost if that is enough, or by a solve."""
@@ -154,10 +167,9 @@ class Search:
         return start
 
     def _solve_lifted(self) -> bool:
-        """Solve with each matrix raised by its rounding. Returns whether that answer is preferred."""
+        """Solve with each matrix raised by its rounding. Returns whether that is preferred."""
         run, (q0, q1, lb, ub, sides) = self.run, self.problem
-        trial = Control(run.control.rtol, run.control.atol, workers=run.control.workers)
-        posed = Prepared(q0.given, q1.given)
+        trial, posed = self._trial(), Prepared(q0.given, q1.given)
         posed.gate, request = run.gate, Request(posed, lb, ub, trial, run.options.method)
         is_claimed(run, trial)
         if run.inner_verdict is not None or not lift.is_doubtful(request, plain := trial.evidence):
@@ -175,10 +187,24 @@ class Search:
         return True
 
     def _descend_on_faces(self) -> None:
-        self.run.salvage()
-        if self.run.best is not None and (end := descend_on_faces(self.run, self.run.best.at.x)):
-            self.run.offer(end[0], True)
-            self._prove(*end)
+        run, (q0, q1, *_) = self.run, self.problem
+        if not (q0.form.squares or q1.form.squares):
+            return
+        run.salvage()
+        for x in self._feasible_points():
+            if (end := descend_on_faces(run, x)) and run.offer(end[0], True):
+                self._prove(*end)
+            if self.is_decided():
+                return
+
+    def _feasible_points(self) -> Iterator[Array]:
+        """The best so far, and then the shortest, which is found without the squares."""
+        if self.run.best is not None:
+            yield self.run.best.at.x
+        length = Function(Form(from_diagonal(np.ones(self.problem.sides.n)), None, 0.0))
+        shortest = self._nested(Problem.of(length, self.problem.sides)).run.best
+        if shortest is not None and self.problem.is_feasible(shortest.at.x):
+            yield shortest.at.x
 
     def _descend(self, start: Iterate, pace: Pace) -> None:
         """Go to a stationary point and try to prove it, or show why there is none."""
@@ -267,9 +293,11 @@ class Search:
         if ub == math.inf or (rows := q1.convex_rows()) is None:
             return
         lowest = self._nested(Problem.of(q1, sides))
-        if (best := lowest.run.best) is None or not lowest.is_decided():
+        if (best := lowest.run.best) is None:
             return
-        if not abs(best.fun - ub) <= q1.allowance(best.at.x):
+        if not (lowest.is_decided() and abs(best.fun - ub) <= q1.allowance(best.at.x)):
+            if self.run.best is None:
+                self.run.offer(self.problem.start(best.at.x, math.nan), False)
             return
         values = rows @ best.at.x
         inner = self._nested(Problem.of(q0, sides.with_rows(rows, values, values))).run

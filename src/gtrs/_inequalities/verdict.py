@@ -45,7 +45,9 @@ def verdict(run: Run) -> tuple[Status, str]:
     has_claim = is_claimed(run, control)
     if best is None:
         run.bound = math.inf if has_claim else run.bound
-        return (STATUSES[control.status], CONTRADICTION) if has_claim else (Status.STALLED, NO_POINT)
+        return (
+            (STATUSES[control.status], CONTRADICTION) if has_claim else (Status.STALLED, NO_POINT)
+        )
     run.best = None if evidence.x is None else best._replace(fun=evidence.fun)
     run.bound = evidence.lower_bound
     if has_claim:

@@ -45,7 +45,9 @@ class Options(NamedTuple):
     subproblem_maxiter: int | None = None
 
 
-CALLER_OPTIONS = tuple(name for name in Options._fields if name not in ("unit", "subproblem_maxiter"))
+CALLER_OPTIONS = tuple(
+    name for name in Options._fields if name not in ("unit", "subproblem_maxiter")
+)
 
 
 def as_count(value: Any, name: str) -> int:
