@@ -10,17 +10,21 @@ from libc.stdint cimport INT32_MAX, int32_t, int64_t
 from libc.string cimport memcpy
 
 from gtrs_ext._matrix.form cimport Form
-from gtrs_ext._matrix.matrix cimport Explicit, diagonal_matrix
-from gtrs_ext._linalg.products cimport CSR32, index_t
+from gtrs_ext._matrix.gram cimport Gram
+from gtrs_ext._matrix.matrix cimport Explicit, Matrix, diagonal_matrix
+from gtrs_ext._linalg.products cimport CSR32, DENSE, DIAGONAL, Layout, index_t, is_sparse, row_start
+from gtrs_ext._linalg.rows cimport square_columns
+from gtrs_ext._linalg.small cimport add_multiple, product, rescale
 from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, symmetric_part
 from gtrs_ext._matrix.csr_symmetry cimport copy_if_symmetric
-from gtrs_ext._linalg.vectors cimport array_of, entries, largest, new_array
+from gtrs_ext._linalg.vectors cimport array_of, entries, largest, new_array, vector_entries
 
 cnp.import_array()
 
 # Beyond this a sum of a few entries can overflow.
 cdef double HUGE_ENTRY = 1e300
 LARGEST_ENTRY = HUGE_ENTRY
+cdef Py_ssize_t SMALL_COPY = 2 ** 15  # entries, beyond which a copy is worth threads
 
 cdef enum:  # with no more rows, and no longer ones, a mirror image is found faster than a hash
     CACHED_ROWS = 16384
@@ -82,6 +86,73 @@ def plain_form(A, b, c):
         return None
     cdef Form form = Form(matrix, b, c)
     return form if largest(entries(form.b), matrix.n) < HUGE_ENTRY else None
+
+
+def small_gram(Gram gram not None, double multiplications):
+    """Its matrix, if that is diagonal, or comes from a plain dense M in so many multiplications."""
+    cdef const Layout* M = &gram.M.layout
+    cdef Py_ssize_t m = M.rows, n = M.columns, i, j
+    cdef double* A
+    cdef double* transposed
+    cdef Explicit matrix
+    if gram.units is not None or not (gram.W is None or gram.W.layout.kind == DIAGONAL):
+        return None
+    if is_sparse(M):
+        for i in range(m):
+            if row_start(M, i + 1) - row_start(M, i) > 1:
+                return None
+        diagonal = new_array(n)
+        A = entries(diagonal)
+        square_columns(M, <const double*>NULL if gram.W is None else gram.W.diagonal, A)
+        rescale(n, gram.factor, A, A)
+        matrix = diagonal_matrix(diagonal) if largest(A, n) < HUGE_ENTRY else None
+    elif M.kind == DENSE and gram.W is None and <double>m * n * n / 2 <= multiplications:
+        formed, room = new_array(n * n).reshape(n, n), new_array(m * n)
+        A, transposed = entries(formed), entries(room)
+        for i in range(m):
+            for j in range(n):
+                transposed[j * m + i] = M.data[i * n + j]
+        product(n, m, n, transposed, M.data, A)
+        rescale(n * n, gram.factor, A, A)
+        matrix = from_dense(formed)
+    else:
+        return None
+    if matrix is not None:
+        matrix.lowest, matrix.highest = (max(matrix.lowest, gram.lowest),
+                                         min(matrix.highest, gram.highest))
+    return matrix
+
+
+def summed_form(Matrix A not None, tuple squares, Form rest, double least):
+    """The Form of the squares plus any rest, whose matrices add up to A."""
+    cdef Form form = Form(A, None if rest is None else rest.b, 0 if rest is None else rest.c, least,
+                          squares, rest)
+    cdef Gram gram
+    for gram in squares:
+        if gram.y is not None:
+            value, slope = gram.at(None)
+            add_multiple(A.n, 1, vector_entries(slope, A.n), entries(form.b))
+            form.c += <double>value
+    return form
+
+
+def has_finite_vectors(Form form not None):
+    return largest(entries(form.b), form.A.n) < HUGE_ENTRY and fabs(form.c) < HUGE_ENTRY
+
+
+def plain_copy(M):
+    """A copy of a small, finite float64 matrix, and its largest entry; None for anything else."""
+    if not (is_plain(M, 2) and 0 < cnp.PyArray_SIZE(M) <= SMALL_COPY):
+        return None
+    copy = cnp.PyArray_NewCopy(M, cnp.NPY_CORDER)
+    cdef double size = largest(entries(copy), cnp.PyArray_SIZE(copy))
+    return (copy, size) if size < HUGE_ENTRY else None
+
+
+def is_plain_vector(v, Py_ssize_t n):
+    """Whether it is a float64 vector with nothing wrong, of length n unless that is negative."""
+    cdef Py_ssize_t size = cnp.PyArray_SIZE(v) if is_plain(v, 1) else 0
+    return size > 0 and (n < 0 or size == n) and largest(entries(v), size) < HUGE_ENTRY
 
 
 def largest_entry(array):

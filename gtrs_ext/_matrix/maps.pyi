@@ -22,4 +22,5 @@ def is_canonical(
 
 @final
 class FunctionMap(LinearMap):
-    def __init__(self, M: Any, matvec: _Product, rmatvec: _Product) -> None: ...
+    given: Any
+    def __init__(self, M: Any, matvec: _Product, rmatvec: _Product, given: Any = ...) -> None: ...

@@ -162,18 +162,21 @@ def new_control(
     rng: Any = None,
     workers: Any = None,
     unit: float = 1.0,
-    sufficient_residual: float = 0.0,
+    sufficient_residual: Any = 0.0,
 ) -> Control:
     """The clock starts now. The caller's q0 and q1 are `unit` times those of the engine."""
+    is_exact = type(sufficient_residual) is float and sufficient_residual == 0
     return Control(
-        as_real(rtol, "rtol"),
-        as_real(atol, "atol"),
-        as_real(failure_probability, "failure_probability"),
+        rtol if rtol is DEFAULT_RTOL else as_real(rtol, "rtol"),
+        atol if atol is DEFAULT_ATOL else as_real(atol, "atol"),
+        failure_probability
+        if failure_probability is DEFAULT_PROBABILITY
+        else as_real(failure_probability, "failure_probability"),
         0 if maxiter is None else as_count(maxiter, "maxiter"),
         math.inf if time_limit is None else as_real(time_limit, "time_limit"),
         observer,
-        as_seed(rng),
-        as_workers(workers),
+        DEFAULT_SEED if rng is None else as_seed(rng),
+        0 if workers is None else as_workers(workers),
         unit,
-        sufficient_residual,
+        0.0 if is_exact else as_nonnegative(sufficient_residual, "sufficient_residual"),
     )

@@ -6,6 +6,7 @@ Each holds its defining data beside its form for the kernels, on real or interle
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import sys
 from typing import Any, NamedTuple, TypeAlias
@@ -14,17 +15,20 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from gtrs._model.kron import Kronecker, known_columns
 from gtrs._validation.matrices import as_matrix, as_square, explicit_map, exported, prepare
 from gtrs._validation.numbers import Array, holds_complex, is_sparse, require_finite
 from gtrs._validation.operators import Adapted, coarseness_of, guarded_operator, real_product
 from gtrs._validation.vectors import interleaved
 from gtrs_ext._matrix.gram import Gram
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_diagonal
-from gtrs_ext._matrix.maps import FunctionMap
+from gtrs_ext._matrix.maps import ExplicitMap, FunctionMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 # A dense weight of up to this order is factorised, to learn whether its sum of squares is one.
 TESTED_WEIGHT_ORDER = 2000
+# A few identities of up to this order are kept, since making one takes as long as a small solve.
+SHARED_ORDER, SHARED_COUNT = 4096, 8
 
 
 def _require_range(norm: float, factor: float) -> None:
@@ -84,7 +88,10 @@ class Operator(NamedTuple):
     matrix: Matrix  # with the factor
     is_complex: bool
 
-    def scaled(self, factor: float) -> Operator:
+    def scaled(self, factor: float) -> Term:
+        if isinstance(self.A, Kronecker):  # whose multiples keep their factors in sight
+            _require_range(self.matrix.norm, factor)
+            return matrix_term(self.A * factor, "A", self.is_complex)
         return self._replace(factor=factor * self.factor, matrix=_scaled(self.matrix, factor))
 
     def as_complex(self) -> Term:
@@ -135,7 +142,7 @@ def _weight_matrix(weight: Any, is_complex: bool) -> Matrix | None:
     if weight is None:
         return None
     if len(weight.shape) == 1:
-        return from_diagonal(np.repeat(weight, 1 + is_complex))
+        return from_diagonal(np.repeat(weight, 2) if is_complex else weight)
     W = prepare(weight, "weight", is_complex)
     if isinstance(weight, np.ndarray) and W.lowest < 0 and W.n <= TESTED_WEIGHT_ORDER:
         entries = W.toarray()
@@ -147,10 +154,23 @@ def _weight_matrix(weight: Any, is_complex: bool) -> Matrix | None:
     return W
 
 
+def _identity(n: int, is_complex: bool) -> tuple[Any, ExplicitMap]:
+    places = np.arange(n + 1)  # SciPy's own eye_array takes three times as long
+    M = sp.csr_array((np.ones(n), places[:-1], places), shape=(n, n))
+    return M, explicit_map(M, is_complex)
+
+
+_shared_identity = functools.lru_cache(SHARED_COUNT)(_identity)
+
+
 def squares_term(M: Any, y: Array | None, weight: Any, is_complex: bool) -> Squares:
-    """From checked data that nobody else holds."""
+    """From checked data that nobody else holds. None for M stands for the identity."""
     target = None if y is None else interleaved(y, is_complex)
     W = _weight_matrix(weight, is_complex)
+    if M is None:
+        n = (weight if y is None else y).shape[0]
+        M, identity = (_shared_identity if n <= SHARED_ORDER else _identity)(n, is_complex)
+        return Squares(M, y, weight, Gram(identity, target, W), is_complex)
     if not isinstance(M, LinearOperator):
         gram = Gram(explicit_map(M, is_complex), target, W)
         return Squares(M, y, weight, gram, is_complex)
@@ -158,8 +178,9 @@ def squares_term(M: Any, y: Array | None, weight: Any, is_complex: bool) -> Squa
     backward = real_product(M, "M.rmatvec", is_complex, adjoint=True)
     rows, columns = (size * (1 + is_complex) for size in M.shape)
     real = guarded_operator((rows, columns), forward, backward)
+    products = FunctionMap(real, forward, backward, M)
     try:
-        gram = Gram(FunctionMap(real, forward, backward), target, W, coarseness_of(M))
+        gram = Gram(products, target, W, coarseness_of(M), known_columns(M, is_complex))
     except NotImplementedError:
         raise TypeError("M is an operator without rmatvec, which M'M needs") from None
     return Squares(M, y, weight, gram, is_complex)

@@ -25,7 +25,7 @@ from gtrs._validation.sparse import BYTES_PER_ROW, as_csr
 from gtrs._validation.vectors import as_vector
 from gtrs_ext._linalg.long_rows import measured_copy
 from gtrs_ext._matrix.forming import ComplexMap, embedded_array
-from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense
+from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense, is_plain_vector, plain_copy
 from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.operators import PythonOperator
@@ -67,6 +67,8 @@ def _is_packed(A: Any) -> bool:
 
 def own_matrix(A: Any, name: str) -> tuple[Any, float]:
     """`as_matrix` in memory that the caller does not hold, and its largest entry if it has any."""
+    if (plain := plain_copy(A)) is not None:
+        return plain
     if type(A) is np.ndarray and A.dtype in SINGLE and A.ndim == 2 and _is_packed(A):
         require_memory(2 * A.nbytes, f"{name}, of shape {A.shape},")
         copy, largest = measured_copy(A.view(np.float32))
@@ -91,6 +93,8 @@ def as_square(A: Any, name: str, n: int | None = None, is_complex: bool = False)
 
 def as_weight(weight: Any, rows: int | None, is_complex: bool) -> Any:
     """A real vector or a square matrix of this order, in memory that the caller does not hold."""
+    if is_plain_vector(weight, rows or -1):
+        return weight.copy()
     if not (is_sparse(weight) or callable(weight) or hasattr(weight, "matvec")):
         weight = as_double(weight, "weight").copy()
     shape = getattr(weight, "shape", (0, 0))
@@ -160,7 +164,7 @@ def prepare(A: Any, name: str, is_complex: bool) -> Matrix:
     if not isinstance(A, LinearOperator):
         return _explicit(A, name, is_complex)
     size = A.shape[0] * (1 + is_complex)
-    return PythonOperator(size, real_product(A, name, is_complex), name, coarseness_of(A))
+    return PythonOperator(size, real_product(A, name, is_complex), name, coarseness_of(A), given=A)
 
 
 def exported(matrix: Matrix, sparse: bool | None, is_complex: bool) -> Any:

@@ -12,7 +12,7 @@ from gtrs_ext._core.cgroups import control_group_limit
 
 # Doubles for each of the n^2 entries: the dense engine's workspace, and both matrices.
 DENSE_MATRICES = 14 + 2
-DIAGONAL_VECTORS = 32 + 2  # its workspace for diagonal input, and the point and direction
+DIAGONAL_VECTORS = 44 + 2  # its workspace for diagonal input, and the point and direction
 
 
 class _MemoryStatus(ctypes.Structure):
