@@ -1,30 +1,36 @@
-"""Cholesky's factor of a band that the caller has packed, for solves from Python."""
+"""Cholesky's factor of a band that is given by its entries, for solves from Python."""
 
 import numpy as np
 from scipy.linalg import lapack
 
 cimport cython
 
+from gtrs_ext._core.simd cimport LANES
 from gtrs_ext._factor.narrow cimport factorise_narrow, solve_narrow
 from gtrs_ext._linalg.vectors cimport entries
 
-cdef Py_ssize_t NARROW = 8  # up to this width, LAPACK's calls cost more than their work
+cdef Py_ssize_t NARROW = 24  # up to this width, LAPACK's calls cost more than their work
 
 
 @cython.final
 cdef class PackedBand:
-    """Row j of `band` is the matrix's column j, from the diagonal down. It is overwritten."""
+    """`data` goes to these slots of an n by width + 1 array.
+
+    Row j of that is the matrix's column j, from the diagonal down.
+    """
 
     cdef object band
     cdef Py_ssize_t n, width
     cdef readonly bint is_definite
 
-    def __init__(self, band):
-        self.band, self.n, self.width = band, band.shape[0], band.shape[1] - 1
-        if self.width <= NARROW:
-            self.is_definite = factorise_narrow(entries(band), self.n, self.width)
+    def __init__(self, Py_ssize_t n, Py_ssize_t width, slots, data):
+        self.band, self.n, self.width = np.zeros(n * (width + 1) + LANES), n, width
+        self.band[slots] = data
+        if width <= NARROW:
+            self.is_definite = factorise_narrow(entries(self.band), n, width)
         else:
-            self.band, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+            rows = self.band[:n * (width + 1)].reshape(n, width + 1)
+            self.band, failed = lapack.dpbtrf(rows.T, lower=True, overwrite_ab=True)
             self.is_definite = not failed
 
     def solve(self, v):

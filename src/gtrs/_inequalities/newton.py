@@ -109,9 +109,7 @@ def _choose(row: Array, column: Array, n: int, is_needed: bool) -> Factorise | N
     slots = np.minimum(place[row], place[column]) * (width + 1) + abs(place[row] - place[column])
 
     def banded(data: Array) -> Solve | None:
-        band = np.zeros((n, width + 1))
-        band.reshape(-1)[slots] = data
-        if not (factor := PackedBand(band)).is_definite:
+        if not (factor := PackedBand(n, width, slots, data)).is_definite:
             return None
         return factor.solve if is_ordered else lambda v: factor.solve(v[order])[place]
 
