@@ -15,7 +15,7 @@ from gtrs_ext._factor.schedule cimport DEFINITE, Schedule
 from gtrs_ext._iterative.problem cimport point_in
 from gtrs_ext._linalg.small cimport dot as dot_small
 from gtrs_ext._linalg.vectors cimport (
-    Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries,
+    Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries, weighted_square,
 )
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._subspace.basis cimport Basis
@@ -75,6 +75,14 @@ cdef int may_be_too_long(Engine engine) except -1:
 @cython.final
 cdef class Closed:
     """A point that has closed the gap."""
+
+
+cdef bint is_within_ball(Problem problem, const double* x) noexcept:
+    """Lanczos vectors lose their orthogonality, and a step its length with it."""
+    cdef double square = weighted_square(problem.space, problem.pencil.A1.diagonal, x)
+    cdef double value = square + 2 * dot(problem.space, problem.b1, x) + problem.q1.c
+    cdef double error = rounding_level(square + fabs(problem.q1.c)) / 2
+    return problem.lb - error <= value <= problem.ub + error
 
 
 @cython.final
@@ -415,7 +423,8 @@ cdef class Engine:
         if self.ball is not None:
             self.ball.write_point(self.point.x)
             self.has_point, self.gamma = True, self.ball.gamma()
-            if self.ball.solved and self.ball.residual < self.control.sufficient_residual:
+            if (self.ball.solved and self.ball.residual < self.control.sufficient_residual
+                    and is_within_ball(problem, self.point.x)):
                 # Who asks only for a residual judges x itself, so a product would be wasted.
                 self.control.evidence.offer(array_of(self.point.x, problem.space.n), self.ball.fun,
                                             self.gamma)

@@ -201,7 +201,10 @@ cdef class BallSearch:
             if self.problem.control.is_watched():
                 with gil:
                     self.show(point)
-            self.problem.control.end_iteration(Record(self.fun, 0, self.gamma(), self.residual))
+            # The run measures the residual in the metric of its preconditioner.
+            self.problem.control.end_iteration(Record(
+                self.fun, 0, self.gamma(),
+                self.residual * sqrt(self.problem.pencil.A1.highest / self.weight)))
         return 0
 
     cdef int show(self, Point* point) except -1:

@@ -124,6 +124,7 @@ class Solver(metaclass=PublicClass):
             Either may be infinite or None, and they may be equal.
         b0, b1 : array_like, optional
             In place of the ``b`` that `q0` or `q1` was given expanded, which may have been none.
+            If the function is a sum or a multiple, that is the ``b`` of the whole.
         y0, y1 : array_like, optional
             In place of the ``y`` of that function's one `Quadratic.squared_norm`, or of the one
             among several that was given a ``y``.
@@ -153,7 +154,11 @@ class Solver(metaclass=PublicClass):
         varying, vectors = self._ready(b0, b1, y0, y1, b_eq)
         for name, value in vectors.items():
             vectors[name] = as_point(value, name, varying.sizes[name], self._pair.is_complex).copy()
-        return self._solve(varying.given(vectors), bounds, options)
+        try:
+            pair = varying.given(vectors)
+        except ValueError as error:
+            raise ValueError(f"{' or '.join(vectors)} is too large: {error}") from None
+        return self._solve(pair, bounds, options)
 
     def solve_batch(
         self,
@@ -272,4 +277,5 @@ class Solver(metaclass=PublicClass):
 def _check_names(options: dict[str, Any], method: str) -> None:
     if not _OPTIONS.issuperset(options):
         unknown = min(options.keys() - _OPTIONS)
-        raise TypeError(f"Solver.{method}() got an unexpected keyword argument {unknown!r}")
+        hint = ". Pass it to Solver itself." if unknown in _DATA else ""
+        raise TypeError(f"Solver.{method}() got an unexpected keyword argument {unknown!r}{hint}")

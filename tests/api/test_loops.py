@@ -123,7 +123,7 @@ def test_new_vectors_go_with_bounds_on_x():
         ({"b1": [1j, 0]}, "b1 is complex"),
         ({"y1": [1, 2]}, "y1 replaces .* has none"),
         ({"b_eq": [1]}, "b_eq was given, but"),
-        ({"y0": [1e200, 0, 0]}, r"\|y\|\^2"),
+        ({"y0": [1e200, 0, 0]}, "y0 is too large"),
         ({"sufficient_residual": -1}, "sufficient_residual"),
     ],
 )
@@ -243,6 +243,29 @@ def test_a_rough_step_is_feasible_and_takes_far_fewer_products():
     assert (exact.status, rough.status) == ("optimal", "stopped")
     assert la.norm(H @ rough.x + rough.multiplier * rough.x + g) <= 0.1 * la.norm(g)
     assert la.norm(rough.x) <= 1e5 * (1 + 1e-12) and 3 * rough.nmatvec < exact.nmatvec
+
+
+@pytest.mark.parametrize("kind", ["operator", "ellipsoid", "equality"])
+def test_a_rough_step_is_feasible_and_has_the_residual_that_was_asked(kind):
+    n, stopped = 150, 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        diagonal = rng.uniform(0, 1, n) * 10 ** rng.uniform(0, 3, n)
+        H = sp.diags_array([-1.0, diagonal, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+        g, radius = rng.normal(size=n), 10 ** rng.uniform(-2, 3)
+        axes = 10 ** rng.uniform(-2, 2, n) if kind == "ellipsoid" else np.ones(n)
+        enough = la.norm(g) * 10 ** rng.uniform(-4, 0)
+        plane = {"A_eq": np.ones(n), "b_eq": 0} if kind == "equality" else {}
+        matrix = aslinearoperator(H) if kind == "operator" else H
+        step = gtrs.solve_trs(
+            matrix, g, radius, M=sp.diags_array(axes), sufficient_residual=enough, **plane
+        )
+        assert axes @ step.x**2 <= radius**2 * (1 + 1e-13)
+        if step.status == "stopped":
+            residual = H @ step.x + step.multiplier * axes * step.x + g
+            assert la.norm(residual + (step.eq_multipliers if plane else 0)) <= 1.1 * enough, seed
+            stopped += 1
+    assert stopped >= 10
 
 
 @pytest.mark.parametrize("n", [3, 3000])

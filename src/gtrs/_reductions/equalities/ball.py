@@ -290,7 +290,9 @@ class Run:
         if at is not None:
             at0, at1, _ = self._point(at)
             if at1.is_within(self.lb, self.ub) and self.plane.holds(at0.x):
-                self.control.evidence.offer(at0.x, at0.value, at.gamma)
+                w = self.plane.multipliers(at0.gradient + at.gamma * at1.gradient)
+                nu = np.ldexp(-2 * w, self.plane.exponents)
+                self.control.evidence.offer(at0.x, at0.value, at.gamma, nu)
 
     def _gap_of_form(self, at0: PosedValue, at: Iterate, mu: float) -> float:
         """Where q0 less its level is a form, which lies over `least` |s|^2."""

@@ -50,8 +50,6 @@ class OnPlane:
 
     def _plane(self, is_dense: bool, seconds: float = math.inf) -> Plane:
         plane = self.planes.get(is_dense)
-        if plane is None and self.first is not None:
-            plane = self.planes[is_dense] = self.first._plane(is_dense).moved_to(self.equalities.b)
         if plane is None and is_dense and isinstance(self._plane(False).rows, DenseRows):
             return self._plane(False)
         if is_dense not in self.shared:
