@@ -15,7 +15,8 @@ from gtrs_ext._factor.schedule cimport DEFINITE, Schedule
 from gtrs_ext._iterative.problem cimport point_in
 from gtrs_ext._linalg.small cimport dot as dot_small
 from gtrs_ext._linalg.vectors cimport (
-    Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries, weighted_square,
+    Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries,
+    weighted_square,
 )
 from gtrs_ext._matrix.pencil cimport Weights
 from gtrs_ext._subspace.basis cimport Basis
