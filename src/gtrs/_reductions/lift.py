@@ -15,7 +15,6 @@ import numpy as np
 from gtrs._model.assembly import form_of, plain_part
 from gtrs._model.request import Prepared, Request, Subproblems
 from gtrs._validation.numbers import Array
-from gtrs_ext._core.control import Control
 from gtrs_ext._core.evidence import Evidence
 from gtrs_ext._core.kinds import Cause, Kind
 from gtrs_ext._dense.lift import (
@@ -88,15 +87,12 @@ def _solve_lifted(request: Request, plain: Evidence) -> Generator[Request, None,
         and is_slight(lift0 + lift1, found.fun - problem.q0.c, is_single)
     ):
         return plain
-    evidence = Evidence()
-    evidence.rest_on(found)
+    evidence = found.copy()
+    evidence.forget_bound()
     evidence.replace(found.x, found.fun - lift0, found.multiplier, None, found.eq_multipliers)
     evidence.raise_bound(found.lower_bound - lift0 - lift1)
     evidence.qualify(lift=lift1, null_level=lift_share(is_single), is_definite=True)
-    trial = Control(control.rtol, control.atol, workers=control.workers)
-    trial.adopt(evidence)
-    trial.report(Kind.MINIMUM)
-    return evidence if problem.gate.decide(request.lb, request.ub, trial) else plain
+    return evidence if request.is_proved_by(evidence) else plain
 
 
 def may_help(request: Request) -> bool:
