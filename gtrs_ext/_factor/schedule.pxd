@@ -11,11 +11,22 @@ cdef enum Margin:  # what is done about rounding in the matrix that is factorise
     SHIFTED  # whatever makes an indefinite matrix definite is added
 
 
+cdef struct Mark:  # how far an iteration had come
+    double products
+    double shortfall  # the logarithm of the factor by which |r|^2 had still to fall
+
+
 cdef class Schedule:
     cdef Pencil pencil
-    cdef double step_work  # of an iteration without a factor
+    cdef bint has_room  # no allocation has failed, so memory may be spent to save time
+    cdef double step_work  # of a step of Lanczos or conjugate gradients
+    cdef double sweep_work  # and of the subspace iteration, without a factor
     cdef double next_review  # the count of products at which to think of factorising again
-    cdef double forecast  # of the products that are still to come without one
+    cdef Mark older, newer  # the rate of convergence is measured from the older
+    cdef double least_shortfall  # so far, since |r| does not fall at every step
+    cdef double first_product  # the count when the iteration was first observed
+    cdef double finish  # and when the run should be over without a factor; 0 if that is unknown
+    cdef double forecast  # the work until then, in steps of Lanczos
     cdef Explicit A0, A1  # with every sum of squares formed; None until that is worth it
     cdef Factor band, mesh, low_rank  # the back ends that have been analysed, or None
     cdef Factor factor  # the one that was chosen, or None
@@ -26,9 +37,11 @@ cdef class Schedule:
     cdef double shift  # the latest that an indefinite combination needed
 
     cdef bint gives_way  # the run is to stall if a factor does not finish it soon
+    cdef double rival  # the products that cost as much as a direct engine; 0 if none can take over
 
-    cdef void begin_run(self, bint gives_way) noexcept
-    cdef void expect(self, double products) noexcept nogil
+    cdef void begin_run(self, bint gives_way, double rival) noexcept
+    cdef void observe(self, double residual_square, double goal, bint sweeps,
+                      bint needs_test) noexcept nogil
     cdef int is_due(self) except -1 nogil
     cdef int hurry(self) except -1
     cdef int review(self, double products) except -1

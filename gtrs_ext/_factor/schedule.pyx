@@ -1,7 +1,8 @@
 """Decides whether to factorise, with which back end, and with what margin.
 
-A factorisation is begun only once the products have cost, or promise to cost, as much as it will.
-That bounds the loss whichever of the two would have been faster.
+A factorisation is begun once the products that remain would cost more. Their number is forecast
+from the rate of convergence, but is kept within fixed multiples of the number so far. That bounds
+the loss if the forecast is wrong.
 """
 
 import numpy as np
@@ -9,12 +10,12 @@ import numpy as np
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs, log, sqrt
 
 from gtrs_ext._core.tolerances cimport least_testable
 from gtrs_ext._factor.factor cimport PythonFactor
 from gtrs_ext._linalg.products cimport DENSE
-from gtrs_ext._linalg.vectors cimport entries, new_array
+from gtrs_ext._linalg.vectors cimport dimension, entries, new_array
 from gtrs_ext._matrix.matrix cimport Matrix
 
 from gtrs_ext._factor import sparse, woodbury
@@ -23,11 +24,17 @@ from gtrs_ext._matrix.forming import price, sampled_entries, written_out
 from gtrs_ext._matrix.precision import summation_loss
 
 # Costs are in stored entries of a sparse product.
-cdef double VECTOR_WORK = 4  # an iteration's passes over vectors, for each variable
+cdef double VECTOR_WORK = 4  # a Lanczos step's passes over vectors, for each variable
+cdef double SWEEP_WORK = 20  # and those of a step of the subspace iteration
+cdef double FACTORED_STEPS = 12  # such steps cost as much as the rest of a solve with a factor
 cdef double FACTORISATIONS = 2  # how many a solve typically needs
 cdef double FIRST_REVIEW = 12  # products, which cost a few times what a band's ordering does
 cdef double FORESIGHT = 8  # a review looks for factors that are due within this many times the work
-cdef double TRUSTED_FORECAST = 6  # times the products so far
+cdef double FIRST_FORECAST = 3  # steps, before which no rate is measured
+cdef double LEAST_FORECAST = 1.0 / 3  # times the products so far
+cdef double TRUSTED_FORECAST = 8  # likewise
+cdef double RIVAL_FORECAST = 4  # likewise, for a change of engine, which keeps nothing of them
+cdef double OVERDUE = 1.25  # likewise: a forecast is dropped once it is exceeded by this factor
 cdef double LAST_RESORT = 100  # likewise
 cdef double SECOND = 1e9  # about the work of one, which a last resort may always take
 # A factor may take this many bytes, or this many for each stored entry of the matrices.
@@ -75,27 +82,61 @@ cdef double entry_terms(Matrix A, Py_ssize_t i) noexcept:
 cdef class Schedule:
     """It belongs to a pencil, and so may outlast a run."""
 
-    def __cinit__(self, Pencil pencil not None, bint may_factorise=True):
-        self.pencil, self.next_review = pencil, FIRST_REVIEW
+    def __cinit__(self, Pencil pencil not None, bint has_room=True):
+        self.pencil, self.has_room, self.next_review = pencil, has_room, FIRST_REVIEW
         self.step_work = (pencil.work + VECTOR_WORK * pencil.space.n) / pencil.threads
+        self.sweep_work = (pencil.work + SWEEP_WORK * pencil.space.n) / pencil.threads
         if pencil.explicit:
             self.A0, self.A1 = pencil.A0, pencil.A1
         # No back end takes slices, or so many variables.
-        if not may_factorise or pencil.space.n >= INT_MAX or pencil.space.ranks != NULL:
+        if not has_room or pencil.space.n >= INT_MAX or pencil.space.ranks != NULL:
             self.next_review = INFINITY
 
-    cdef void begin_run(self, bint gives_way) noexcept:
-        self.gives_way, self.pencil.last_product = gives_way, 0
+    cdef void begin_run(self, bint gives_way, double rival) noexcept:
+        """With a rival, the run gives up once it has cost as much, or is forecast to."""
+        self.gives_way, self.rival, self.first_product, self.finish = gives_way, rival, 0, 0
+        self.pencil.last_product = self.pencil.products + <Py_ssize_t>rival if rival else 0
 
-    cdef void expect(self, double products) noexcept nogil:
-        self.forecast = products
+    cdef void observe(self, double residual_square, double goal, bint sweeps,
+                      bint needs_test) noexcept nogil:
+        """After a step, forecast the rest of the run. A certificate is tried at |r|^2 = goal.
+
+        The weight in a Lanczos test falls at the same rate as |r|^2, to about p^2 / n.
+        """
+        cdef double sufficient = self.pencil.control.sufficient_residual ** 2
+        cdef Mark now = Mark(self.pencil.products,
+                             log(max(residual_square / max(goal, sufficient), 1.0)))
+        if self.factor is not None or not now.shortfall < INFINITY:
+            return
+        if not self.first_product:
+            self.first_product, self.older, self.newer = now.products, now, now
+            self.least_shortfall = INFINITY
+        now.shortfall = self.least_shortfall = min(now.shortfall, self.least_shortfall)
+        cdef double age = now.products - self.first_product
+        if 2 * (self.newer.products - self.first_product) <= age:
+            self.older, self.newer = self.newer, now
+        if age < FIRST_FORECAST:
+            return
+        cdef double depth = now.shortfall, weight = self.sweep_work / self.step_work
+        if needs_test and goal >= sufficient:
+            depth += (log(dimension(self.pencil.space))
+                      - 2 * log(self.pencil.control.options.failure_probability))
+        cdef double steps = depth * (now.products - self.older.products) / max(
+            self.older.shortfall - now.shortfall, DBL_EPSILON)
+        self.finish = now.products + steps
+        self.forecast = min(steps, TRUSTED_FORECAST * now.products) * (weight if sweeps else 1)
+        if now.shortfall:
+            self.forecast -= FACTORED_STEPS * weight
+        if 0 < self.rival < min(steps, RIVAL_FORECAST * age):
+            self.pencil.last_product = self.pencil.products
 
     cdef int is_due(self) except -1 nogil:
         """Whether to factorise from now on."""
         cdef double products = self.pencil.products
         if self.factor is None:
-            products = max(products, min(self.forecast, TRUSTED_FORECAST * products))
-            if products >= self.next_review and self.pencil.products >= FIRST_REVIEW:
+            if products <= OVERDUE * self.finish:
+                products = max(self.forecast, LEAST_FORECAST * products)
+            if products >= self.next_review:
                 with gil:
                     self.review(products)
         return self.factor is not None
@@ -165,7 +206,7 @@ cdef class Schedule:
 
     cdef double steps_per_factorisation(self) noexcept nogil:
         """The preconditioned iterations that cost as much as one."""
-        return self.factor.cost / (self.step_work + self.factor.work)
+        return self.factor.cost / (self.sweep_work + self.factor.work)
 
     cdef bint holds(self, Weights weights) noexcept nogil:
         """Whether the factor is of this very combination."""

@@ -19,6 +19,7 @@ cdef class Lanczos:
     cdef Weights weights
     cdef Matrix preconditioner  # or None
     cdef Vectors dual
+    cdef const double* aside  # a unit vector to which the run is kept orthogonal; or NULL
     cdef list chunks  # of the start and the kept vectors, allocated as they are needed
     cdef double** slots
     cdef Py_ssize_t kept, allocated
@@ -37,6 +38,7 @@ cdef class Lanczos:
     cdef double* dual_vector(self, Py_ssize_t j) noexcept nogil
     cdef int start(self, Weights weights) except -1 nogil
     cdef int start_random(self, Weights weights) except -1 nogil
+    cdef int start_beside(self, Weights weights, const double* u) except -1 nogil
     cdef int normalise(self, Py_ssize_t j, double square) except -1 nogil
     cdef int recur(self, Py_ssize_t j, Storage storage) except -1 nogil
     cdef bint exhausted(self) noexcept nogil

@@ -89,7 +89,7 @@ cdef class Lanczos:
 
     cdef int start(self, Weights weights) except -1 nogil:
         self.weights, self.steps, self.norm, self.spread = weights, 0, 0, 0
-        self.early_steps = 0
+        self.early_steps, self.aside = 0, NULL
         return self.normalise(0, dot(self.pencil.space, self.start_vector(), self.start_vector()))
 
     cdef int start_random(self, Weights weights) except -1 nogil:
@@ -107,6 +107,20 @@ cdef class Lanczos:
         self.spread = self.length[0] / stretch
         return 0
 
+    cdef int start_beside(self, Weights weights, const double* u) except -1 nogil:
+        """A random run on the complement of the unit vector u, without a preconditioner.
+
+        For a unit e in that complement, projecting omega leaves e'omega as it is. So `test` holds.
+        """
+        cdef Space space = self.pencil.space
+        cdef double* omega = self.start_vector()
+        self.pencil.random_vector(omega)
+        for _ in range(2):  # twice is enough
+            combine(space, 1, omega, -dot(space, u, omega), u, omega)
+        self.start(weights)
+        self.spread, self.aside = self.length[0], u
+        return 0
+
     cdef int recur(self, Py_ssize_t j, Storage storage) except -1 nogil:
         cdef Space space = self.pencil.space
         cdef double* w = self.dual_vector(j + 1)
@@ -116,8 +130,11 @@ cdef class Lanczos:
         self.alpha[j] = combine_dot(space, 1 / size, w, -back, self.dual_vector(max(j - 1, 0)), w,
                                     self.vector(j)) / size
         # w = w - alpha_j v_j;  beta_j = |w|
-        return self.normalise(
-            j + 1, combine_dot(space, 1, w, -self.alpha[j] / size, self.dual_vector(j), w, w))
+        cdef double square = combine_dot(space, 1, w, -self.alpha[j] / size, self.dual_vector(j), w,
+                                         self.aside if self.aside else w)
+        if self.aside:  # that was u'w
+            square = combine_dot(space, 1, w, -square, self.aside, w, w)
+        return self.normalise(j + 1, square)
 
     cdef bint exhausted(self) noexcept nogil:
         """The Krylov space is invariant, so that no step can follow."""

@@ -1,15 +1,14 @@
 from gtrs_ext._matrix.matrix cimport Matrix
 from gtrs_ext._iterative.problem cimport Point, Problem
-from gtrs_ext._subspace.projection cimport HELD, Projection
+from gtrs_ext._subspace.projection cimport WIDE, Projection
 from gtrs_ext._linalg.vectors cimport Vectors
 
 
 cdef struct Products:  # the inner products that a pass over the basis can collect
-    double candidate_with[3][HELD]  # w with the columns of V, A0 V and A1 V
     double candidate_with_gradient[2]
     double candidate_square
-    double gradient_with[2][HELD]  # g_i with the columns of V
     double g1_square
+    double with_columns[5 * WIDE]  # five rows of the basis's width: see `Basis.with_columns`
 
 
 cdef class Basis:
@@ -17,6 +16,7 @@ cdef class Basis:
     cdef Projection projection
     cdef Point* point
     cdef Vectors vectors
+    cdef int width  # the most columns that outlast an iteration
     cdef int held  # columns in use, besides the candidate
     cdef double candidate_scale  # normalises the candidate; 0 if there is none
     cdef bint candidate_measured
@@ -25,6 +25,7 @@ cdef class Basis:
 
     cdef double* column(self, int array, int j) noexcept nogil
     cdef double* candidate(self) noexcept nogil
+    cdef double* with_columns(self, int row) noexcept nogil
     cdef void follow(self, Point* point) noexcept nogil
     cdef int restart(self) except -1 nogil
     cdef void sweep(self, void* context) noexcept nogil

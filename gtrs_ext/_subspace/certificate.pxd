@@ -1,4 +1,4 @@
-from gtrs_ext._factor.schedule cimport Schedule
+from gtrs_ext._factor.schedule cimport Margin, Schedule
 from gtrs_ext._iterative.problem cimport Point, Problem
 from gtrs_ext._krylov.conjugate cimport ConjugateGradients
 from gtrs_ext._krylov.lanczos cimport Lanczos
@@ -29,6 +29,8 @@ cdef class Certifier:
     cdef NullSpace null_space
     cdef Py_ssize_t step_limit
     cdef double sharpness  # how far a Ritz value must have settled, relative to its size
+    cdef bint may_deflate  # nothing has shown that the lowest eigenvalue has close neighbours
+    cdef double next_estimate  # of the second eigenvalue, for the next attempt only; or 0
 
     # What the latest attempt was asked, and what it found.
     cdef Point* x
@@ -42,14 +44,17 @@ cdef class Certifier:
     cdef bint moved  # d is in use; else z = x
     cdef double fall, rho  # L(x) - L(z), and r'Pr
 
+    cdef void expect_gap(self, double next_estimate) noexcept nogil
     cdef int attempt(self, Point* x, Weights weights, double budget, double estimate,
                      Matrix preconditioner) except -1
     cdef bint is_strict(self, Weights weights) noexcept nogil
+    cdef Margin margin(self, Weights weights) noexcept nogil
     cdef int measure(self, Matrix P) except -1
     cdef int descend(self, Matrix P, double mu, bint euclidean, bint may_factorise) except -1 nogil
     cdef int with_known(self, Matrix P, double mu, bint euclidean, bint may_factorise) except -1
     cdef double share_of_factor(self) noexcept
     cdef int with_factor(self, double floor, double estimate) except -1
+    cdef int with_deflation(self, double next_estimate) except -1
     cdef int with_lanczos(self, Matrix P, double estimate, bint may_factorise) except -1
     cdef int with_null_space(self) except -1
     cdef int find_curvature(self, Weights weights, Py_ssize_t limit) except -1

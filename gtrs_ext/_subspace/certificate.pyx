@@ -8,6 +8,8 @@ Only this inequality is trusted, and only on fresh products. mu is known beforeh
 Cholesky factorisation or from Lanczos, whichever is cheapest. Conjugate gradients move z from x
 until the loss r'Pr / mu is small enough. They work on z - x, so nothing depends on the origin. A
 failure yields the direction that the iterate lacks. `null_space` takes over where A is singular.
+
+Beside a known eigenvector the loss has a sharper bound: see `deflated_loss`.
 """
 
 cimport cython
@@ -21,7 +23,8 @@ from gtrs_ext._factor.schedule cimport AS_IT_IS, DEFINITE, SINGULAR
 from gtrs_ext._krylov.lanczos cimport EXPOSED, PROVED, UNDECIDED
 from gtrs_ext._krylov.preconditioners cimport noise_scale, vetted_factor
 from gtrs_ext._krylov.ritz cimport RitzGoal, converge
-from gtrs_ext._linalg.vectors cimport Space, combine_dot, copy, dot
+from gtrs_ext._linalg.vectors cimport Space, combine, combine_dot, copy, dot
+from gtrs_ext._matrix.pencil cimport Pencil
 from gtrs_ext._subspace.null_space cimport FALLS, SLOPED, STATIONARY
 
 # With the factor as P the eigenvalues are all 1, but for the rounding of the solves.
@@ -35,6 +38,8 @@ cdef double OVERSHOOT = 0.5
 cdef double MU_SHARE = 0.1
 # An eigenvalue under this share of the estimate shows that the iterate lacks its eigenvector.
 cdef double SURPRISE = 0.01
+# The most that a deflated test may ask of the second eigenvalue, as a share of its estimate.
+cdef double NEXT_SHARE = 1.0 / 16
 # An error under this share of the budget is charged by a crude bound.
 cdef double NEGLIGIBLE_SHARE = 0.01
 # An earlier factor serves without a test while A(gamma) is at least this share of its matrix.
@@ -50,15 +55,53 @@ cdef enum:
     SHORTEST_STRIDE = 8
 
 
+cdef struct Split:  # of A and r, along a unit vector u and across it
+    double theta  # u'Au
+    double coupling  # |Au - theta u|
+    double along  # |u'r|
+    double length  # |r|
+
+
+cdef Split less_rounding(Split split, double noise) noexcept:
+    return Split(split.theta - noise, split.coupling + noise, split.along, split.length)
+
+
+cdef double deflated_loss(Split split, double nu, double noise) noexcept:
+    """A bound on r'A^-1 r, if A exceeds nu on the complement of u; infinite if none follows.
+
+    For y orthogonal to u, and s = Au - theta u, the curvature along a u + y is at least
+    theta a^2 + 2a s'y + nu |y|^2. Eliminating y leaves Temple's bound as the pivot of a.
+    """
+    split, nu = less_rounding(split, noise), nu - noise
+    cdef double pivot = split.theta - split.coupling ** 2 / nu
+    if not (nu >= noise and pivot >= noise and pivot > 0):
+        return INFINITY
+    return split.length ** 2 / nu + (split.along + split.length * split.coupling / nu) ** 2 / pivot
+
+
+cdef double deflated_floor(Split split, double nu, double noise) noexcept:
+    """A bound on the least eigenvalue from the same: the determinant over the trace."""
+    split, nu = less_rounding(split, noise), nu - noise
+    return (split.theta * nu - split.coupling ** 2) / (split.theta + nu)
+
+
+cdef Py_ssize_t next_look(Lanczos run) noexcept nogil:
+    return run.steps + max(<Py_ssize_t>(STRIDE * run.steps), <Py_ssize_t>SHORTEST_STRIDE)
+
+
 @cython.final
 cdef class Certifier:
     def __cinit__(self, Problem problem not None, Schedule schedule not None,
                   Proofs proofs not None, Py_ssize_t step_limit):
         self.problem, self.schedule, self.proofs = problem, schedule, proofs
-        self.step_limit, self.sharpness = step_limit, 0.05
+        self.step_limit, self.sharpness, self.may_deflate = step_limit, 0.05, True
         self.null_space = NullSpace(problem, schedule, step_limit)
         self.solver = ConjugateGradients(problem.pencil)
         self.direction = self.solver.p
+
+    cdef void expect_gap(self, double next_estimate) noexcept nogil:
+        """`direction` holds the lowest eigenvector, roughly, and the next eigenvalue is far off."""
+        self.next_estimate = next_estimate
 
     cdef int attempt(self, Point* x, Weights weights, double budget, double estimate,
                      Matrix preconditioner) except -1:
@@ -68,7 +111,8 @@ cdef class Certifier:
         finding, L(x) - min L <= `drop` is proved.
         """
         self.x, self.weights, self.budget, self.preconditioner = x, weights, budget, preconditioner
-        self.moved, self.drop = False, INFINITY
+        cdef double next_estimate = self.next_estimate
+        self.moved, self.drop, self.next_estimate = False, INFINITY, 0
         if not budget >= 0:
             return NO_VERDICT
         cdef double floor = self.proofs.floor(weights)
@@ -81,8 +125,10 @@ cdef class Certifier:
                 return BOUNDED
             is_stationary = (
                 self.rho <= (NEARLY_STATIONARY * self.problem.pencil.norm(weights)) ** 2 * x.square)
-            if floor == 0 < estimate and is_stationary and self.with_null_space() == BOUNDED:
-                return BOUNDED
+            if floor == 0 < estimate and is_stationary:
+                if self.with_null_space() == BOUNDED:
+                    return BOUNDED
+                next_estimate = 0  # `direction` was overwritten
         if estimate == 0 and not floor > DBL_EPSILON * self.problem.pencil.noise(weights):
             finding = self.with_null_space()
             if finding != NO_VERDICT:
@@ -92,9 +138,13 @@ cdef class Certifier:
             if is_good_floor(floor, estimate):
                 finding = self.with_known(preconditioner, floor, True, True)
             else:
-                finding = self.with_lanczos(preconditioner, estimate, True)
+                finding = self.with_deflation(next_estimate) if next_estimate else NO_VERDICT
+                if finding == NO_VERDICT:
+                    finding = self.with_lanczos(preconditioner, estimate, True)
         if finding == FACTORISE:
             finding = self.with_factor(floor, estimate)
+        if finding != BOUNDED:  # only a new eigenvector is a reason to try that again
+            self.may_deflate = finding == CURVATURE
         if finding == CURVATURE:
             self.sharpness = max(self.sharpness / 10, 1e-6)
         return finding
@@ -106,6 +156,10 @@ cdef class Certifier:
         """
         return not (self.problem.pencil.A1.lowest > 0 and isfinite(self.problem.ub)
                     and weights.of1 != 0 and not self.problem.has_squares)
+
+    cdef Margin margin(self, Weights weights) noexcept nogil:
+        """With which a factorisation is a proof."""
+        return DEFINITE if self.is_strict(weights) else AS_IT_IS
 
     cdef int measure(self, Matrix P) except -1:
         """Set the residual, `fall` and `rho` at z, from a fresh product."""
@@ -180,7 +234,8 @@ cdef class Certifier:
     cdef double share_of_factor(self) noexcept:
         """An s for which A is known to exceed s times the definite matrix that was factorised."""
         cdef Weights old = self.schedule.weights, new = self.weights
-        if not (self.schedule.ready and self.schedule.margin == DEFINITE and old.of0 == new.of0):
+        if not (self.schedule.ready and self.schedule.margin in (DEFINITE, self.margin(new))
+                and old.of0 == new.of0):
             return 0
         if self.problem.pencil.is_semidefinite(Weights(0, new.of1 - old.of1)):
             return 1
@@ -195,7 +250,7 @@ cdef class Certifier:
         cdef int finding
         cdef double share = self.share_of_factor(), noise = self.problem.pencil.noise(self.weights)
         self.moved = False
-        if share >= LEAST_FACTOR_SHARE and schedule.steps_per_factorisation() > 2:
+        if share >= LEAST_FACTOR_SHARE and schedule.steps_per_factorisation() > 1:
             return self.with_known(schedule.factor, FACTORED_MU * share, False, False)
         if (schedule.ready and schedule.steps_per_factorisation() > TEST_STEPS
                 and estimate > sqrt(DBL_EPSILON) * noise and not schedule.holds(self.weights)):
@@ -210,7 +265,7 @@ cdef class Certifier:
             finding = self.with_null_space()
             if finding != NO_VERDICT:
                 return finding
-        if schedule.factorise(self.weights, DEFINITE if self.is_strict(self.weights) else AS_IT_IS):
+        if schedule.factorise(self.weights, self.margin(self.weights)):
             return self.with_known(schedule.factor, FACTORED_MU, False, False)
         if is_semidefinite and floor > 0 and schedule.factorise(self.weights, SINGULAR):
             finding = self.with_known(schedule.factor, floor, True, False)
@@ -239,6 +294,46 @@ cdef class Certifier:
             run.expand(self.direction)
         return CURVATURE
 
+    cdef int with_deflation(self, double next_estimate) except -1:
+        """Test only the complement of u = `direction`. BOUNDED, FACTORISE or NO_VERDICT.
+
+        An eigenvalue just over mu slows a test down, since the run keeps finding it again.
+        """
+        cdef Pencil pencil = self.problem.pencil
+        cdef Space space = pencil.space
+        cdef double* u = self.direction
+        cdef double* s = self.solver.Ap
+        cdef Split split
+        cdef double nu, noise = least_testable(pencil.noise(self.weights))
+        cdef int verdict = UNDECIDED
+        self.measure(None)
+        with nogil:
+            combine(space, 1 / sqrt(dot(space, u, u)), u, 0, u, u)
+            pencil.apply(self.weights, u, s)
+            split.theta = dot(space, u, s)
+            split.coupling = sqrt(combine_dot(space, 1, s, -split.theta, u, s, s))
+            split.along, split.length = fabs(dot(space, u, self.solver.r)), sqrt(self.rho)
+        nu = max(split.theta, 2 * noise)
+        while not deflated_loss(split, nu, noise) <= USABLE * self.budget:
+            nu *= 2
+            if not 0 < nu <= NEXT_SHARE * next_estimate:
+                return NO_VERDICT
+        cdef double p = spend_probability(&self.problem.control.randomness)
+        cdef Lanczos run = Lanczos(pencil)
+        with nogil:
+            run.start_beside(self.weights, u)
+            while verdict == UNDECIDED and run.steps < self.step_limit and not run.exhausted():
+                if self.schedule.is_due():
+                    return FACTORISE
+                verdict = run.test(nu, p, next_look(run))
+        noise = max(noise, least_testable(run.norm))
+        cdef double loss = deflated_loss(split, nu, noise)
+        if verdict != PROVED or not loss <= self.budget:
+            return NO_VERDICT
+        self.proofs.add(self.weights.of1, deflated_floor(split, nu, noise))
+        self.drop = loss
+        return BOUNDED
+
     cdef int with_lanczos(self, Matrix P, double estimate, bint may_factorise) except -1:
         cdef double scale = noise_scale(self.problem.pencil, self.weights, P)
         cdef double mu, theta = INFINITY, p, noise, least
@@ -262,8 +357,7 @@ cdef class Certifier:
             while True:
                 noise = least_testable(max(scale, run.norm))
                 mu = max(mu, noise)
-                verdict = run.test(mu, p, run.steps + max(<Py_ssize_t>(STRIDE * run.steps),
-                                                          <Py_ssize_t>SHORTEST_STRIDE))
+                verdict = run.test(mu, p, next_look(run))
                 if verdict == PROVED and mu >= least_testable(run.norm):
                     break
                 if verdict == EXPOSED:

@@ -39,6 +39,7 @@ cdef class Engine:
     cdef int search(self) except -1
     cdef int look_along_null_space(self) except -1
     cdef int drop_null_part(self) except -1
+    cdef int name_runaway(self) except -1
     cdef int certify(self, bint to_allowance) except -1
     cdef int close_gap(self, double gamma, double theta, bint to_allowance) except -1
     cdef int keep_if_closed(self) except -1

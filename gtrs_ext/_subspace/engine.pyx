@@ -9,15 +9,18 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from gtrs_ext._core.evidence cimport EMPTY
+from gtrs_ext._core.evidence cimport EMPTY, FACTOR_FAILED, NOTHING, OBJECTIVE_SLOPES, Evidence
 from gtrs_ext._core.tolerances cimport Tolerance, bound_of, rounding_level
 from gtrs_ext._factor.schedule cimport DEFINITE, Schedule
 from gtrs_ext._iterative.problem cimport point_in
+from gtrs_ext._linalg.products cimport OPAQUE
 from gtrs_ext._linalg.small cimport dot as dot_small
 from gtrs_ext._linalg.vectors cimport (
     Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries,
 )
-from gtrs_ext._matrix.pencil cimport Weights
+from gtrs_ext._matrix.gram cimport Gram
+from gtrs_ext._matrix.matrix cimport Matrix
+from gtrs_ext._matrix.pencil cimport Pencil, Weights
 from gtrs_ext._subspace.basis cimport Basis
 from gtrs_ext._subspace.certificate cimport BOUNDED, CURVATURE, DESCENT, NO_VERDICT, NULL_SLOPE
 from gtrs_ext._subspace.hard_case cimport Inward
@@ -39,8 +42,12 @@ cdef double ALLOWANCE_GROWTH = 16
 cdef double SAME = 1e-12  # of |x|^2, the square of a step that leaves the terms as they are
 # Relative to the norm, a curvature along x under which most of x may be a null vector.
 cdef double FLAT = 1e-3
+# The stored entries for each variable from which a product costs many times a sweep of the basis.
+cdef double WIDE_WORK = 200
 
 cdef enum:
+    SMALLEST_WIDE = 1000  # variables: with fewer, solving the projection is much of a step's cost
+    LARGEST_WIDE = 1 << 20  # the further vectors then take 192 MiB
     ATTEMPTS = 200  # at a certificate
     POLISHING_ROUNDS = 6
     SHORTEST_SEARCH = 40  # steps, of a round of polishing or a search for one direction
@@ -70,6 +77,29 @@ cdef int may_be_too_long(Engine engine) except -1:
     cdef double curving1 = dot(problem.space, x.x, x.g1) - dot(problem.space, x.x, problem.b1)
     return (fabs(curving0) + fabs(weights.of1 * curving1)
             <= FLAT * problem.pencil.norm(weights) * x.square)
+
+
+cdef bint is_costly(Matrix A) noexcept:
+    """An operator, or a heavy sum of squares. Either is apt to have a few large eigenvalues."""
+    if isinstance(A, Gram):
+        return (<Gram>A).M.layout.kind == OPAQUE or A.work > WIDE_WORK * A.n
+    return A.layout.kind == OPAQUE
+
+
+cdef int needs_wide_basis(Engine engine) except -1:
+    """A change of gamma stirs up isolated large eigenvalues, which a narrow basis has forgotten.
+
+    A wide one would collect rounding errors along a null space, so A0 or A1 must be definite.
+    Slices stay narrow, so that the sums of a sweep fit in one message.
+    """
+    cdef Pencil pencil = engine.problem.pencil
+    cdef Schedule schedule = engine.certifier.schedule
+    if not (SMALLEST_WIDE <= pencil.space.n <= LARGEST_WIDE and pencil.space.ranks == NULL
+            and schedule.has_room and schedule.factor is None
+            and max(pencil.A0.lowest, pencil.A1.lowest) > 0):
+        return False
+    return engine.preconditioning.is_callers() or any(
+        [is_costly(A) for A in pencil.A0.parts() + pencil.A1.parts()])
 
 
 @cython.final
@@ -143,7 +173,7 @@ cdef class Engine:
         return 0
 
     cdef int open_iteration(self, list directions, bint from_point) except -1:
-        cdef Basis basis = Basis(self.problem)
+        cdef Basis basis = Basis(self.problem, needs_wide_basis(self))
         basis.follow(&self.point)
         self.iteration = Iteration(basis, self.certifier, self.preconditioning)
         self.has_point = False
@@ -224,6 +254,20 @@ cdef class Engine:
                                           self.control.evidence.findings.multiplier)
         return 0
 
+    cdef int name_runaway(self) except -1:
+        """After a run was cut short: if x has run off along a slope, a second run would too."""
+        cdef Space space = self.problem.space
+        cdef Evidence found = self.control.evidence
+        if (self.null_slope is None or found.x is None or found.findings.kind != NOTHING
+                or found.findings.cause != FACTOR_FAILED or self.control.is_halted):
+            return 0
+        cdef const double* x = entries(found.x)
+        cdef const double* d = entries(self.null_slope)
+        if dot(space, x, d) ** 2 > (1 - FLAT) * dot(space, x, x) * dot(space, d, d):
+            self.drop_null_part()
+            self.control.give_up(OBJECTIVE_SLOPES)
+        return 0
+
     cdef int certify(self, bint to_allowance) except -1:
         """Try to close the gap, or to prove infeasibility. If that fails, prepare to go on."""
         cdef Iteration iteration = self.iteration
@@ -257,6 +301,8 @@ cdef class Engine:
             if to_allowance:
                 problem.offer(x, self.gamma)
             offset = problem.lagrangian_offset(x, gamma)
+            if self.iteration is not None:
+                self.iteration.point_out_eigenvector(theta)
             self.finding = self.certifier.attempt(x, Weights(1, gamma),
                                                   CERTIFIED_SHARE * gap + offset, theta,
                                                   self.preconditioning.current)

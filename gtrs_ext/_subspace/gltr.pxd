@@ -22,7 +22,7 @@ cdef class BallSearch:
     cdef int begin(self, Point* point) except -1
     cdef bint stationary(self, double shift, double* square, double* slope) noexcept nogil
     cdef bint solve_tridiagonal(self) noexcept nogil
-    cdef void judge(self) noexcept nogil
+    cdef void judge(self, Schedule schedule) noexcept nogil
     cdef int search(self, Point* point, Schedule schedule) except -1 nogil
     cdef int write_point(self, double* x) except -1 nogil
     cdef int show(self, Point* point) except -1
@@ -30,4 +30,4 @@ cdef class BallSearch:
 
 
 cdef bint is_ball(Problem problem) noexcept
-cdef Lanczos new_krylov_basis(Pencil pencil)
+cdef Lanczos new_krylov_basis(Pencil pencil, bint has_room)

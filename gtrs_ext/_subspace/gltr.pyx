@@ -22,7 +22,7 @@ from gtrs_ext._subspace.certificate cimport is_good_floor
 
 
 cdef enum:
-    STORE_ENTRIES = 1 << 22  # the store has this many entries, within these numbers of vectors
+    STORE_ENTRIES = 1 << 25  # the store has this many entries, within these numbers of vectors
     FEWEST_VECTORS = 16  # what the general iteration would take anyway
     MOST_VECTORS = 1024
     NEWTON_STEPS = 50
@@ -49,13 +49,14 @@ cdef bint is_ball(Problem problem) noexcept:
             and problem.pencil.A1.highest < WIDEST_AXES * problem.pencil.A1.lowest)
 
 
-cdef Lanczos new_krylov_basis(Pencil pencil):
+cdef Lanczos new_krylov_basis(Pencil pencil, bint has_room):
     """It depends on neither the bounds nor gamma, so that a later run can go on with it."""
     cdef Py_ssize_t n = pencil.space.n
     cdef Matrix A1 = pencil.A1, P = None
     if A1.lowest < A1.highest:
         P = diagonal_matrix(A1.lowest / array_of(A1.diagonal, n))
-    return Lanczos(pencil, P, min(max(STORE_ENTRIES // n, FEWEST_VECTORS), MOST_VECTORS, 2 * n + 2))
+    cdef Py_ssize_t kept = max(STORE_ENTRIES // n if has_room else 0, FEWEST_VECTORS)
+    return Lanczos(pencil, P, min(kept, MOST_VECTORS, 2 * n + 2))
 
 
 cdef bint has_uneven_diagonal(Pencil pencil, double gamma) noexcept nogil:
@@ -161,7 +162,7 @@ cdef class BallSearch:
         self.residual = fabs(self.run.length[k] * y[k - 1])
         return True
 
-    cdef void judge(self) noexcept nogil:
+    cdef void judge(self, Schedule schedule) noexcept nogil:
         """Set `converged` for the latest solution, and `nearly_converged` from the recent rate."""
         cdef double change = fabs(self.fun - self.level0) + fabs(self.level0), floor = 0
         cdef double gap = max(self.problem.asked_gap(self.fun),
@@ -174,6 +175,8 @@ cdef class BallSearch:
         cdef double goal = gap * (FREE_SHARE * floor if is_good_floor(floor, self.curvature) else
                                   LANCZOS_SHARE * self.curvature)
         self.converged = self.residual ** 2 <= goal
+        schedule.observe(self.residual ** 2, goal, False, not is_good_floor(
+            self.problem.pencil.floor_of_terms(Weights(1, self.gamma())), self.curvature))
         if self.solved >= self.earlier_steps + RATE_STEPS:
             self.nearly_converged = self.residual ** 2 * (
                 self.residual / self.earlier_residual) ** (2.0 * NEAR_STEPS / RATE_STEPS) <= goal
@@ -197,7 +200,7 @@ cdef class BallSearch:
             if self.run.steps > self.solved * 17 // 16 or self.run.exhausted():
                 if not self.solve_tridiagonal():
                     break
-                self.judge()
+                self.judge(schedule)
             if self.problem.control.is_watched():
                 with gil:
                     self.show(point)

@@ -30,6 +30,7 @@ cdef class Iteration:
     cdef double fixed_gap  # while polishing; else 0
     cdef double gain  # the fall of the Lagrangian in the latest `run`
     cdef double fresh_value, fresh_terms  # of q0 at the last fresh evaluation
+    cdef double lead  # see `factorise_ahead`; it grows with each failure
     cdef bint may_run_away  # RUNAWAY has not been reported yet
     cdef double kept_square  # |x|^2 at the latest `keep_iterate`
 
@@ -44,9 +45,13 @@ cdef class Iteration:
     cdef bint may_drift(self) noexcept nogil
     cdef int keep_iterate(self) except -1
     cdef int step(self, bint measure_candidate) except -1 nogil
-    cdef bint is_ready(self) noexcept nogil
+    cdef double goal(self) noexcept nogil
+    cdef bint needs_test(self, double theta) noexcept nogil
+    cdef bint may_deflate(self, double theta) noexcept nogil
+    cdef void point_out_eigenvector(self, double theta) noexcept nogil
     cdef bint is_running_away(self) noexcept nogil
     cdef bint wants_factor(self, Py_ssize_t age) noexcept nogil
     cdef int factorise_if_convex(self) except -1
+    cdef int factorise_ahead(self) except -1
     cdef int review_preconditioner(self) except -1
     cdef int step_cautiously(self) except -1 nogil

@@ -2,7 +2,8 @@
 
 Each step solves the problem exactly over the iterate, the previous step, the lowest Ritz vector,
 its predecessor and the preconditioned residual A(gamma) x + b(gamma), for one pair of products. It
-is to this problem what LOBPCG (Knyazev, SIAM J. Sci. Comput. 23, 2001) is to an eigenproblem.
+is to this problem what LOBPCG (Knyazev, SIAM J. Sci. Comput. 23, 2001) is to an eigenproblem. A
+wide basis also holds the eight steps before.
 """
 
 cimport cython
@@ -18,12 +19,16 @@ from gtrs_ext._iterative.problem cimport point_in
 from gtrs_ext._linalg.small cimport dot
 from gtrs_ext._linalg.vectors cimport Vectors, array_of, copy, vector_entries
 from gtrs_ext._matrix.pencil cimport Weights
+from gtrs_ext._subspace.certificate cimport is_good_floor
 from gtrs_ext._subspace.stalls cimport seems_shared_null
 from gtrs_ext._subspace.unbounded cimport may_be_unbounded, projection_error
 
 # The estimated loss |r|^2 / theta, as a share of the gap, at which to try a certificate.
 cdef double READY_SHARE = 0.1
-# Or the share of the gap by which the objective fell over the last eighth of the run.
+# The second Ritz value is far too high, so the second eigenvalue is taken to be this share of it.
+# A certificate deflates a theta under that, which then takes the place of theta in the loss.
+cdef double ISOLATED = 1.0 / 128
+# One is also tried once the objective falls by only this share of the gap in an eighth of the run.
 cdef double QUIET_SHARE = 1e-3
 # Of gamma g1, a residual that is the rounding of g0 + gamma g1.
 cdef double LEAST_RESIDUAL = 4 * DBL_EPSILON
@@ -33,8 +38,10 @@ cdef double RUNAWAY_SHARE = 0.9
 cdef double DRIFT_SHARE = 0.25
 # A factor is out of date once gamma has changed by this share.
 cdef double STALE = 0.25
-# The products that a solve takes, for each root of the condition number.
-cdef double PRODUCTS_PER_ROOT = 8
+# Of |r| / |g1|, which is about the most that gamma may lack: what is added to it for a factor.
+cdef double LEAD = 0.125
+cdef double LEAD_GROWTH = 4  # after each failure
+cdef double LONGEST_LEAD = 2  # if that fails, the iterate lacks an eigenvector
 
 cdef enum:
     SHORTEST_STRETCH = 4  # iterations over which progress is judged
@@ -48,7 +55,7 @@ cdef class Iteration:
         self.problem, self.control = basis.problem, basis.problem.control
         self.basis, self.projection, self.hard_case = basis, basis.projection, HardCase(basis)
         self.certifier, self.schedule = certifier, certifier.schedule
-        self.preconditioning, self.may_run_away = preconditioning, True
+        self.preconditioning, self.may_run_away, self.lead = preconditioning, True, LEAD
         self.last_step = PTRDIFF_MAX if self.control.limits.maxiter else certifier.step_limit
 
     cdef int begin(self, list directions, bint from_point) except -1:
@@ -98,8 +105,8 @@ cdef class Iteration:
     cdef int run(self) except -1 nogil:
         """Step until there is a reason to pause. Returns a Pause."""
         cdef Py_ssize_t factored_at = self.steps, stretch_end = self.steps + SHORTEST_STRETCH
-        cdef double gain_before = 0
-        cdef bint searching, stagnant, exhausted
+        cdef double gain_before = 0, goal
+        cdef bint searching, ready, stagnant, exhausted
         self.gain = 0
         while self.solve_projection() != CURVE:
             self.step(not self.schedule.ready and self.preconditioning.current is None)
@@ -109,15 +116,20 @@ cdef class Iteration:
                 stagnant = not self.gain - gain_before > QUIET_SHARE * self.gap
                 gain_before = self.gain
                 stretch_end = self.steps + max(self.steps // 8, <Py_ssize_t>SHORTEST_STRETCH)
-            if (self.is_ready() and not searching) or stagnant or self.is_out_of_steps():
+            goal = self.goal()
+            ready = not self.basis.residual_square > goal and not searching
+            if ready or stagnant or self.is_out_of_steps():
                 return CONVERGED
             if self.is_running_away():
                 self.may_run_away = False
                 return RUNAWAY
 
+            if self.projection.weights.of0:
+                self.schedule.observe(self.basis.residual_square, goal, True,
+                                      self.needs_test(self.projection.theta))
             if self.schedule.is_due() and self.wants_factor(self.steps - factored_at):
                 with gil:
-                    if not (self.factorise_if_convex() or self.fixed_gap):
+                    if not (self.factorise_if_convex() or self.fixed_gap or self.factorise_ahead()):
                         return CONVERGED  # the certificate factorises, and knows the hard case
                 factored_at = self.steps
             if self.schedule.ready:
@@ -223,12 +235,30 @@ cdef class Iteration:
         return self.control.end_iteration(Record(
             fun, violation, NAN if violation else self.gamma, sqrt(self.basis.residual_square)))
 
-    cdef bint is_ready(self) noexcept nogil:
+    cdef double goal(self) noexcept nogil:
+        """The |r|^2 at which a certificate is worth trying."""
         cdef double theta = self.hard_case.lifted_theta(self.gap, self.tests_to_rounding())
         cdef Weights weights = self.projection.weights
+        if self.may_deflate(theta):
+            theta = ISOLATED * self.projection.next_theta
         cdef double rounding = (LEAST_RESIDUAL * weights.of0 * weights.of1) ** 2
-        return not self.basis.residual_square > max(READY_SHARE * self.gap * theta,
-                                                    rounding * self.basis.g1_square)
+        return max(READY_SHARE * self.gap * theta, rounding * self.basis.g1_square)
+
+    cdef bint needs_test(self, double theta) noexcept nogil:
+        """Whether the signs of the terms bound the least eigenvalue too far under theta."""
+        return not is_good_floor(self.problem.pencil.floor_of_terms(self.projection.weights), theta)
+
+    cdef bint may_deflate(self, double theta) noexcept nogil:
+        """Whether a Lanczos test lies ahead, and theta seems far under all other eigenvalues."""
+        return (self.certifier.may_deflate and self.projection.weights.of0
+                and self.schedule.factor is None and self.preconditioning.current is None
+                and 0 < theta < ISOLATED * self.projection.next_theta and self.needs_test(theta))
+
+    cdef void point_out_eigenvector(self, double theta) noexcept nogil:
+        """To the next certificate, which expects theta as the least eigenvalue."""
+        if self.may_deflate(theta):
+            self.basis.expand(self.projection.lowest, self.certifier.direction)
+            self.certifier.expect_gap(self.projection.next_theta)
 
     cdef bint is_running_away(self) noexcept nogil:
         cdef const double* x = self.projection.position
@@ -257,13 +287,33 @@ cdef class Iteration:
         return ((not was_singular and self.schedule.factorise(weights, DEFINITE))
                 or self.schedule.factorise(weights, SINGULAR))
 
+    cdef int factorise_ahead(self) except -1:
+        """In an ellipsoid, factorise nearer to the multiplier that the iteration is heading for.
+
+        An unconverged gamma is too low, so that A(gamma) is indefinite or a poor preconditioner.
+        """
+        cdef Problem problem = self.problem
+        cdef Weights weights = self.projection.weights
+        cdef double least = problem.pencil.A1.lowest, slack = problem.ub - self.projection.q[1]
+        # |g1|^2 will be about this once x is on the bound.
+        cdef double slope_square = self.basis.g1_square + max(slack, 0.0) * least
+        cdef double doubt = sqrt(self.basis.residual_square / slope_square)
+        if not (weights.of0 and weights.of1 >= 0 and least > 0 and isfinite(slack + doubt)):
+            return False
+        while True:
+            weights.of1 = self.gamma + self.lead * doubt
+            if self.schedule.holds(weights):
+                return False
+            if self.schedule.factorise(weights, self.certifier.margin(weights)):
+                return True
+            if self.lead >= LONGEST_LEAD:
+                return False
+            self.lead *= LEAD_GROWTH
+
     cdef int review_preconditioner(self) except -1:
         cdef Projection projection = self.projection
         self.preconditioning.review(projection.weights, projection.theta,
                                     projection.form(1, projection.lowest), self.steps)
-        if self.preconditioning.current is None and projection.theta > 0:
-            self.schedule.expect(PRODUCTS_PER_ROOT * sqrt(
-                self.problem.pencil.norm(projection.weights) / projection.theta))
         return 0
 
     cdef int step_cautiously(self) except -1 nogil:

@@ -4,27 +4,31 @@ from gtrs_ext._matrix.pencil cimport Weights
 
 
 cdef enum:
-    HELD = 4  # directions that outlast an iteration
-    ROOM = 5  # and one candidate
+    NARROW = 4  # directions that outlast an iteration
+    WIDE = 12  # or these, where products are costly
+    ROOM = 13  # for those and one candidate
 
 
-cdef struct Reflection:  # the first HELD columns of V (I - normal dual') are the new basis
+cdef struct Reflection:  # all but the last column of V (I - normal dual') are the new basis
     double normal[ROOM]
     double dual[ROOM]
 
 
 cdef class Projection:
-    cdef int size
+    cdef int width  # NARROW or WIDE
+    cdef int size  # up to width + 1
     cdef double H[2][ROOM][ROOM]  # V'A_i V
     cdef double h[2][ROOM]  # V'g_i
     cdef double q[2]  # q_i(x)
     cdef double position[ROOM]  # V'x
     cdef double step[ROOM]
+    cdef double steps[WIDE - NARROW + 1][ROOM]  # the latest that were taken, if it is wide
     cdef double ray[ROOM]
     cdef double pull[ROOM]  # a slope that `solve_damped` adds
     cdef double lowest[ROOM]  # the lowest Ritz vector u of V'A(gamma)V
     cdef double previous[ROOM]  # the one before
     cdef double theta  # its Ritz value
+    cdef double next_theta  # the one above, or 0
     cdef double decrease  # of the Lagrangian, by the step
     cdef Weights weights  # (1, gamma); or (0, +-1) while no point of the subspace is feasible
     cdef bint has_ray

@@ -7,7 +7,7 @@ coefficients appear here; `basis` holds the long vectors.
 cimport cython
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, NAN, copysign, isfinite, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 
 from gtrs_ext._core.evidence cimport CURVE, EMPTY, MINIMUM, NOTHING
 from gtrs_ext._core.tolerances cimport default_tolerance
@@ -20,30 +20,30 @@ from gtrs_ext._linalg.small cimport add_multiple, dot, eigh, max_abs, rescale
 cdef double DEPENDENT = 1e-14
 
 
-cdef bint extend(double[ROOM]* kept, int count, const double* candidate,
+cdef bint extend(int n, double[ROOM]* kept, int count, const double* candidate,
                  double least) noexcept nogil:
     """Make kept[count] the candidate's part orthogonal to the others, if that exceeds `least`."""
     cdef double* v = kept[count]
-    cdef double size = max_abs(ROOM, candidate)
+    cdef double size = max_abs(n, candidate)
     cdef int j
     if not DBL_MIN < size < INFINITY:
         return False
-    rescale(ROOM, 1 / size, candidate, v)
+    rescale(n, 1 / size, candidate, v)
     for j in range(2 * count):  # twice is enough
-        add_multiple(ROOM, -dot(ROOM, kept[j % count], v), kept[j % count], v)
-    size = sqrt(dot(ROOM, v, v))
-    rescale(ROOM, 1 / size, v, v)
+        add_multiple(n, -dot(n, kept[j % count], v), kept[j % count], v)
+    size = sqrt(dot(n, v, v))
+    rescale(n, 1 / size, v, v)
     return size > least
 
 
-cdef inline void reflect(const Reflection* reflection, double* v) noexcept nogil:
-    add_multiple(ROOM, -dot(ROOM, reflection.normal, v), reflection.dual, v)
+cdef inline void reflect(int n, const Reflection* reflection, double* v) noexcept nogil:
+    add_multiple(n, -dot(n, reflection.normal, v), reflection.dual, v)
 
 
 @cython.final
 cdef class Projection:
-    def __cinit__(self):
-        self.workspace = new_workspace(ROOM, False)
+    def __cinit__(self, int width):
+        self.width, self.workspace = width, new_workspace(width + 1, False)
         if self.workspace == NULL:
             raise MemoryError()
         self.weights = Weights(1, 0)
@@ -56,6 +56,7 @@ cdef class Projection:
         """No directions. Coefficients beyond `size` are always 0, other than those of H and h."""
         cdef int j
         self.size = 0
+        memset(self.steps, 0, sizeof(self.steps))
         for j in range(ROOM):
             self.position[j] = self.step[j] = self.lowest[j] = self.previous[j] = 0
 
@@ -66,9 +67,9 @@ cdef class Projection:
         self.q[0], self.q[1] = q0, q1
 
     cdef void set_slopes(self, const double* h0, const double* h1) noexcept nogil:
-        """Along the HELD directions."""
-        memcpy(self.h[0], h0, HELD * sizeof(double))
-        memcpy(self.h[1], h1, HELD * sizeof(double))
+        """Along the lasting directions."""
+        memcpy(self.h[0], h0, self.width * sizeof(double))
+        memcpy(self.h[1], h1, self.width * sizeof(double))
 
     cdef void set_row(self, int i, int k, const double* row, double slope) noexcept nogil:
         """Direction k's entries of H_i, up to the diagonal, and of h_i. It may be a new one."""
@@ -175,7 +176,7 @@ cdef class Projection:
         return self.minimise(objective, shift0, 0, lb, ub).findings.kind == CURVE
 
     cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil:
-        """Of the projected combination, with its eigenvector unless NULL; or NaN."""
+        """Of the projected combination, or NaN. Unless NULL, it sets `vector` and `next_theta`."""
         cdef int k = self.size, i, j
         cdef double M[ROOM * ROOM]
         cdef double values[ROOM]
@@ -187,6 +188,7 @@ cdef class Projection:
             return NAN
         if vector != NULL:
             memcpy(vector, M, k * sizeof(double))
+            self.next_theta = values[1] if k > 1 else 0
         return values[0]
 
     cdef void take_step(self) noexcept nogil:
@@ -194,45 +196,53 @@ cdef class Projection:
         for i in range(2):
             self.q[i] += 2 * dot(self.size, self.h[i], self.step) + self.form(i, self.step)
         add_multiple(ROOM, 1, self.step, self.position)
+        memmove(self.steps[1], self.steps[0], (self.width - NARROW) * sizeof(self.step))
+        memcpy(self.steps[0], self.step, sizeof(self.step))
 
     cdef Reflection compress(self) noexcept nogil:
-        """Drop the direction that is orthogonal to x, the step, u and the u before it.
+        """Drop the direction that is orthogonal to x, u, the u before it and the latest steps.
 
-        A Householder reflection makes it the last column. For size == ROOM only.
+        A Householder reflection makes it the last column. For size == width + 1 only.
         """
         cdef double kept[ROOM][ROOM]
         cdef double unit[ROOM]
         cdef double column[ROOM]
-        cdef int count = 0, i, j, k
+        cdef int n = self.size, last = self.width, count = 0, i, j, k
         cdef Reflection reflection
-        count += extend(kept, count, self.position, DEPENDENT)
-        count += extend(kept, count, self.lowest, DEPENDENT)
-        count += extend(kept, count, self.step, DEPENDENT)
-        count += extend(kept, count, self.previous, DEPENDENT)
-        for j in range(ROOM - 1, -1, -1):  # some axis has a part over 1 / sqrt(ROOM) left
-            if count < ROOM:
+        count += extend(n, kept, count, self.position, DEPENDENT)
+        count += extend(n, kept, count, self.lowest, DEPENDENT)
+        count += extend(n, kept, count, self.step, DEPENDENT)
+        count += extend(n, kept, count, self.previous, DEPENDENT)
+        for j in range(1, last - NARROW + 1):
+            count += extend(n, kept, count, self.steps[j], DEPENDENT)
+        for j in range(n - 1, -1, -1):  # some axis has a part over 1 / sqrt(n) left
+            if count < n:
                 memset(unit, 0, sizeof(unit))
                 unit[j] = 1
-                count += extend(kept, count, unit, 0.25)
-        memcpy(reflection.normal, kept[HELD], sizeof(unit))
-        reflection.normal[HELD] += copysign(1, reflection.normal[HELD])
-        rescale(ROOM, 2 / dot(ROOM, reflection.normal, reflection.normal), reflection.normal,
+                count += extend(n, kept, count, unit, 0.25)
+        memset(&reflection, 0, sizeof(reflection))
+        memcpy(reflection.normal, kept[last], n * sizeof(double))
+        reflection.normal[last] += copysign(1, reflection.normal[last])
+        rescale(n, 2 / dot(n, reflection.normal, reflection.normal), reflection.normal,
                 reflection.dual)
 
         for i in range(2):
-            for j in range(ROOM):
-                reflect(&reflection, self.H[i][j])
-            for j in range(HELD):
-                for k in range(ROOM):
+            for j in range(n):
+                reflect(n, &reflection, self.H[i][j])
+            for j in range(last):
+                for k in range(n):
                     column[k] = self.H[i][k][j]
-                reflect(&reflection, column)
-                for k in range(j, HELD):
+                reflect(n, &reflection, column)
+                for k in range(j, last):
                     self.H[i][k][j] = column[k]
-            for j in range(HELD):
+            for j in range(last):
                 for k in range(j):
                     self.H[i][k][j] = self.H[i][j][k]
-        reflect(&reflection, self.position)
-        reflect(&reflection, self.lowest)
-        self.position[HELD] = self.lowest[HELD] = 0
-        self.size = HELD
+        reflect(n, &reflection, self.position)
+        reflect(n, &reflection, self.lowest)
+        for j in range(last - NARROW):
+            reflect(n, &reflection, self.steps[j])
+            self.steps[j][last] = 0
+        self.position[last] = self.lowest[last] = 0
+        self.size = last
         return reflection

@@ -10,6 +10,8 @@ from gtrs_ext._matrix.matrix import Matrix
 
 @final
 class SubspaceSolver:
+    @property
+    def has_yielded(self) -> bool: ...
     def __new__(cls, q0: Form, q1: Form, has_fallback: bool = ...) -> Self: ...
     def solve(
         self,
@@ -21,4 +23,5 @@ class SubspaceSolver:
         make_preconditioner: Callable[[float], Matrix] | None = ...,
         gives_way: bool = ...,
         patience: int = ...,
+        rival: float = ...,
     ) -> None: ...

@@ -3,7 +3,9 @@
 cimport cython
 
 from gtrs_ext._core.control cimport Control
-from gtrs_ext._core.evidence cimport CURVE, MINIMUM, RAY, UNEVEN_COEFFICIENTS, Evidence
+from gtrs_ext._core.evidence cimport (
+    CURVE, FACTOR_FAILED, MINIMUM, NOTHING, RAY, UNEVEN_COEFFICIENTS, Evidence,
+)
 from gtrs_ext._core.limits cimport step_limit
 from gtrs_ext._factor.schedule cimport Schedule
 from gtrs_ext._iterative.problem cimport Problem
@@ -33,6 +35,7 @@ cdef enum:
 cdef class SubspaceSolver:
     """If `has_fallback`, a dense method takes over after a stall."""
 
+    cdef readonly bint has_yielded  # the latest run gave up for its rival
     cdef Form q0, q1
     cdef bint has_fallback
     cdef bint is_centred  # the origin has been moved to the problem, so no minimum needs a review
@@ -47,11 +50,12 @@ cdef class SubspaceSolver:
 
     def solve(self, double lb, double ub, Control control not None, x0=None,
               Matrix preconditioner=None, make_preconditioner=None, bint gives_way=False,
-              Py_ssize_t patience=0):
+              Py_ssize_t patience=0, double rival=0):
         """Report to `control`, in the units that it came in.
 
         If it `gives_way`, it gives up once a factor has failed to bring quick convergence; and
-        after `patience` products, unless that is 0.
+        after `patience` products, unless that is 0. If a direct engine costs as much as `rival`
+        products, it gives up once it has taken that many, or clearly will.
         """
         cdef Evidence found = control.evidence
         if self.scaling is None or gives_units(self.q0, self.q1, preconditioner):
@@ -61,7 +65,7 @@ cdef class SubspaceSolver:
             self.schedule, self.proofs = Schedule(problem.pencil), Proofs(problem.pencil)
             self.krylov = self.answer = None
         self.proofs.begin_run()
-        self.schedule.begin_run(gives_way)
+        self.schedule.begin_run(gives_way, rival)
         if patience:
             problem.pencil.last_product = problem.pencil.products + patience
         x0 = control.units.inward(x0)
@@ -70,16 +74,18 @@ cdef class SubspaceSolver:
                 self.run(problem, x0, preconditioner, make_preconditioner)
                 has_room = True
             except MemoryError:
-                if self.schedule.A0 is None and self.schedule.factor is None:
+                if not self.schedule.has_room:
                     raise
                 has_room = False
-            if not has_room:  # a factorisation is only ever an option
+            if not has_room:  # a factor and a large basis are only ever options
                 self.schedule, self.krylov = Schedule(problem.pencil, False), None
                 self.run(problem, x0, preconditioner, make_preconditioner)
         except BaseException:
             self.scaling = None  # what is kept may be half made
             raise
         self.proofs.end_run()
+        self.has_yielded = (rival > 0 and found.findings.kind == NOTHING
+                            and found.findings.cause == FACTOR_FAILED)
         if self.scaling.lossy and (found.findings.kind in (RAY, CURVE) or (
                 found.findings.kind == MINIMUM and found.findings.multiplier == 0)):
             found.forget_bound()
@@ -109,7 +115,7 @@ cdef class SubspaceSolver:
             if is_ball(problem) and not (engine.preconditioning.is_callers()
                                          or self.schedule.ready):
                 if self.krylov is None:
-                    self.krylov = new_krylov_basis(problem.pencil)
+                    self.krylov = new_krylov_basis(problem.pencil, self.schedule.has_room)
                 krylov = self.krylov
             engine.run(self.answer if x0 is None and krylov is None else x0, krylov)
         except Halt:
@@ -117,6 +123,7 @@ cdef class SubspaceSolver:
                 raise
             if engine is not None:
                 engine.salvage()
+                engine.name_runaway()
         return 0
 
 

@@ -8,7 +8,13 @@ from gtrs._engines.room import may_hand_over, require_dense_room, require_iterat
 from gtrs._model.request import Prepared, Request
 from gtrs_ext._core.kinds import Cause
 from gtrs_ext._dense.run import HAND_OVER_SIZE, run_dense
+from gtrs_ext._matrix.matrix import Explicit
 from gtrs_ext._subspace.solver import SubspaceSolver
+
+# Rough times, in nanoseconds. No clock is read, so that a choice repeats.
+STEP_TIME = 1.2e4  # of a step of the iteration, besides one for each stored entry
+DENSE_TIME = (2e5, 200.0, 0.4)  # of a dense solve that is not easy: a + b n^2 + c n^3
+FACTORED_PATIENCE = 2  # an iteration that can factorise is seldom far from its end
 
 
 def solve_dense(request: Request) -> None:
@@ -26,19 +32,38 @@ def _subspace_solver(problem: Prepared) -> SubspaceSolver:
     return SubspaceSolver(problem.q0, problem.q1, problem.q0.A.n <= HAND_OVER_SIZE)
 
 
-def solve_subspace(request: Request, gives_way: bool = False) -> None:
+def _dense_price(request: Request) -> float:
+    """The steps that cost as much as a dense method; 0 if that is not to cut the iteration short."""
+    problem = request.problem
+    A0, A1, n = problem.q0.A, problem.q1.A, problem.q0.A.n
+    if n > HAND_OVER_SIZE or not problem.hands_over or request.method != "auto":
+        return 0
+    fixed, square, cube = DENSE_TIME
+    steps = (fixed + n * n * (square + cube * n)) / (STEP_TIME + A0.work + A1.work)
+    if isinstance(A0, Explicit) and isinstance(A1, Explicit):
+        return FACTORED_PATIENCE * steps
+    return n + steps  # an operator must be written out
+
+
+def solve_subspace(request: Request, gives_way: bool = False, rival: float = 0) -> None:
     request.problem.keep(_subspace_solver).solve(
         request.lb, request.ub, request.control, request.x0, request.preconditioner,
-        request.make_preconditioner, gives_way or request.gives_way, request.patience,
+        request.make_preconditioner, gives_way or request.gives_way, request.patience, rival,
     )  # fmt: skip
     request.guess = request.control.evidence.multiplier
 
 
 def solve_subspace_first(request: Request) -> None:
-    """It gives up early on a problem that the augmented engine may take."""
-    solve_subspace(request, augmented.may_apply(request))
+    """It gives up early on a problem that the augmented engine or a dense method may take."""
+    gives_way = augmented.may_apply(request)
+    solve_subspace(request, gives_way, 0 if gives_way else _dense_price(request))
 
 
 def gave_way(request: Request) -> bool:
-    """Whether the iteration gave up early for a direct engine of this problem, which has failed."""
-    return request.control.evidence.cause == Cause.FACTOR_FAILED and not request.gives_way
+    """Whether the iteration gave up early for the augmented engine, which has failed."""
+    is_early = request.control.evidence.cause == Cause.FACTOR_FAILED
+    return is_early and not (request.gives_way or gave_way_to_dense(request))
+
+
+def gave_way_to_dense(request: Request) -> bool:
+    return request.problem.keep(_subspace_solver).has_yielded
