@@ -59,6 +59,7 @@ ROUTES: dict[str, tuple[Route, ...]] = {
         Route("subspace", compiled.solve_subspace, compiled.gave_way),
         Route("least_squares", least_squares.solve, least_squares.takes_over),
         Route("dense", compiled.solve_dense, compiled.dense_takes_over),
+        Route("subspace", compiled.solve_subspace, compiled.gave_way_to_dense),
         LIFT,
     ),
     "minimax": (Route("minimax", solve_minimax),),
