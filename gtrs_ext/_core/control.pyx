@@ -94,7 +94,7 @@ cdef class Control:
 
     @property
     def atol(self):
-        """In the engine's units."""
+        """The absolute tolerance, in the engine's units."""
         return self.tolerance().atol
 
     @property
@@ -111,7 +111,7 @@ cdef class Control:
         return max(self.limits.deadline - seconds(), 0.0)
 
     cdef Tolerance tolerance(self) noexcept nogil:
-        """In the engine's units."""
+        """The tolerances, in the engine's units."""
         return Tolerance(self.options.tolerance.rtol, self.options.tolerance.atol / self.units.q0)
 
     cdef bint is_watched(self) noexcept nogil:
@@ -196,9 +196,10 @@ cdef class Control:
                 self.halt(STOPPED, "The residual is as small as was asked.")
         return 0
 
-    def count_iteration(self, double fun, double violation, double multiplier):
+    def count_iteration(self, double fun, double violation, double multiplier,
+                        double residual=NAN):
         """`end_iteration` for an engine in Python."""
-        self.end_iteration(Record(fun, violation, multiplier, NAN))
+        self.end_iteration(Record(fun, violation, multiplier, residual))
 
     cdef int observe(self) except -1:
         try:

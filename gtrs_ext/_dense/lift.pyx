@@ -17,7 +17,7 @@ from gtrs_ext._matrix.matrix cimport Matrix
 from gtrs_ext._gate.posed import bounding_diagonal
 
 cdef int SPARE_BITS = 8  # entries that all end in so many zero bits are taken not to be rounded
-cdef int SINGLE_BITS = 29  # that a double has more
+cdef int SINGLE_BITS = 29  # a double has this many more bits than a single
 cdef double EVEN = 2.0 ** 12  # rows within this factor of the largest are lifted as much as it is
 cdef double SHORTER = 1.25  # the ratio of two squared lengths from which the lesser is clearly so
 
@@ -32,12 +32,12 @@ cdef bint is_rounded(Py_ssize_t count, const double* values, bint is_single) noe
 
 
 def shows_rounding(values, bint is_single):
-    """For a contiguous float64 array. Integers, for example, show none."""
+    """Whether a contiguous float64 array looks rounded. Integers, for example, do not."""
     return values.size > 0 and is_rounded(values.size, entries(values), is_single)
 
 
 cpdef double lift_share(bint is_single) noexcept nogil:
-    """Of the sum of a row's sizes: what covers the rounding of a matrix that was computed."""
+    """The share of a row's absolute sum that covers the rounding of a computed matrix."""
     return 8 * (FLT_EPSILON if is_single else DBL_EPSILON)
 
 
@@ -57,12 +57,12 @@ cpdef bint is_improvement(double plain_lift, double lift, double loss,
 
 
 cpdef bint is_slight(double lift, double gain, bint is_single) noexcept nogil:
-    """Beside what x gains on the origin. A larger lift has stopped a fall that is no rounding."""
+    """Whether the lift is small beside x's gain on the origin. If not, it stopped a true fall."""
     return lift <= 2 * visible_share(FLT_EPSILON / DBL_EPSILON if is_single else 1) * fabs(gain)
 
 
 cdef void even_out(Py_ssize_t n, double* added) noexcept nogil:
-    """Of equally good points, an even lift chooses the shortest in the caller's units."""
+    """Make similar lifts equal, so that ties go to the shortest point in the caller's units."""
     cdef double largest = max_abs(n, added)
     cdef Py_ssize_t i
     for i in range(n):

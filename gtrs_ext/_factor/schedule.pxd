@@ -19,8 +19,8 @@ cdef struct Mark:  # how far an iteration had come
 cdef class Schedule:
     cdef Pencil pencil
     cdef bint has_room  # no allocation has failed, so memory may be spent to save time
-    cdef double step_work  # of a step of Lanczos or conjugate gradients
-    cdef double sweep_work  # and of the subspace iteration, without a factor
+    cdef double step_work  # the cost of a step of Lanczos or conjugate gradients
+    cdef double sweep_work  # and of a step of the subspace iteration without a factor
     cdef double next_review  # the count of products at which to think of factorising again
     cdef Mark older, newer  # the rate of convergence is measured from the older
     cdef double least_shortfall  # so far, since |r| does not fall at every step

@@ -30,12 +30,12 @@ cdef double FACTORED_STEPS = 12  # such steps cost as much as the rest of a solv
 cdef double FACTORISATIONS = 2  # how many a solve typically needs
 cdef double FIRST_REVIEW = 12  # products, which cost a few times what a band's ordering does
 cdef double FORESIGHT = 8  # a review looks for factors that are due within this many times the work
-cdef double FIRST_FORECAST = 3  # steps, before which no rate is measured
-cdef double LEAST_FORECAST = 1.0 / 3  # times the products so far
-cdef double TRUSTED_FORECAST = 8  # likewise
-cdef double RIVAL_FORECAST = 4  # likewise, for a change of engine, which keeps nothing of them
-cdef double OVERDUE = 1.25  # likewise: a forecast is dropped once it is exceeded by this factor
-cdef double LAST_RESORT = 100  # likewise
+cdef double FIRST_FORECAST = 3  # no rate of convergence is measured over fewer steps
+cdef double OVERDUE = 1.25  # a forecast is dropped once the run has outlasted it by this factor
+cdef double LEAST_FORECAST = 1.0 / 3  # a forecast counts as at least this times the products so far
+cdef double TRUSTED_FORECAST = 8  # and as at most this times
+cdef double RIVAL_FORECAST = 4  # or this times for a change of engine, which wastes them all
+cdef double LAST_RESORT = 100  # a last resort may cost this times the products so far
 cdef double SECOND = 1e9  # about the work of one, which a last resort may always take
 # A factor may take this many bytes, or this many for each stored entry of the matrices.
 cdef double ALWAYS_AFFORDABLE = 2.0 ** 28
@@ -64,7 +64,7 @@ cdef Factor updated(Pencil pencil, Factor base):
 
 
 cdef Explicit formed(list matrices, Matrix whole):
-    """Their sum, with the precision that is left of the matrix that they are terms of."""
+    """The sum of these terms of `whole`, formed, with the precision that is left of `whole`."""
     cdef Explicit result = written_out(matrices)
     parts = [part for A in matrices for part in (<Matrix>A).parts()]
     if result not in parts:  # else others hold it too
@@ -229,9 +229,11 @@ cdef class Schedule:
     cdef int attempt(self, Weights weights, Margin margin, shifts) except -1:
         self.ready, self.weights, self.margin = False, weights, margin
         self.pencil.control.poll()
-        if self.gives_way and not self.pencil.last_product and self.factor is not self.low_rank:
-            self.pencil.last_product = self.pencil.products + <Py_ssize_t>(
-                PATIENCE + PATIENT_FACTORISATIONS * self.steps_per_factorisation())
+        cdef Py_ssize_t limit = self.pencil.products + <Py_ssize_t>(
+            PATIENCE + PATIENT_FACTORISATIONS * self.steps_per_factorisation())
+        if self.gives_way and self.factor is not self.low_rank and (
+                not self.pencil.last_product or (self.rival and limit < self.pencil.last_product)):
+            self.pencil.last_product = limit
         self.ready = self.factor.factorise(weights.of0, weights.of1, shifts)
         return self.ready
 

@@ -18,7 +18,7 @@ from gtrs_ext._gate.posed import shaken
 
 
 cdef object relative_diagonal(Matrix A):
-    """Of a private matrix. An operator's counts as even."""
+    """|diag(A)| over its largest entry, for a private matrix. An operator's counts as constant."""
     diagonal = A.diagonal_entries()
     if diagonal is None or not diagonal.any():
         return np.full(A.n, 1.0 if A.norm else 0.0)
@@ -34,7 +34,7 @@ cdef double stationary_distance(Matrix A, b, double slope) except -1:
 
 
 cdef double terms_at(Form q, Matrix A, double length, double slope, units) except? -1:
-    """But for c. The norm misses entries between variables whose diagonal entries are small."""
+    """The terms without c. The norm misses entries between variables with small diagonals."""
     cdef double terms = dimension(space_of(A)) * A.norm
     if A.layout.kind != OPAQUE:
         sizes = new_array(A.n)

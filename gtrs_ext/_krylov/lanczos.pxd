@@ -20,7 +20,7 @@ cdef class Lanczos:
     cdef Matrix preconditioner  # or None
     cdef Vectors dual
     cdef const double* aside  # a unit vector to which the run is kept orthogonal; or NULL
-    cdef list chunks  # of the start and the kept vectors, allocated as they are needed
+    cdef list chunks  # storage for the start and the kept vectors, allocated as needed
     cdef double** slots
     cdef Py_ssize_t kept, allocated
     cdef Py_ssize_t early_steps  # that were taken with the pencil's first storage

@@ -163,7 +163,7 @@ cdef class Basis:
         self.vectors = Vectors(problem.space.n, 3 * (self.width + 1))
 
     cdef double* column(self, int array, int j) noexcept nogil:
-        """Of V, A0 V or A1 V, for `array` = 0, 1 or 2."""
+        """Column j of V, A0 V or A1 V, for `array` = 0, 1 or 2."""
         return self.vectors.at(array * (self.width + 1) + j)
 
     cdef double* candidate(self) noexcept nogil:
@@ -178,7 +178,7 @@ cdef class Basis:
         self.point = point
 
     cdef int restart(self) except -1 nogil:
-        """From the evaluated point, with no direction but x itself."""
+        """Start again from the evaluated point, with no direction but x itself."""
         cdef int j
         for j in range(3 * (self.width + 1)):
             memset(self.vectors.at(j), 0, self.problem.space.n * sizeof(double))

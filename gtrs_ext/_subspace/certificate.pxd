@@ -30,7 +30,7 @@ cdef class Certifier:
     cdef Py_ssize_t step_limit
     cdef double sharpness  # how far a Ritz value must have settled, relative to its size
     cdef bint may_deflate  # nothing has shown that the lowest eigenvalue has close neighbours
-    cdef double next_estimate  # of the second eigenvalue, for the next attempt only; or 0
+    cdef double next_estimate  # the second eigenvalue as the next attempt expects it; or 0
 
     # What the latest attempt was asked, and what it found.
     cdef Point* x

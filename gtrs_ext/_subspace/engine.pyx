@@ -17,6 +17,7 @@ from gtrs_ext._linalg.products cimport OPAQUE
 from gtrs_ext._linalg.small cimport dot as dot_small
 from gtrs_ext._linalg.vectors cimport (
     Space, array_of, combine, combine_dot, copy, dot, entries, max_norm, new_array, vector_entries,
+    weighted_square,
 )
 from gtrs_ext._matrix.gram cimport Gram
 from gtrs_ext._matrix.matrix cimport Matrix
@@ -37,9 +38,9 @@ cdef double WARM_RESIDUAL = 1e-3
 cdef double DISTANT = 100
 # A round of polishing must gain under this share of the one before, or it is following rounding.
 cdef double CONTRACTION = 0.25
-# So is one that raises the allowed gap by this factor, since only a longer x does that.
+# A round that multiplies the allowed gap by this follows rounding too: only a longer x does that.
 cdef double ALLOWANCE_GROWTH = 16
-cdef double SAME = 1e-12  # of |x|^2, the square of a step that leaves the terms as they are
+cdef double SAME = 1e-12  # a step with |step|^2 under this times |x|^2 keeps the same terms
 # Relative to the norm, a curvature along x under which most of x may be a null vector.
 cdef double FLAT = 1e-3
 # The stored entries for each variable from which a product costs many times a sweep of the basis.
@@ -48,7 +49,7 @@ cdef double WIDE_WORK = 200
 cdef enum:
     SMALLEST_WIDE = 1000  # variables: with fewer, solving the projection is much of a step's cost
     LARGEST_WIDE = 1 << 20  # the further vectors then take 192 MiB
-    ATTEMPTS = 200  # at a certificate
+    ATTEMPTS = 200  # the limit on attempts at a certificate
     POLISHING_ROUNDS = 6
     SHORTEST_SEARCH = 40  # steps, of a round of polishing or a search for one direction
 
@@ -105,6 +106,14 @@ cdef int needs_wide_basis(Engine engine) except -1:
 @cython.final
 cdef class Closed:
     """A point that has closed the gap."""
+
+
+cdef bint is_within_ball(Problem problem, const double* x) noexcept:
+    """Lanczos vectors lose their orthogonality, and a step its length with it."""
+    cdef double square = weighted_square(problem.space, problem.pencil.A1.diagonal, x)
+    cdef double value = square + 2 * dot(problem.space, problem.b1, x) + problem.q1.c
+    cdef double error = rounding_level(square + fabs(problem.q1.c)) / 2
+    return problem.lb - error <= value <= problem.ub + error
 
 
 @cython.final
@@ -241,7 +250,7 @@ cdef class Engine:
         return ray == REPORTED
 
     cdef int drop_null_part(self) except -1:
-        """Of the best point. What it gained along a slope that proves nothing cost it digits."""
+        """Remove the best point's part along a null slope that proved nothing but cost digits."""
         cdef Space space = self.problem.space
         cdef const double* x = entries(self.control.evidence.x)
         cdef const double* d = entries(self.null_slope)
@@ -461,7 +470,8 @@ cdef class Engine:
         if self.ball is not None:
             self.ball.write_point(self.point.x)
             self.has_point, self.gamma = True, self.ball.gamma()
-            if self.ball.solved and self.ball.residual < self.control.sufficient_residual:
+            if (self.ball.solved and self.ball.residual < self.control.sufficient_residual
+                    and is_within_ball(problem, self.point.x)):
                 # Who asks only for a residual judges x itself, so a product would be wasted.
                 self.control.evidence.offer(array_of(self.point.x, problem.space.n), self.ball.fun,
                                             self.gamma)

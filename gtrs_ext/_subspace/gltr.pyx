@@ -26,11 +26,11 @@ cdef enum:
     FEWEST_VECTORS = 16  # what the general iteration would take anyway
     MOST_VECTORS = 1024
     NEWTON_STEPS = 50
-    STEPS_BEFORE_DIAGONAL = 13  # between looks at it; by then gamma is known well enough
+    STEPS_BEFORE_DIAGONAL = 13  # steps between checks of the diagonal; by then gamma is known
     RATE_STEPS = 4  # over which the rate of convergence is measured
     NEAR_STEPS = 16  # cost less than a change of method
 
-# |y|^2 / radius^2 - 1 at which Newton's method stops; `Problem.settle` removes the rest.
+# Newton's method stops at this |y|^2 / radius^2 - 1; `Problem.move_to_bound` removes the rest.
 cdef double ON_THE_SPHERE = 8 * DBL_EPSILON
 cdef double NEARLY_ON_THE_SPHERE = 1e-9
 # The estimated loss, as a share of the allowed gap, at which a certificate is tried: by Gershgorin,
@@ -204,7 +204,10 @@ cdef class BallSearch:
             if self.problem.control.is_watched():
                 with gil:
                     self.show(point)
-            self.problem.control.end_iteration(Record(self.fun, 0, self.gamma(), self.residual))
+            # The run measures the residual in the metric of its preconditioner.
+            self.problem.control.end_iteration(Record(
+                self.fun, 0, self.gamma(),
+                self.residual * sqrt(self.problem.pencil.A1.highest / self.weight)))
         return 0
 
     cdef int show(self, Point* point) except -1:

@@ -14,7 +14,7 @@ from gtrs_ext._matrix.pencil cimport Weights
 
 # The share of the allowed gap that the move may lose.
 cdef double INWARD_SHARE = 0.125
-# And the most that it may raise the least eigenvalue, relative to the matrix's terms.
+# The most that the move may raise the least eigenvalue, relative to the matrix's terms.
 cdef double LARGEST_LIFT = 1e-4
 # A lift that is needed for a test, but seems to lose this many shares, is not tried.
 cdef double HOPELESS = 64
@@ -90,7 +90,7 @@ cdef class HardCase:
         return move
 
     cdef void learn(self, Inward move, bint found_curvature) noexcept nogil:
-        """From a failure: too short a move leaves A(gamma) singular, and too long loses much.
+        """Learn from a failure: a short move leaves A(gamma) singular, and a long one loses much.
 
         If moves to both sides meet negative curvature, there may be a single multiplier.
         """

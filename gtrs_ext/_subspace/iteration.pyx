@@ -28,20 +28,20 @@ cdef double READY_SHARE = 0.1
 # The second Ritz value is far too high, so the second eigenvalue is taken to be this share of it.
 # A certificate deflates a theta under that, which then takes the place of theta in the loss.
 cdef double ISOLATED = 1.0 / 128
-# One is also tried once the objective falls by only this share of the gap in an eighth of the run.
+# A certificate is also tried if q0 fell by under this share of the gap in the run's last eighth.
 cdef double QUIET_SHARE = 1e-3
-# Of gamma g1, a residual that is the rounding of g0 + gamma g1.
+# A residual under this times |gamma g1| is only the rounding of g0 + gamma g1.
 cdef double LEAST_RESIDUAL = 4 * DBL_EPSILON
 # The share of |x|^2 along a null vector from which x counts as running away.
 cdef double RUNAWAY_SHARE = 0.9
-# Of a step's gain, the error in the recurred value from which the step may be a loss.
+# A step may be a loss once the recurred value's error exceeds this share of the step's gain.
 cdef double DRIFT_SHARE = 0.25
 # A factor is out of date once gamma has changed by this share.
 cdef double STALE = 0.25
-# Of |r| / |g1|, which is about the most that gamma may lack: what is added to it for a factor.
+# gamma may lack up to about |r| / |g1|. It is raised by this share of that for a factor.
 cdef double LEAD = 0.125
-cdef double LEAD_GROWTH = 4  # after each failure
-cdef double LONGEST_LEAD = 2  # if that fails, the iterate lacks an eigenvector
+cdef double LEAD_GROWTH = 4  # the share is multiplied by this after each failure
+cdef double LONGEST_LEAD = 2  # if this share fails too, the iterate lacks an eigenvector
 
 cdef enum:
     SHORTEST_STRETCH = 4  # iterations over which progress is judged

@@ -67,7 +67,7 @@ cdef class Projection:
         self.q[0], self.q[1] = q0, q1
 
     cdef void set_slopes(self, const double* h0, const double* h1) noexcept nogil:
-        """Along the lasting directions."""
+        """Set both functions' slopes along the lasting directions."""
         memcpy(self.h[0], h0, self.width * sizeof(double))
         memcpy(self.h[1], h1, self.width * sizeof(double))
 
@@ -176,7 +176,10 @@ cdef class Projection:
         return self.minimise(objective, shift0, 0, lb, ub).findings.kind == CURVE
 
     cdef double least_eigenvalue(self, Weights weights, double* vector) noexcept nogil:
-        """Of the projected combination, or NaN. Unless NULL, it sets `vector` and `next_theta`."""
+        """The projected combination's least eigenvalue, or NaN.
+
+        Unless `vector` is NULL, it fills that and sets `next_theta`.
+        """
         cdef int k = self.size, i, j
         cdef double M[ROOM * ROOM]
         cdef double values[ROOM]

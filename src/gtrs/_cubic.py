@@ -13,19 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gtrs._inequalities.function import Function
-from gtrs._inequalities.progress import LimitError, Options, Progress
-from gtrs._model.options import as_positive
+from gtrs._inequalities.progress import LimitError, Progress
+from gtrs._model.options import CALLER_OPTIONS, Options, as_positive
 from gtrs._model.quadratic import Quadratic
 from gtrs._model.result import STATUSES, Result, Status
 from gtrs._solve import Pair
 from gtrs._trs import model_and_norm
 from gtrs._validation.numbers import Array
-from gtrs_ext._gate.gate import EPS, ROUNDING, Gate, present_values
+from gtrs_ext._core.kinds import Kind
+from gtrs_ext._gate.gate import EPS, ROUNDING
+from gtrs_ext._gate.loops import CubicGate
 
-_OPTIONS = frozenset(Options._fields) - {"unit", "subproblem_maxiter"}
 MOST_RADII = 60
+# Secants creep across a kink. After this many that do not halve the error in log(multiplier), the
+# radius is bisected.
+PATIENCE = 3
 SMALLEST_RADIUS, LARGEST_RADIUS = 1e-150, 1e150  # their squares are still normal numbers
-GAP_SHARE = 1 / 16  # of the allowed gap, what a subproblem may leave open
+GAP_SHARE = 1 / 16  # a subproblem may leave this share of the allowed gap open
 # A step whose cubic term is under this share of its value is proved by its Lagrangian instead.
 WEAK_TERM = 1e-3
 # While the radius moves by more than the first share, a solve needs no proof. It ends at a residual
@@ -72,7 +76,7 @@ def solve_cubic(H: Any, g: Any, weight: float, *, M: Any = None, **options: Any)
     >>> abs(r.x).round(3), round(r.multiplier, 9)
     (array([1.732, 1.   ]), 2.0)
     """
-    if unknown := options.keys() - _OPTIONS:
+    if unknown := options.keys() - CALLER_OPTIONS:
         raise TypeError(f"solve_cubic() got an unexpected keyword argument {min(unknown)!r}")
     weight = as_positive(weight, "weight")
     search = _Search(*model_and_norm(H, g, M), weight, Options(0.5, **options))
@@ -99,7 +103,7 @@ class _Step(NamedTuple):
 
 
 class _Search(Progress):
-    """Its values are twice the caller's."""
+    """The search over radii. Its values are twice the caller's."""
 
     def __init__(self, model: Quadratic, norm: Quadratic, weight: float, options: Options) -> None:
         super().__init__("cubic", options)
@@ -115,20 +119,22 @@ class _Search(Progress):
     def _tolerance(self) -> float:
         return self.control.atol + self.control.rtol * abs(self.fun)
 
-    def _allowance(self) -> float:
-        x = self.best.x
-        return self.q0.allowance(x) + self.weight * self.best.length * self.q1.allowance(x)
-
     def concluded(self, limit: tuple[Status, str] | None) -> Result:
-        control, gap = self.control, self.fun - self.bound
-        allowance = 0.0 if abs(gap) <= self._tolerance() else self._allowance()
-        present_values(control, self.best.x, self.fun, 0.0, gap, allowance)
-        control.evidence.qualify(is_definite=True)  # the cubic term fixes the length of x
-        if not Gate(self.q0.form, self.q1.form).decide(-math.inf, math.inf, control):
-            stall = f"A gap of {gap / 2:.1e} to the lower bound could not be closed."
+        control, evidence = self.control, self.control.evidence
+        evidence.replace(self.best.x, self.fun, 0.0)
+        evidence.add_other(None if self.other_x is None else self.other_x.view(float))
+        evidence.raise_bound(self.bound)
+        control.report(Kind.MINIMUM)
+        gate = CubicGate(self.q0.form, self.q1.form, weight=self.weight)
+        is_claimed = gate.decide(-math.inf, math.inf, control)
+        self.fun = self.fun if evidence.x is None else evidence.fun
+        self.bound = evidence.lower_bound
+        if not is_claimed:
+            gap = (self.fun - self.bound) / 2
+            stall = f"A gap of {gap:.1e} to the lower bound could not be closed."
             return self.finished(*(limit or (Status.STALLED, stall)))
         result = self.finished(STATUSES[control.status], control.message)
-        result.other_x = self.other_x
+        result.other_x = None if evidence.other_x is None else self._outward(evidence.other_x)
         return result
 
     def _step(self, x: Array, multiplier: float) -> _Step:
@@ -145,12 +151,12 @@ class _Search(Progress):
         return fun
 
     def _radius(self, offset: float, pole: float) -> float:
-        """Where the multiplier is weight * radius, if it is offset + pole / radius."""
+        """The radius at which the multiplier, offset + pole / radius, equals weight * radius."""
         root = math.hypot(offset, 2 * math.sqrt(self.weight) * math.sqrt(pole))
         return 2 * pole / (root - offset) if offset < 0 else (root + offset) / (2 * self.weight)
 
     def _first_radius(self) -> float:
-        """That of the best step along the gradient, or a guess from the norms without one."""
+        """The length of the best step along the gradient, or without one a guess from the norms."""
         g = self.q0.form.b
         if g.any() and (step := self._step(g / -abs(g).max(), 0.0)).length:
             return self._radius(-step.curvature / step.length**2, -step.slope / step.length)
@@ -180,7 +186,7 @@ class _Search(Progress):
 
     def _lagrangian_bound(self, multiplier: float) -> float:
         """For any lambda, the least of the model plus lambda x'Mx, less lambda^3 / (3 weight^2)."""
-        best, gap = self.best, GAP_SHARE * (self._tolerance() or self._allowance())
+        best, gap = self.best, GAP_SHARE * (self._tolerance() or self.q0.allowance(self.best.x))
         # A slightly larger lambda keeps the matrix definite in the hard case.
         length = max(multiplier, 0.0) / self.weight
         shift = self.weight * math.cbrt(length * length * length + 3 * gap / self.weight)
@@ -193,6 +199,12 @@ class _Search(Progress):
             if step.model(1) + self._cubic(step.length) < self.fun - gap:
                 self._offer(step, None)
         return found.lower_bound - shift * (shift / self.weight) * (shift / self.weight) / 3
+
+    def _closes_by_lagrangian(self) -> bool:
+        for multiplier in (self.weight * self.best.length, self.best.multiplier):
+            if self.fun - self.bound > self._tolerance() and self.best.length:
+                self.bound = max(self.bound, self._lagrangian_bound(multiplier))
+        return self.fun - self.bound <= max(self._tolerance(), self.q0.allowance(self.best.x))
 
     def _try(self, radius: float, residual: float) -> _Step | None:
         """Solve at this radius, to this residual if it is positive, and keep what that gives."""
@@ -226,6 +238,7 @@ class _Search(Progress):
         """The multiplier is nearly linear in 1 / radius, so secants in that converge fast."""
         low, high, last, radius = 0.0, math.inf, None, self._first_radius()
         was_rough, move, slope = False, 1.0, float(np.linalg.norm(self.q0.form.b))
+        least_miss, waited = math.inf, 0
         for _ in range(MOST_RADII):
             radius = min(max(radius, SMALLEST_RADIUS), LARGEST_RADIUS)
             if (step := self._try(radius, ROUGH_SHARE * move * slope * (move > FAR_MOVE))) is None:
@@ -234,9 +247,7 @@ class _Search(Progress):
             if self.is_rough and not multiplier:  # it has not yet grown to its length
                 move = 0.0
                 continue
-            if (
-                was_rough and not self.is_rough
-            ):  # the multipliers so far were too rough for this one
+            if was_rough and not self.is_rough:  # the multipliers so far were too rough for this
                 last = None
             was_rough = self.is_rough
             pole, is_secant = max(-step.slope, 0.0) / length, last is not None
@@ -259,13 +270,15 @@ class _Search(Progress):
                 return
             if change <= ROUNDING or high <= (1 + ROUNDING) * low:
                 break
-            if is_near and is_secant and self._cubic(length) < WEAK_TERM * abs(self.fun):
-                break
-            if not low < radius < high:
+            # Near a pole the multiplier may still be far off when the radius has settled.
+            is_weak = self._cubic(length) < WEAK_TERM * abs(self.fun)
+            if is_near and is_secant and is_weak and self._closes_by_lagrangian():
+                return
+            miss = abs(math.log(multiplier / self.weight / length or SMALLEST_RADIUS))
+            least_miss, waited = (miss, 0) if miss < least_miss / 2 else (least_miss, waited + 1)
+            if waited >= PATIENCE or not low < radius < high:
                 radius = math.sqrt(low * high) if 0 < low < high < math.inf else radius
-        for multiplier in (self.weight * self.best.length, self.best.multiplier):
-            if self.fun - self.bound > self._tolerance() and self.best.length:
-                self.bound = max(self.bound, self._lagrangian_bound(multiplier))
+        self._closes_by_lagrangian()
         if not self.control.time_left:
             self.poll()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from gtrs._engines.augmented import engine as augmented
 from gtrs._engines.least_squares.engine import needs_posed_form
 from gtrs._engines.room import may_hand_over, require_dense_room, require_iterative_room
+from gtrs._engines.small import fit_takes_over
 from gtrs._model.request import Prepared, Request
 from gtrs_ext._core.kinds import Cause
 from gtrs_ext._dense.run import HAND_OVER_SIZE, run_dense
@@ -12,8 +13,8 @@ from gtrs_ext._matrix.matrix import Explicit
 from gtrs_ext._subspace.solver import SubspaceSolver
 
 # Rough times, in nanoseconds. No clock is read, so that a choice repeats.
-STEP_TIME = 1.2e4  # of a step of the iteration, besides one for each stored entry
-DENSE_TIME = (2e5, 200.0, 0.4)  # of a dense solve that is not easy: a + b n^2 + c n^3
+STEP_TIME = 1.2e4  # a step of the iteration takes this, plus one for each stored entry
+DENSE_TIME = (2e5, 200.0, 0.4)  # a dense solve that is not easy takes a + b n^2 + c n^3
 FACTORED_PATIENCE = 2  # an iteration that can factorise is seldom far from its end
 
 
@@ -33,7 +34,7 @@ def _subspace_solver(problem: Prepared) -> SubspaceSolver:
 
 
 def _dense_price(request: Request) -> float:
-    """The steps that cost as much as a dense method; 0 if that is not to cut the iteration short."""
+    """The steps that cost as much as a dense method; 0 if none is to cut the iteration short."""
     problem = request.problem
     A0, A1, n = problem.q0.A, problem.q1.A, problem.q0.A.n
     if n > HAND_OVER_SIZE or not problem.hands_over or request.method != "auto":
@@ -46,7 +47,9 @@ def _dense_price(request: Request) -> float:
 
 
 def solve_subspace(request: Request, gives_way: bool = False, rival: float = 0) -> None:
-    request.problem.keep(_subspace_solver).solve(
+    solver = request.problem.share(_subspace_solver)
+    solver.take_vectors(request.problem.q0, request.problem.q1)
+    solver.solve(
         request.lb, request.ub, request.control, request.x0, request.preconditioner,
         request.make_preconditioner, gives_way or request.gives_way, request.patience, rival,
     )  # fmt: skip
@@ -55,8 +58,10 @@ def solve_subspace(request: Request, gives_way: bool = False, rival: float = 0) 
 
 def solve_subspace_first(request: Request) -> None:
     """It gives up early on a problem that the augmented engine or a dense method may take."""
-    gives_way = augmented.may_apply(request)
-    solve_subspace(request, gives_way, 0 if gives_way else _dense_price(request))
+    if augmented.may_apply(request):
+        solve_subspace(request, True)
+    else:
+        solve_subspace(request, fit_takes_over(request), _dense_price(request))
 
 
 def gave_way(request: Request) -> bool:
@@ -66,4 +71,4 @@ def gave_way(request: Request) -> bool:
 
 
 def gave_way_to_dense(request: Request) -> bool:
-    return request.problem.keep(_subspace_solver).has_yielded
+    return request.problem.share(_subspace_solver).has_yielded

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from gtrs._inequalities.function import Function, linear_form
+from gtrs._inequalities.function import Function
 from gtrs._inequalities.multipliers import COLD, Descent, Event
 from gtrs._inequalities.problem import Polyhedron, Problem
 from gtrs._inequalities.run import Run, flushed
@@ -17,14 +17,14 @@ from gtrs._validation.numbers import Array
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.intake import from_diagonal
 
-# Of a direction's largest entry, the sizes under which the others are tried as 0.
+# Entries of a direction under each of these shares of its largest are tried as 0.
 NOISE_LEVELS = (0.0, 1e-13, 1e-9)
 MOST_EVENTS = 4  # that the search for one direction may raise
 
 
 def _trends(problem: Problem, d: Array) -> tuple[float, float]:
     """The trends of q0 and of q1's violation along d. Both are NaN if d leaves the polyhedron."""
-    if not d.any() or problem.sides.cone().violated(d).any():
+    if not (d.any() and problem.sides.cone().contains(d)):
         return math.nan, math.nan
     side = problem.q1.trend(d) if problem.limits_q1 else -1.0
     if problem.limits_q1 and abs(side) > 0:
@@ -34,8 +34,7 @@ def _trends(problem: Problem, d: Array) -> tuple[float, float]:
 
 def _minimisers(run: Run, objective: Form, sides: Polyhedron, units: Array) -> Iterator[Array]:
     """Ever finer roundings of the minimiser of a convex function on a polyhedron, if it has one."""
-    nothing = Function(linear_form(np.zeros(sides.n)))
-    problem = Problem(Function(objective), nothing, -math.inf, math.inf, sides)
+    problem = Problem.of(Function(objective), sides)
     for event, at in islice(Descent(problem, run).rounds(problem.origin(), COLD), MOST_EVENTS):
         if event is Event.SETTLED:
             size = abs(units * at.x).max()

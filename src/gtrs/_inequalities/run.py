@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gtrs._inequalities.problem import Iterate, Problem
-from gtrs._inequalities.progress import Options, Progress
+from gtrs._inequalities.progress import Progress
+from gtrs._model.options import Options
 from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
 from gtrs._validation.vectors import as_point
+from gtrs_ext._core.evidence import Evidence
 from gtrs_ext._gate.gate import tolerated_gap
+from gtrs_ext._gate.loops import InequalityGate
 from gtrs_ext._matrix.form import Form
 
 # Takes q0, q1 and the equalities, and returns the function that solves for given bounds on q1.
@@ -38,10 +41,12 @@ class Run(Progress):
         super().__init__("inequalities", options)
         self.problem, self.prepare, self.fields = problem, prepare, fields
         self.x0 = None if options.x0 is None else as_point(options.x0, "x0", problem.sides.n, False)
+        self.gate = InequalityGate(problem.q0.form, problem.q1.form, sides=problem.sides)
         self.best: Point | None = None
         self.is_unbounded = False  # whether q0 falls for ever along a feasible ray or parabola
         self.ray: Array | None = None
         self.witness: tuple[Iterate, float] | None = None  # of infeasibility, with its margin
+        self.lifted: Evidence | None = None  # if the point and the bound come from raised matrices
         self.inner_verdict: tuple[Status, str] | None = None  # if infeasible without inequalities
         self._latest: Array | None = None  # the latest iterate, if it has not been made feasible
         self._anchor: Array | None = None  # a feasible point, towards which iterates are drawn
@@ -53,6 +58,10 @@ class Run(Progress):
     def tolerance(self, fun: float) -> float:
         """The gap that rtol and atol allow."""
         return tolerated_gap(self.control, self.problem.q0.form, fun)
+
+    def allowance(self, at: Iterate) -> float:
+        """The gap that rounding alone leaves open at a feasible point, if it is stationary."""
+        return self.gate.lagrangian_allowance(self.problem.q0.posed.at(at.x), at.y)
 
     def offer(self, at: Iterate, is_stationary: bool) -> bool:
         """Keep a point of the box if it is feasible and the best. Returns whether it was kept."""
@@ -103,11 +112,12 @@ class Run(Progress):
         self.poll()
 
     def result(self, status: Status, message: str) -> Result:
-        x, gamma, y = None, math.nan, np.full(len(self.problem.sides.low), math.nan)
-        if (best := self.best) is not None:
-            x = best.at.x
-            if best.is_stationary and status != Status.UNBOUNDED:
-                gamma, y = float(best.at.gamma), self.options.unit * best.at.y + 0.0
+        best = self.best
+        if best is not None and best.is_stationary and status != Status.UNBOUNDED:
+            gamma, y = float(best.at.gamma), self.options.unit * best.at.y + 0.0
+        else:
+            gamma, y = math.nan, np.full(len(self.problem.sides.low), math.nan)
+        x = None if best is None else best.at.x
         result = self.common_result(x, self.fun, gamma, status, message)
         result.direction = self.ray if status == Status.UNBOUNDED else None
         for name, span in self.fields.items():
@@ -125,5 +135,5 @@ def roots(a: float, b: float, c: float) -> list[float]:
 
 
 def flushed(x: Array, noise: Any) -> Array:
-    """With 0 for each entry that is within the noise."""
+    """x with 0 for each entry that is within the noise."""
     return np.where(abs(x) <= noise, 0.0, x)

@@ -11,10 +11,11 @@ import numpy as np
 
 from gtrs._inequalities.function import Function
 from gtrs._inequalities.problem import Iterate, Polyhedron, Problem
-from gtrs._inequalities.progress import LimitError, Options
+from gtrs._inequalities.progress import LimitError
 from gtrs._inequalities.run import Prepare, Run
 from gtrs._inequalities.search import Search
 from gtrs._inequalities.verdict import verdict
+from gtrs._model.options import Options
 from gtrs._model.result import Result, Status
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.inequalities import Inequalities
@@ -37,6 +38,8 @@ class WithInequalities:
     ) -> None:
         self.functions, self.given = (Function(forms[0]), Function(forms[1])), given
         self.sides, self.whole, self.prepare = Polyhedron.of(given, equalities), whole, prepare
+        if forms[0].is_single or forms[1].is_single:
+            self.whole = prepare(self.functions[0].form, self.functions[1].form, equalities)
         self.last: Iterate | None = None
         n, split = self.sides.n, self.sides.n + len(given.b)
         self.fields = {"bound_multipliers": slice(n)} if given.has_bounds else {}

@@ -32,7 +32,8 @@ FORMED_OPERATOR_SIZE = 4
 # Noisy products may never reach a residual, so their step ends after this many for each variable.
 NOISY_ITERATIONS = 2
 MOST_FACES = 12  # with bounds, a step is the best point after this many iterations
-CAUCHY_SHARE = 0.01  # of what its slope promises, the least gain of a projected gradient step
+# A projected gradient step must gain at least this share of what its slope promises.
+CAUCHY_SHARE = 0.01
 
 
 class Step(NamedTuple):
@@ -41,7 +42,7 @@ class Step(NamedTuple):
 
 
 class Face(NamedTuple):
-    """Those of n variables that may move, and the bounds on their step."""
+    """The variables, out of n, that may move, and the bounds on their step."""
 
     n: int
     free: Array
@@ -159,7 +160,7 @@ class CurvatureTest:
         self.is_nonnegative &= error <= max(harmless, USELESS_SHARE * norm)
 
     def step(self, g: Array, radius: float) -> Step:
-        """Along the negative curvature, the way that gains more before it meets a bound."""
+        """Step along the negative curvature, the way that gains more before it meets a bound."""
         slope, steps = float(g @ self._direction), []
         for sign in (-math.copysign(1, slope), math.copysign(1, slope)):
             d, length = sign * self._direction, radius

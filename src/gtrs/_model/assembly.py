@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gtrs._model.definition import Definition
-from gtrs._model.terms import Entries, Identity, Squares
+from gtrs._model.terms import SHARED_COUNT, SHARED_ORDER, Entries, Identity, Squares
 from gtrs._validation.numbers import Array, as_finite, require_finite
 from gtrs._validation.vectors import interleaved
 from gtrs_ext._matrix.form import Form
 from gtrs_ext._matrix.forming import multiplications, written_out
 from gtrs_ext._matrix.gram import Gram
-from gtrs_ext._matrix.intake import from_diagonal
+from gtrs_ext._matrix.intake import from_diagonal, has_finite_vectors, small_gram, summed_form
 from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.matrix_sum import MatrixSum
@@ -40,8 +41,15 @@ def _is_worth_forming(gram: Gram) -> bool:
 
 
 def _stacked(grams: list[Gram]) -> list[Gram]:
-    """Fewer terms with the same sum, so that a product does not cost a call for each."""
+    """Fewer terms with the same sum, so that a product does not cost a call for each.
+
+    If just one has a y, it stays apart, since a Solver may replace that.
+    """
+    if len(grams) <= SEPARATE_SQUARES:
+        return grams
     simple = [g for g in grams if isinstance(g.M, ExplicitMap) and (not g.W or g.W.is_diagonal)]
+    if (targets := sum(g.y is not None for g in grams)) == 1:
+        simple = [g for g in simple if g.y is None]
     if len(simple) <= SEPARATE_SQUARES:
         return grams
     blocks = [g.M.source for g in simple]
@@ -52,7 +60,8 @@ def _stacked(grams: list[Gram]) -> list[Gram]:
         M = np.vstack(blocks)
     y = np.concatenate([np.zeros(g.M.rows) if g.y is None else g.y for g in simple])
     weights = [np.full(g.M.rows, g.factor) * (g.W.diagonal_entries() if g.W else 1) for g in simple]
-    stacked, used = Gram(ExplicitMap(M), y, from_diagonal(np.concatenate(weights))), set(simple)
+    W, used = from_diagonal(np.concatenate(weights)), set(simple)
+    stacked = Gram(ExplicitMap(M), y if targets > 1 else None, W)
     return [stacked, *(g for g in grams if g not in used)]
 
 
@@ -85,13 +94,17 @@ def form_of(matrices: Sequence[Matrix], grams: Sequence[Gram], b: Array | None, 
     unformed: list[Gram] = []
     for gram in squares:
         (formed if _is_worth_forming(gram) else unformed).append(gram)
-        if gram.y is not None:
-            value, slope = gram.at(None)
-            b, c = slope if b is None else b + slope, c + value
-    if b is not None:
-        require_finite(b, "M'y")
     A = _sum([*explicit, *formed], [*operators, *unformed], size)
-    return Form(A, b, as_finite(c, "|y|^2"), least, tuple(squares), rest)
+    return checked_form(A, tuple(squares), rest, least)
+
+
+def checked_form(A: Matrix, squares: tuple[Gram, ...], rest: Form | None, least: float) -> Form:
+    """`summed_form`, unless its b or c overflows."""
+    form = summed_form(A, squares, rest, least)
+    if not has_finite_vectors(form):
+        require_finite(form.b, "M'y")
+        as_finite(form.c, "|y|^2")
+    return form
 
 
 def plain_part(form: Form) -> Form | None:
@@ -99,9 +112,20 @@ def plain_part(form: Form) -> Form | None:
     return form.rest if form.squares else form
 
 
+@functools.lru_cache(SHARED_COUNT)
+def _ball(weight: float, size: int) -> Form:
+    return form_of([from_diagonal(np.full(size, weight))], [], None, 0.0)
+
+
 def assemble(definition: Definition, n: int) -> Form:
     """For a problem in n variables, which are complex if the definition is."""
     size = n * (1 + definition.is_complex)
+    if len(definition.terms) == 1 and definition.b is None and not definition.c:
+        (only,) = definition.terms
+        if isinstance(only, Identity) and size <= SHARED_ORDER:
+            return _ball(only.weight, size)
+        if isinstance(only, Squares) and (A := small_gram(only.matrix, FEW_MULTIPLICATIONS)):
+            return checked_form(A, (only.matrix,), None, 0.0 if A.lowest >= 0 else -math.inf)
     matrices: list[Matrix] = []
     grams = []
     for term in definition.terms:

@@ -6,7 +6,7 @@ import math
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,32 @@ from gtrs_ext._core.control import (
 
 MOST_WORKERS = 2**16  # more than any machine has, and within a C int
 ROW_SPACING = 1.2  # the least ratio of the iterations in two rows of the printed table
+
+
+class Options(NamedTuple):
+    """The options of `gtrs.solve`, unchecked. `unit` scales the reported q0 and q1, and atol."""
+
+    unit: float = 1.0
+    method: str = "auto"
+    rtol: Any = DEFAULT_RTOL
+    atol: Any = DEFAULT_ATOL
+    failure_probability: Any = DEFAULT_PROBABILITY
+    x0: Any = None
+    preconditioner: Any = None
+    make_preconditioner: Any = None
+    maxiter: Any = None
+    time_limit: Any = None
+    callback: Any = None
+    verbose: bool = False
+    rng: Any = None
+    workers: Any = None
+    sufficient_residual: Any = 0.0
+    subproblem_maxiter: int | None = None
+
+
+CALLER_OPTIONS = tuple(
+    name for name in Options._fields if name not in ("unit", "subproblem_maxiter")
+)
 
 
 def as_count(value: Any, name: str) -> int:
@@ -75,7 +101,7 @@ def check_callback(callback: Any) -> None:
 
 
 def check_make_preconditioner(make: Any, preconditioner: Any) -> None:
-    """For a `make` that is not None."""
+    """Check a `make` that is not None."""
     if not callable(make):
         raise TypeError(f"make_preconditioner must be callable, not {type(make).__name__}")
     if preconditioner is not None:
@@ -136,18 +162,21 @@ def new_control(
     rng: Any = None,
     workers: Any = None,
     unit: float = 1.0,
-    sufficient_residual: float = 0.0,
+    sufficient_residual: Any = 0.0,
 ) -> Control:
     """The clock starts now. The caller's q0 and q1 are `unit` times those of the engine."""
+    is_exact = type(sufficient_residual) is float and sufficient_residual == 0
     return Control(
-        as_real(rtol, "rtol"),
-        as_real(atol, "atol"),
-        as_real(failure_probability, "failure_probability"),
+        rtol if rtol is DEFAULT_RTOL else as_real(rtol, "rtol"),
+        atol if atol is DEFAULT_ATOL else as_real(atol, "atol"),
+        failure_probability
+        if failure_probability is DEFAULT_PROBABILITY
+        else as_real(failure_probability, "failure_probability"),
         0 if maxiter is None else as_count(maxiter, "maxiter"),
         math.inf if time_limit is None else as_real(time_limit, "time_limit"),
         observer,
-        as_seed(rng),
-        as_workers(workers),
+        DEFAULT_SEED if rng is None else as_seed(rng),
+        0 if workers is None else as_workers(workers),
         unit,
-        sufficient_residual,
+        0.0 if is_exact else as_nonnegative(sufficient_residual, "sufficient_residual"),
     )

@@ -6,7 +6,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from gtrs._model.assembly import assemble, plain_part
@@ -145,7 +144,7 @@ class Quadratic(metaclass=PublicClass):
         >>> misfit([1, 1])
         10.0
         """
-        if isinstance(weight, numbers.Real):
+        if weight is not None and isinstance(weight, numbers.Real):
             return cls.squared_norm(M, y) * as_finite(weight, "weight")
         if M is None and y is None and weight is None:
             return cls._of(Definition((Identity(1.0),), None, 0.0, None, False))
@@ -156,15 +155,10 @@ class Quadratic(metaclass=PublicClass):
             rows, largest = len(y), max(largest, require_finite(y, "y"))
         if weight is not None:
             weight = as_weight(weight, rows, holds_complex(M) or holds_complex(y))
-            rows = weight.shape[0]
-        if M is None:
-            assert rows is not None
-            places = np.arange(rows + 1)  # SciPy's own eye_array takes three times as long
-            M = sp.csr_array((np.ones(rows), places[:-1], places), shape=(rows, rows))
         is_complex = holds_complex(M) or holds_complex(y) or holds_complex(weight)
         squares = squares_term(M, y, weight, is_complex)
         require_no_overflow(squares, largest)
-        return cls._of(Definition((squares,), None, 0.0, M.shape[1], is_complex))
+        return cls._of(Definition((squares,), None, 0.0, squares.M.shape[1], is_complex))
 
     def _cached(self) -> dict[Any, Any]:
         if self._cache is None:
@@ -365,14 +359,20 @@ def quadratic_of(form: Form) -> Quadratic:
     return q
 
 
-def paired_forms(q0: Quadratic, q1: Quadratic, is_complex: bool = False) -> tuple[Form, Form, bool]:
-    """The engines' forms of an objective and a constraint, and whether x is complex."""
+def paired_forms(
+    q0: Quadratic, q1: Quadratic, is_complex: bool = False, columns: int | None = None
+) -> tuple[Form, Form, bool]:
+    """The engines' forms of an objective and a constraint, and whether x is complex.
+
+    The `columns` of any equalities give the number of variables, if neither function does.
+    """
     if not (isinstance(q0, Quadratic) and isinstance(q1, Quadratic)):
         name, found = ("q1", q1) if isinstance(q0, Quadratic) else ("q0", q0)
         raise TypeError(f"{name} must be a gtrs.Quadratic(A, b, c), not a {type(found).__name__}")
     first, second = q0._definition, q1._definition
-    n, is_complex = first.n or second.n, is_complex or first.is_complex or second.is_complex
-    if n is None:
+    n = first.n or second.n or columns
+    is_complex = is_complex or first.is_complex or second.is_complex
+    if not n:
         raise ValueError("neither q0 nor q1 has an A or b to fix the number of variables")
     if (second.n or n) != n:
         raise ValueError(f"q0 and q1 differ in size: they have {first.n} and {second.n} variables")

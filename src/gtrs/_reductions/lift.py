@@ -41,7 +41,7 @@ def _weighed(weights: Array, x: Array) -> float:
 
 
 def _rounded_matrix(form: Form) -> Explicit | None:
-    """Its expanded matrix, if rounding may have changed the sign of an eigenvalue."""
+    """The form's expanded matrix, if rounding may have changed the sign of an eigenvalue."""
     rest = plain_part(form)
     if rest is None or not isinstance(rest.A, Explicit) or rest.A.is_diagonal:
         return None
@@ -82,16 +82,18 @@ def _solve_lifted(request: Request, plain: Evidence) -> Generator[Request, None,
         plain_lift = _weighed(q0.added + weight * q1.added, plain.x)
         rounding = _weighed(q0.errors + weight * q1.errors, plain.x)
         loss = found.fun - lift0 - plain.fun
+    # An optimum of 0 is all lift. After a stall, the gate holds that to the problem's own scale.
+    is_hidden = is_slight(lift0 + lift1, found.fun - problem.q0.c, is_single)
+    has_stalled = plain.kind == Kind.NOTHING and not is_single
     if not (
-        is_improvement(plain_lift, lift0 + lift1, loss, rounding)
-        and is_slight(lift0 + lift1, found.fun - problem.q0.c, is_single)
+        is_improvement(plain_lift, lift0 + lift1, loss, rounding) and (is_hidden or has_stalled)
     ):
         return plain
     evidence = found.copy()
     evidence.forget_bound()
     evidence.replace(found.x, found.fun - lift0, found.multiplier, None, found.eq_multipliers)
     evidence.raise_bound(found.lower_bound - lift0 - lift1)
-    evidence.qualify(lift=lift1, null_level=lift_share(is_single), is_definite=True)
+    evidence.qualify(lift=lift1, null_level=lift_share(is_single), is_definite=is_hidden)
     return evidence if request.is_proved_by(evidence) else plain
 
 
@@ -119,22 +121,28 @@ def _terms(form: Form, x: Array) -> float:
     return float((sizes * abs(x) + 2 * abs(form.b)) @ abs(x)) + abs(form.c)
 
 
+def is_doubtful(request: Request, found: Evidence) -> bool:
+    """Whether an answer for single-precision data as it stands may have followed its rounding."""
+    q0, q1 = request.problem.q0, request.problem.q1
+    if found.kind != Kind.MINIMUM or found.x is None:
+        return found.kind != Kind.EMPTY
+    bound = min(abs(request.lb), abs(request.ub))
+    return may_follow_rounding(
+        found.multiplier, _terms(q0, found.x), _terms(q1, found.x), abs(q1.c) + bound,
+        q0.is_single and q0.A.lowest <= lift_share(True) * q0.A.norm, q1.is_single,
+    )  # fmt: skip
+
+
 def solve_single_precision(request: Request) -> Subproblems:
     """The data as it stands gives the answer, unless that may have followed its rounding."""
-    (q0, q1), control = (request.problem.q0, request.problem.q1), request.control
+    control = request.control
     inner = control.nested(control.rtol, control.atol, control.observer)
     yield request.about(request.problem.keep(_in_double_precision), inner)
     control.rejoin(inner)
     found, route = inner.evidence, control.route
-    is_doubtful = found.kind != Kind.EMPTY and not control.is_halted
-    if found.kind == Kind.MINIMUM and found.x is not None:
-        bound = min(abs(request.lb), abs(request.ub))
-        is_doubtful &= may_follow_rounding(
-            found.multiplier, _terms(q0, found.x), _terms(q1, found.x), abs(q1.c) + bound,
-            q0.is_single and q0.A.lowest <= lift_share(True) * q0.A.norm, q1.is_single,
-        )  # fmt: skip
+    needs_lift = not control.is_halted and is_doubtful(request, found)
     control.adopt(found)
-    if is_doubtful:
+    if needs_lift:
         control.adopt((yield from _solve_lifted(request, found)))
     if control.evidence is found:
         control.route = route

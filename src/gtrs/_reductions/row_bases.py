@@ -20,9 +20,9 @@ from gtrs_ext._gate.gate import EPS
 from gtrs_ext._linalg.long_rows import combination, lower_gram
 
 FEW_ROWS = 16  # for which BLAS spends more on packing them than on their products
-GRAM_ERROR = 16 * EPS  # of UU' and its factor, for short rows of length 1
-LARGEST_SKEW = 2.0**-30  # of a basis from UU'; with more, it could not close the usual gap
-SAFE_LENGTHS = 2.0**-480, 2.0**480  # of rows whose products neither underflow nor overflow
+GRAM_ERROR = 16 * EPS  # the error of UU' and its factor, for short rows of length 1
+LARGEST_SKEW = 2.0**-30  # a basis from UU' any further from orthonormal cannot close the usual gap
+SAFE_LENGTHS = 2.0**-480, 2.0**480  # products of rows of such lengths stay in range
 # Rows count as dependent only if that holds in each column, to this multiple of NULL_LEVEL.
 COLUMN_SLACK = 2.0**10
 
@@ -66,14 +66,22 @@ class GramBasis:
     def point(self, z: Array, workers: int) -> tuple[Array, Array, float]:
         """(x, Ux, x'x). An entry of z beyond the rank is for a direction across the rows."""
         rank = len(self.inverse)
-        x, images, square = combination(self.blocks, self.inverse @ z[:rank], workers)
+        x, images, square = self._combination(self.inverse @ z[:rank], workers)
         if not z[rank:].any():
             return x, images, square
         across = np.random.default_rng(0).normal(size=len(x))
         for _ in range(2):
             shares = self.inverse @ (self._images(across) @ self.inverse)
-            across -= combination(self.blocks, shares, workers)[0]
+            across -= self._combination(shares, workers)[0]
         x += z[rank] / np.linalg.norm(across) * across
+        return x, self._images(x), float((x * x).sum())
+
+    def _combination(self, shares: Array, workers: int) -> tuple[Array, Array, float]:
+        """(x, Ux, x'x) for x = U' shares. One pass over many rows at once defeats the caches."""
+        if len(shares) <= FEW_ROWS:
+            return combination(self.blocks, shares, workers)
+        parts = [shares[rows] @ block for block, rows in zip(self.blocks, self.slices, strict=True)]
+        x = sum(parts[1:], parts[0])
         return x, self._images(x), float((x * x).sum())
 
     def _images(self, x: Array) -> Array:

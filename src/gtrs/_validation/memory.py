@@ -12,7 +12,7 @@ from gtrs_ext._core.cgroups import control_group_limit
 
 # Doubles for each of the n^2 entries: the dense engine's workspace, and both matrices.
 DENSE_MATRICES = 14 + 2
-DIAGONAL_VECTORS = 32 + 2  # its workspace for diagonal input, and the point and direction
+DIAGONAL_VECTORS = 44 + 2  # its workspace for diagonal input, and the point and direction
 
 
 class _MemoryStatus(ctypes.Structure):
@@ -27,7 +27,7 @@ class _MemoryStatus(ctypes.Structure):
 
 
 def physical_memory() -> float:
-    """In bytes; inf if the system does not say."""
+    """The machine's memory in bytes; inf if the system does not say."""
     if sys.platform == "win32":
         status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
         is_known = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))

@@ -44,7 +44,7 @@ class Problem(NamedTuple):
 
 
 def variables_of(q0: Quadratic, q1: Quadratic, equalities: Equalities | None) -> tuple[int, bool]:
-    """Their number, and whether they are complex."""
+    """The number of variables, and whether they are complex."""
     for name, q in (("q0", q0), ("q1", q1)):
         if not isinstance(q, Quadratic):
             raise TypeError(f"{name} must be a gtrs.Quadratic(A, b, c), not a {type(q).__name__}")
@@ -77,7 +77,7 @@ def rows_of(A: Any, b: Any) -> Rows:
 
 
 def function_of(definition: Definition, n: int, is_complex: bool) -> Function:
-    """For a problem in n variables of this kind. No term may be an operator."""
+    """The exact function, in a problem with n variables of this kind. It takes no operator."""
     size, terms = n * (1 + is_complex), []
     for term in definition.terms:
         if isinstance(term, Identity):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtrs._engines.augmented.deflation import Deflation
 from gtrs._engines.augmented.factor import Combination
 from gtrs._engines.augmented.inertia import MARGIN, Inertia
 from gtrs._engines.augmented.search import DERIVATIVES, Search
@@ -21,19 +22,20 @@ from gtrs_ext._core.kinds import Cause, Kind
 from gtrs_ext._gate.gate import ROUNDING, tolerated_gap
 
 MOST_STEPS = 40  # five to ten are usual
-MOST_FAILURES = 4  # of the proof, after each of which the search goes on with what it lacked
-SETTLED = 1 / 16  # of the allowed gap: a step that gains less has converged
-BEARABLE = 2.0**-16  # of the value: the gate takes a little more for the rounding of q1
+MOST_FAILURES = 4  # the proof may fail this often; each failure gives the search what it lacked
+SETTLED = 1 / 16  # a step that gains less than this share of the allowed gap has converged
+BEARABLE = 2.0**-16  # q1's rounding may add this share of |q0| to the gap; the gate allows more
 STALE = 1 / 8  # the relative change of gamma from which the factor is renewed
 STEPS_PER_FACTOR = 3  # the most, since near a pole even a small change of gamma matters
 RIDGE_STEP, LEAST_RIDGE = 2.0**-12, 2.0**-86
-CLEAR = 16.0  # times the ridge: a curvature that the ridge does not hide
+CLEAR = 16.0  # the ridge does not hide a curvature this many times its size
 INVERSE_ITERATIONS = 8  # so that a null vector gains CLEAR^8 on all that is clear
-FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFTS = 2.0**-30, 8.0, 14  # of gamma, in search of a definite one
+# Growing shifts of gamma seek a definite matrix. The first is at least this share of `balance`.
+FIRST_SHIFT, SHIFT_GROWTH, MOST_SHIFTS = 2.0**-30, 8.0, 14
 
 
 class Proof(NamedTuple):
-    fall: float  # of the Lagrangian under its value at x; inf if nothing is proved
+    fall: float  # how far the Lagrangian can fall under its value at x; inf if nothing is proved
     is_definite: bool
     hidden: float = 0.0  # the slope along directions whose curvature the ridge hides
 
@@ -57,6 +59,7 @@ class Run:
         self.lb, self.ub, self.control = request.lb, request.ub, request.control
         self.terms, self.q0 = request.problem.keep(Terms), request.problem.q0
         sizes0, sizes1 = (np.log(s[s > 0]) for s in (q.posed.sizes for q in self.terms.functions))
+        self.is_hidden = False  # the proof lacks only curvatures under the rounding of a product
         self.balance = math.exp(sizes0.mean() - sizes1.mean()) if len(sizes0) * len(sizes1) else 1.0
         is_one_sided = math.isfinite(self.ub) and self.lb == -math.inf
         self.search = Search(self.terms, self.control, (1.0, is_one_sided * self.balance))
@@ -86,7 +89,7 @@ class Run:
         return bool(weights[0] * at[0].value + weights[1] * at[1].value > CLEAR * ridge)
 
     def _fall(self) -> Proof:
-        """For a Lagrangian that is convex. A second solve measures the error of the first.
+        """How far a convex Lagrangian can fall. A second solve measures the error of the first.
 
         A slope where the ridge hides the curvature proves nothing, unless it is only rounding.
         """
@@ -103,8 +106,8 @@ class Run:
         terms += float(np.linalg.norm(combination.plain * search.x / units))
         return Proof(fall if hidden <= ROUNDING * terms else math.inf, False, float(hidden))
 
-    def _prove(self, weights: tuple[float, float]) -> Proof:
-        """If that fails, the search gets what it has lacked."""
+    def _prove(self, weights: tuple[float, float], allowed: float = math.inf) -> Proof:
+        """Prove a gap within `allowed`. If that fails, give the search what it lacked."""
         search, doubt = self.search, 0.0
         if weights != search.combination.weights:
             search.factorise(weights)
@@ -120,7 +123,22 @@ class Run:
         proof = self._fall()
         if proof.fall == math.inf and search.ridge > LEAST_RIDGE:
             self._lower_ridge(weights)
+        elif doubt > allowed > proof.fall:
+            finer = self._doubt_without_squares(weights)
+            doubt, self.is_hidden = min(doubt, finer), finer == math.inf
         return proof._replace(fall=proof.fall + doubt)
+
+    def _doubt_without_squares(self, weights: tuple[float, float]) -> float:
+        """What a curvature that the count could not see may take from the Lagrangian."""
+        search = self.search
+        if not (weights[0] and self.terms.is_convex((1.0, 0.0)) and search.lowest.any()):
+            return math.inf
+        search.factorise((1.0, 0.0))
+        ridge = search.combination.ridge @ (search.x / search.combination.units) ** 2
+        size = float(search.values(search.x, True)[0].value + ridge)
+        with suppress(np.linalg.LinAlgError):
+            return Deflation(search, weights[1]).excess() * size
+        return math.inf
 
     def _lower_ridge(self, weights: tuple[float, float]) -> None:
         self.search.ridge *= RIDGE_STEP
@@ -152,7 +170,7 @@ class Run:
         allowed = max(tolerated_gap(self.control, self.q0, at0.value), at0.allowance)
         proof, bound = Proof(0.0, True), least
         if not at0.value - least <= allowed:
-            proof = self._prove((1.0, gamma))
+            proof = self._prove((1.0, gamma), allowed)
             bound = at0.value + self._offset(gamma) - proof.fall
         if not abs(at0.value - bound) <= allowed + self._cost(gamma):
             return False
@@ -177,13 +195,14 @@ class Run:
         if not (margin > 0 and (proof.is_definite or search.posed[1].rest is None)):
             return False
         self.control.evidence.show_empty(search.x, side, margin, 2 * search.nu)
+        self.control.evidence.qualify(null_level=ROUNDING * (not proof.is_definite))
         self.control.report(Kind.EMPTY)
         return True
 
     def solve(self) -> None:
         search, control = self.search, self.control
         failures, age, previous, gain = 0, 0, math.inf, math.inf
-        inset = 0.0  # of the bounds, by which a step allows for being put back on the rows
+        inset = 0.0  # a step aims this far inside the bounds, to allow for its return to the rows
         for _ in range(MOST_STEPS):
             found, (at0, at1) = search.advance(self.lb + inset, self.ub - inset), search.at
             gamma, is_empty, age = found.multiplier, found.kind == Kind.EMPTY, age + 1
@@ -210,7 +229,9 @@ class Run:
                 if self._shows_minimum(gamma) if weights[0] else self._shows_empty(weights[1]):
                     return
                 failures, age = failures + 1, 0
-                if failures == MOST_FAILURES:
+                if self.is_hidden:  # from an iteration too, which must not go on
+                    control.give_up(Cause.ILL_CONDITIONED)
+                if failures == MOST_FAILURES or self.is_hidden:
                     return
             elif has_settled and weights[0] and old[0] and self.lb < self.ub:
                 inset = min(2 * (inset + violation), (self.ub - self.lb) / 2)

@@ -27,7 +27,7 @@ from gtrs_ext._gate.gate import EPS
 # Scaling a block row decides where the pivots come from: from E first, and from S before the -1.
 SQUARES_SCALE, ROWS_SCALE, LONG_ROWS_SCALE = 2.0**-20, 2.0**20, 2.0**-30
 LONG_COLUMNS_SCALE = 2.0**-50  # so that, like long rows, they give the last pivots
-PLAIN_RIDGE = 16 * EPS  # of the expanded terms, whose rounding it outweighs
+PLAIN_RIDGE = 16 * EPS  # a ridge, relative to the expanded terms, that outweighs their rounding
 PIVOT_THRESHOLD = 0.1
 # Subtracted from the zero block, it passes redundant rows, and hides a singular value of E under
 # its root. The first outweighs the rounding of EE'. The second needs pivoting.
@@ -52,7 +52,7 @@ def even_rows(E: Any, units: Array) -> tuple[Any, Array]:
 
 
 def units_for(sizes: Array, E: Any) -> Array:
-    """Those in which the diagonal is 1. A variable without one takes its unit from its rows."""
+    """The units that make the diagonal 1. A variable with 0 there takes its unit from its rows."""
     units = (sizes > 0) * np.sqrt(_reciprocal(sizes))
     for _ in range(0 if units.all() else 4):
         rows = _largest(E @ sp.diags_array(units), 1)

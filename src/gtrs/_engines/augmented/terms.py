@@ -22,20 +22,20 @@ from gtrs_ext._matrix.maps import ExplicitMap
 from gtrs_ext._matrix.matrix import Explicit
 
 SMALLEST = 300  # variables. The dense engines decide a smaller problem as fast
-SPARSE_SHARE = 1 / 8  # of n^2: with more entries than this, the matrices count as dense
-LONG = 4.0  # times the root of the order: the length from which a row is ordered last
+SPARSE_SHARE = 1 / 8  # matrices with more than this share of n^2 entries count as dense
+LONG = 4.0  # a row longer than this times the root of the order is ordered last
 # Pivoting adds only a small multiple to the fill if all but a few rows and columns are this short.
 SHORT, FEW = 24, 8
 # A plane mesh has a band of about the root of its order, and a factor that grows as n log n.
 MESH_WIDTH = 12.0
 SMALL_ORDER = 8000  # up to here an ordering takes little time, whatever the pattern
-MOST_ROWS = 1000  # that are ordered last, where their block of the factor is dense
-LARGEST_WORK = 2.0**35  # of a factorisation without pivoting: the sum of its squared column counts
-BYTES_PER_ENTRY = 400  # of a factor without pivoting, for it and for one with pivoting
+MOST_ROWS = 1000  # the limit on rows ordered last, whose block of the factor is dense
+LARGEST_WORK = 2.0**35  # the limit on the sum of squared column counts of an unpivoted factor
+BYTES_PER_ENTRY = 400  # per entry of an unpivoted factor; it pays for a pivoted one too
 
 
 class Function(NamedTuple):
-    """Its matrix is A + S' diag(signs) S."""
+    """A function whose matrix is A + S' diag(signs) S."""
 
     posed: Posed
     A: Any
@@ -45,7 +45,7 @@ class Function(NamedTuple):
 
 
 def _entries(form: Form) -> float:
-    """Those of its matrices, or inf if it has an operator or a weight that is not diagonal."""
+    """The form's stored entries, or inf if it has an operator or a weight that is not diagonal."""
     rest = plain_part(form)
     if rest is not None and not isinstance(rest.A, Explicit):
         return np.inf
@@ -89,14 +89,14 @@ def long_rows(M: Any) -> Array:
 
 
 def _width(pattern: Any) -> int:
-    """Of its band, in the order of a breadth-first search."""
+    """The pattern's bandwidth, in the order of a breadth-first search."""
     place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     first, second = pattern.nonzero()
     return int(abs(place[first] - place[second]).max(initial=0))
 
 
 class Terms:
-    """For a problem that `has_sparse_terms`."""
+    """The terms of a problem that `has_sparse_terms`."""
 
     def __init__(self, problem: Prepared) -> None:
         self.n, rows = problem.q0.A.n, problem.rows
@@ -110,7 +110,7 @@ class Terms:
 
     @cached_property
     def band_order(self) -> Any:
-        """That of `Triangle`, if the problem is convex squares and diagonals without rows."""
+        """The order for `Triangle`, if the problem is convex squares and diagonals without rows."""
         is_diagonal = all(q.A.nnz == np.count_nonzero(q.A.diagonal()) for q in self.functions)
         if len(self.e) or not (is_diagonal and self._squares.nnz and self.is_convex((1.0, 1.0))):
             return None
@@ -124,7 +124,7 @@ class Terms:
 
     @cached_property
     def order(self) -> Any:
-        """Of the variables, for the formed matrix. Those with long columns come last."""
+        """The formed matrix's elimination order. Variables with long columns come last."""
         is_long = long_rows(self._formed)
         short = np.flatnonzero(~is_long)
         order = short[minimum_degree(self._formed[short][:, short])] if len(short) else short

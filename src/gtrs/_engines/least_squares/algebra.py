@@ -18,14 +18,14 @@ NULL_LEVEL = 16 * EPS
 
 
 def column_lengths(M: Array) -> Array:
-    """Without overflow or underflow."""
+    """The length of each column, without overflow or underflow."""
     largest = abs(M).max(axis=0, initial=0.0)
     scaled = M / nonzero(largest)
     return np.asarray(largest * np.sqrt(np.einsum("ij,ij->j", scaled, scaled)))
 
 
 def nonzero(sizes: Array) -> Array:
-    """As divisors: with 1 in place of 0."""
+    """The sizes with 1 in place of 0, for use as divisors."""
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -63,12 +63,29 @@ def inverse_triangle(R: Array) -> Array:
     return np.asarray(la.blas.dtrsm(1.0, R, np.eye(len(R)))) if R.size else R
 
 
+def rounded_sum(x: Array, step: Array, rows: Array) -> Array:
+    """x + step, rounded so that `rows` see little of the error.
+
+    Entries are rounded in turn, the coarsest first, and those that remain make up for each error.
+    That is the nearest-plane method of L. Babai, Combinatorica 6 (1986).
+    """
+    order = np.argsort(column_lengths(rows) * abs(x + step))
+    sizes = nonzero(column_lengths(rows))[order]
+    # The rows of EPS keep R invertible.
+    R = triangle(np.vstack([rows[:, order] / sizes, EPS * np.eye(len(x))])) * sizes
+    total, errors = np.empty_like(x), np.zeros(len(x))
+    for i, j in reversed(list(enumerate(order))):
+        total[j] = x[j] + (step[j] - R[i] @ errors / R[i, i])
+        errors[i] = total[j] - x[j] - step[j]
+    return total
+
+
 def is_definite(A: Array) -> bool:
     return bool(np.isfinite(A).all() and la.lapack.dpotrf(A)[1] == 0)
 
 
 class Rank(NamedTuple):
-    """For a matrix M, whose columns have been scaled to lengths of at most 1."""
+    """The rank of a matrix M, whose columns have been scaled to lengths of at most 1."""
 
     whitening: Array  # M times this has orthonormal columns
     null: Array  # and times this, is rounding errors
@@ -76,7 +93,7 @@ class Rank(NamedTuple):
 
 
 def reveal_rank(M: Array) -> Rank:
-    """By a QR factorisation with column pivoting."""
+    """Find the rank by a QR factorisation with column pivoting."""
     n = M.shape[1]
     R: Array = np.zeros((0, n))
     order: Array = np.arange(n)

@@ -8,8 +8,9 @@ import numpy as np
 
 from gtrs._engines.least_squares.algebra import NULL_LEVEL
 from gtrs._engines.least_squares.axes import Axes
+from gtrs._engines.least_squares.expansion import is_singular_when_expanded
 from gtrs._engines.least_squares.function import Stacked
-from gtrs._engines.least_squares.operators import posed
+from gtrs._engines.least_squares.operators import posed, posed_like
 from gtrs._engines.least_squares.outcome import UNDECIDED, Outcome
 from gtrs._engines.least_squares.search import Constraint, Search
 from gtrs._engines.least_squares.shared_null import SharedNull
@@ -57,10 +58,15 @@ class _WrittenOut:
 
 def written_out(request: Request) -> tuple[Posed, Posed]:
     """Both functions, with entries to read."""
-    problem, kept = request.problem, request.problem.keep(_WrittenOut)
+    problem, control = request.problem, request.control
+    first, kept = problem.first or problem, problem.share(_WrittenOut)
     if kept.pair is None:
-        kept.pair = posed(problem.q0, request.control), posed(problem.q1, request.control)
-    return kept.pair
+        kept.pair = posed(first.q0, control), posed(first.q1, control)
+    q0, q1 = kept.pair
+    return (
+        q0 if problem.q0 is first.q0 else posed_like(q0, problem.q0, control),
+        q1 if problem.q1 is first.q1 else posed_like(q1, problem.q1, control),
+    )
 
 
 def solve_exact_fit(request: Request) -> None:
@@ -68,7 +74,11 @@ def solve_exact_fit(request: Request) -> None:
 
 
 def solve_seminormal(request: Request) -> None:
-    request.guess = solve_expanded(*written_out(request), request.lb, request.ub, request.control)
+    pair = written_out(request)
+    with np.errstate(all="ignore"):
+        if is_singular_when_expanded(*pair):
+            return
+    request.guess = solve_expanded(*pair, request.lb, request.ub, request.control)
 
 
 def solve(request: Request) -> None:
@@ -114,6 +124,7 @@ def _report(outcome: Outcome, q0: Stacked, constraint: Constraint, control: Cont
     control.give_up(cause, True)  # the cause stands if the gate refuses what follows
     if kind == Kind.EMPTY:
         evidence.show_empty(outcome.witness, gamma, outcome.margin)
+        evidence.qualify(null_level=NULL_LEVEL * outcome.rests_on_rank)
         control.report(kind)
     if x is None:
         return

@@ -43,7 +43,7 @@ def _relative_noise(A: Matrix) -> float:
 
 
 def _written_matrix(A: Matrix, control: Control) -> tuple[Explicit, Array]:
-    """With a bounding diagonal of its error, which shows in its asymmetry."""
+    """A written out, and a diagonal that bounds its error, judged by its asymmetry."""
     images = _images(A.times, (A.n, A.n), 1.0, control)
     matrix = as_explicit(images / 2 + images.T / 2)
     if A.coarseness == 1:
@@ -53,7 +53,7 @@ def _written_matrix(A: Matrix, control: Control) -> tuple[Explicit, Array]:
 
 
 def _written_squares(gram: Gram, control: Control) -> tuple[Gram, Array]:
-    """With the squared errors of its columns, which show when they are computed again."""
+    """The squares written out, and each column's squared error, judged by computing it twice."""
     shape, product = (gram.M.rows, gram.n), gram.M.source.matvec
     M = _images(product, shape, 1.0, control)
     errors = _images(product, shape, OTHER_LENGTH, control) - M
@@ -94,3 +94,15 @@ def posed(form: Form, control: Control) -> Posed:
         matrix_noise if matrix_noise.any() else None,
         column_noise if column_noise.any() else None,
     )
+
+
+def posed_like(first: Posed, form: Form, control: Control) -> Posed:
+    """`posed` for a form that differs from that of `first` only in its vectors."""
+    if first.form.A is form.A:
+        return first.like(form)
+    if len(first.form.squares) != len(form.squares):  # they were stacked once written out
+        return posed(form, control)
+    pairs = zip(first.form.squares, form.squares, strict=True)
+    squares = tuple(old if new.y is None else old.with_target(new.y) for old, new in pairs)
+    rest = form.rest and Form((first.rest or form.rest).A, form.rest.b, form.rest.c)
+    return first.like(Form(first.form.A, form.b, form.c, form.least, squares, rest))

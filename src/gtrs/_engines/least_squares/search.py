@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gtrs._engines.least_squares import faint
+from gtrs._engines.least_squares.algebra import rounded_sum
 from gtrs._engines.least_squares.function import Combination, Stacked
 from gtrs._engines.least_squares.outcome import (
     SLOPING,
@@ -35,11 +37,11 @@ from gtrs_ext._gate.posed import PosedValue
 MAX_ROUNDS = 16  # two to four are usual; a multiplier that is 1e50 from the guess takes all
 QUICK_ORDER = 40  # beyond this, a round at a poor weight costs more than a search for a good one
 CLOSE_GUESS = 2.0**12  # the ratio of the ends of a bracket on the multiplier that is good enough
-MAX_STALLS = 2  # of the dense engine, in the rounds from one guess
-BLURRED = 2.0**-13  # of a value: an allowance that calls for a look at the length of x
-FAR = 2.0**10  # times the allowance at the centre: one that only that length explains
-LOSS_ERROR = 2.0**-16  # of a loss, from the errors of an ill-conditioned chart
-LIKELY_ERROR = 1 / 8  # of an allowance: what rounding does in fact, as opposed to what it may do
+MAX_STALLS = 2  # the dense engine may stall this often in the rounds from one guess
+BLURRED = 2.0**-13  # an allowance over this share of a value calls for a check of the length of x
+FAR = 2.0**10  # only a long x explains an allowance this many times that at the centre
+LOSS_ERROR = 2.0**-16  # the relative error of a minimum's `loss`, from an ill-conditioned chart
+LIKELY_ERROR = 1 / 8  # actual rounding errors are about this share of the allowance
 
 
 def _blur(function: Combination, x: Array) -> float:
@@ -54,20 +56,20 @@ class Constraint(NamedTuple):
     ub: float
 
     def bound(self, side: float) -> float:
-        """That belongs to a multiplier of this sign."""
+        """The bound that belongs to a multiplier of this sign."""
         return self.ub if side > 0 else self.lb
 
     def holds(self, x: Array | None) -> bool:
         return x is not None and self.q.at(x).is_within(self.lb, self.ub)
 
     def holds_exactly(self, x: Array) -> bool:
-        """To the rounding of the value, and not of its terms."""
+        """Whether x is feasible up to the rounding of the value, and not of its terms."""
         at = self.q.at(x)
         return max(at.excess(self.ub), -at.excess(self.lb)) <= ROUNDING * abs(at.value) < math.inf
 
 
 class Search:
-    """For the minimum of q0 under a constraint, over origin + space.
+    """The search for the minimum of q0 under a constraint, over origin + space.
 
     No direction in the space may be null for both functions, unless it is an axis.
     """
@@ -77,7 +79,7 @@ class Search:
     ) -> None:
         self.q0, self.q1, self.constraint = q0, constraint.q, constraint
         self.origin, self.space, self.control = origin, space, control
-        self.best: PosedValue | None = None  # of q0, at the best feasible point
+        self.best: PosedValue | None = None  # q0 at the best feasible point
         self.is_bounded = q0.form.least > -math.inf
         self.last_resort: Outcome | None = None  # one that leans on an allowance
         self.breaks_ties = True  # between minimisers, by a search for the shortest
@@ -127,10 +129,10 @@ class Search:
     def _tolerated(self, at0: PosedValue) -> float:
         return tolerated_gap(self.control, self.q0.form, at0.value)
 
-    # The multiplier is infinite.
+    # Bounds at or past the extreme of q1, where the multiplier is infinite.
 
     def _extreme(self, side: int) -> Minimum | Descent:
-        """Of side * q1."""
+        """The minimum of side * q1, or a direction in which it falls without bound."""
         if side not in self._extremes:
             self._extremes[side] = minimise([(side, self.q1)], self.origin, self.space)
         return self._extremes[side]
@@ -156,7 +158,8 @@ class Search:
                 if not (is_exact or -room > at1.allowance):
                     return TOO_CLOSE
                 margin = -room - possible_fall(self.q1, extreme)
-                return empty(side, extreme.x, margin) if margin > 0 else SLOPING
+                missed = empty(side, extreme.x, margin)._replace(rests_on_rank=extreme.drops_rank)
+                return missed if margin > 0 else SLOPING
             if room <= unresolved or is_lenient:
                 outcome = self._on_extreme(side, extreme)
                 x = extreme.x if outcome.x is None else outcome.x
@@ -186,14 +189,15 @@ class Search:
             is_ray = least.is_certain and self._stays_feasible(least.direction)
             return self.prove_unbounded(None, least.direction) if is_ray else None
         self.is_bounded = True
-        rests_on_rank = isinstance(least.flat, Subspace) and least.flat.dimension > 0
-        interior = minimum(least.x, 0.0, least.loss)._replace(rests_on_rank=rests_on_rank)
+        interior = minimum(least.x, 0.0, least.loss)._replace(rests_on_rank=least.drops_rank)
         if self._note(at0 := self.q0.at(least.x)):
             self.last_resort = interior
             if self.constraint.holds_exactly(least.x):
                 return self.last_resort
         if not (least.flat.dimension and self.breaks_ties):
             return None
+        if self.last_resort is None and (curved := self._with_faint_curvature(least)):
+            return curved
         if (x := self.shortest(least.x, least.flat).x) is None:
             return None
         # Far along directions that are only nearly flat, q0 may have changed.
@@ -204,6 +208,13 @@ class Search:
             return outcome
         self.last_resort = self.last_resort or outcome
         return None
+
+    def _with_faint_curvature(self, least: Minimum) -> Outcome | None:
+        _, lb, ub = self.constraint
+        if not (self.q0.may_cancel and isinstance(self.space, Subspace)):
+            return None
+        found = faint.solve(self.q0, self.q1, lb, ub, self.space, least, self.control)
+        return found if found and self.constraint.holds(found.x) else None
 
     def _mirror(self, x: Array, least: Minimum) -> Array | None:
         """The other point at which q1 has its value at x, along its slope among q0's minimisers."""
@@ -287,7 +298,7 @@ class Search:
         return math.sqrt(low) * math.sqrt(high)
 
     def _try_level_rays(self) -> Outcome | None:
-        """Those from the extreme of q1 along its null space, which a chart finds only roughly."""
+        """Try rays from q1's extreme along its null space, which a chart finds only roughly."""
         for side in () if self.is_bounded or self.q1.is_coarse else self._sides():
             extreme = self._extreme(side)
             if isinstance(extreme, Minimum) and self.constraint.holds_exactly(extreme.x):
@@ -323,8 +334,15 @@ class Search:
             return step if self.is_ray(ray) else problem.without_rounding(step)
         return problem.without_rounding(step) if problem.is_long(step) else step
 
+    def _stepped(self, at1: PosedValue, step: Array, gamma: float) -> Array:
+        """The next point. Where rounding it shows in the digits of a misfit, that takes care."""
+        is_blurred = self.q1.sign and at1.allowance > BLURRED * at1.misfit * at1.misfit > 0
+        if not (is_blurred and 0 < abs(gamma) < math.inf and isinstance(self.space, Subspace)):
+            return np.asarray(at1.x + step)
+        return rounded_sum(at1.x, step, np.vstack([self.q0.rows, abs(gamma) ** 0.5 * self.q1.rows]))
+
     def _rounds(self, weight: float, start: Array | None = None) -> Outcome:
-        """From a guess at the size of the multiplier, and from the origin unless told otherwise."""
+        """Run rounds from a guess at |gamma|, starting at `start` or else at the origin."""
         x = self.origin if start is None else start
         chart = self.space.chart(self.q0, self.q1, weight)
         kept, stalls, is_recentred = None, 0, False
@@ -335,7 +353,7 @@ class Search:
             if (step := self._solve(problem)) is None:
                 break
             kind, z, gamma = step.kind, step.z, step.multiplier
-            x = x if z is None else x + chart.step(z)
+            x = x if z is None else self._stepped(at1, chart.step(z), gamma)
             if kind == Kind.CURVE and kept is None:
                 return falling(x, None if step.direction is None else chart.step(step.direction))
             is_feasible = self._note(moved := self.q0.at(x))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -11,7 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gtrs._reductions.equalities.rows import LARGEST_EXPONENT, DenseRows, SparseRows, dense_rows
+from gtrs._reductions.equalities.normal_factor import require_time
+from gtrs._reductions.equalities.rows import (
+    LARGEST_EXPONENT,
+    DenseRows,
+    SparseRows,
+    dense_rows,
+    over_rows,
+)
 from gtrs._reductions.equalities.twofold import TWOFOLD_ROUNDING, Twofold, exact, product
 from gtrs._validation.equalities import Equalities
 from gtrs._validation.numbers import Array
@@ -23,6 +31,7 @@ CHEAP_FACTORISATION = 2**26  # and so they are up to this value of rows^2 * colu
 SMALL_GROUP = 8  # variables that rows may tie together, for a projected matrix to stay sparse
 UNEVEN_COLUMNS = 2.0**10  # the spread of their sizes from which other units are worth a try
 MOST_REFINEMENTS = 40  # each gains at least a bit, and usually fifty
+ROUNDED_REFINEMENTS = 4  # for a result in working precision
 # A residual under this share of its row's size may come from rounding in b_eq = A_eq @ x.
 DOUBTFUL_RESIDUAL = 2.0**-26
 
@@ -32,7 +41,7 @@ def _with_even_rows(E: Any) -> tuple[Any, Array]:
     if isinstance(E, np.ndarray):
         exponents = -np.frexp(abs(E).max(axis=1))[1]
         return np.ldexp(E, exponents[:, None], order="C"), exponents
-    exponents = -np.frexp(abs(E).max(axis=1).toarray().ravel())[1]
+    exponents = -np.frexp(over_rows(np.maximum, abs(E.data), E.indptr))[1]
     data = np.ldexp(E.data, np.repeat(exponents, np.diff(E.indptr)))
     return sp.csr_array((data, E.indices, E.indptr), shape=E.shape), exponents
 
@@ -55,9 +64,16 @@ class Plane:
     """`units_for(free)` gives the units of the free variables, in which lengths are measured."""
 
     def __init__(
-        self, equalities: Equalities, units_for: Callable[[Array], Array], is_dense: bool
+        self,
+        equalities: Equalities,
+        units_for: Callable[[Array], Array],
+        is_dense: bool,
+        seconds: float = math.inf,
     ) -> None:
-        """Unless `is_dense`, many sparse rows get a sparse factorisation."""
+        """Unless `is_dense`, many sparse rows get a sparse factorisation.
+
+        It raises TooSlowError in place of one that would take much more than these seconds.
+        """
         E, self.exponents = _with_even_rows(equalities.A)
         self.E, self.e = ExplicitMap(E), np.ldexp(equalities.b, self.exponents)
         self.fixing, self.fixed, self.pivots = _fixing_rows(E)
@@ -69,12 +85,19 @@ class Plane:
         self.on_free, (m, n) = E, E.shape
         self.rows: DenseRows | SparseRows
         if isinstance(E, np.ndarray):
+            require_time(min(m, n) * m * n, seconds)
             self.rows = dense_rows(E, units_for(self.free))
         elif is_dense or m <= FEW_ROWS or m * m * n <= CHEAP_FACTORISATION:
             self.rows = dense_rows(E.toarray(), units_for(self.free))
         else:
-            self.rows = SparseRows(E, units_for(self.free))
+            self.rows = SparseRows(E, units_for(self.free), seconds)
         self.units = self.rows.units
+
+    def moved(self, e: Array) -> Plane:
+        """The parallel plane with this right-hand side. It shares the factorisation."""
+        twin = copy.copy(self)
+        twin.e = np.ldexp(e, self.exponents)
+        return twin
 
     def spread(self, on_free: Array) -> Array:
         """The vector with these free entries, and zeros for the fixed ones."""
@@ -87,6 +110,31 @@ class Plane:
     def residual(self, x: Twofold, homogeneous: bool = False) -> Twofold:
         return product(self.E, x, exact(-self.e * (not homogeneous)))
 
+    def miss(self, x: Array) -> Array:
+        """Ex - e, rounded once."""
+        return self.residual(exact(x)).high
+
+    def _shortest(self, residual: Array) -> Array:
+        """The shortest step that changes Ex by this much."""
+        fixed = residual[self.fixing] / self.pivots
+        scaled = self.rows.shortest(residual[self.others] - self.coupling @ fixed)
+        step = self.spread(self.units * scaled)
+        step[self.fixed] = fixed
+        return step
+
+    def rounded_nearest(self, x: Array) -> tuple[Array, float]:
+        """`nearest` in working precision, and about how far that is off the plane, in `units`."""
+        off = length = 0.0
+        for _ in range(ROUNDED_REFINEMENTS):
+            if not (residual := self.miss(x)).any():
+                return x, 0.0
+            step = self._shortest(residual)
+            x = x - step
+            length, off = (float(np.linalg.norm(v[self.free] / self.units)) for v in (x, step))
+            if (off := off * (self.rows.leak + EPS / self.rows.separation)) <= EPS * length:
+                break
+        return x, off + EPS * length
+
     def nearest(self, x: Twofold, homogeneous: bool = False) -> Twofold:
         """The nearest point of the plane, by iterative refinement; or direction, if homogeneous."""
         before = math.inf
@@ -94,10 +142,7 @@ class Plane:
             residual = self.residual(x, homogeneous)
             if (abs(residual.high) <= EPS * EPS * residual.terms).all():
                 break
-            fixed = residual.high[self.fixing] / self.pivots
-            scaled = self.rows.shortest(residual.high[self.others] - self.coupling @ fixed)
-            step = self.spread(self.units * scaled)
-            step[self.fixed] = fixed
+            step = self._shortest(residual.high)
             x, size = x.plus(exact(-step)), float(abs(step).max())
             if not EPS * EPS * abs(x.high).max() < size < before / 2:
                 break
@@ -106,7 +151,7 @@ class Plane:
 
     @cached_property
     def _column_sizes(self) -> Array:
-        """Of E on the free variables, in `units` and with even rows; 1 for an empty one."""
+        """E's column sizes on the free variables, in `units` and with even rows; 1 if empty."""
         if 0 in self.on_free.shape:
             return np.ones(len(self.free))
         E = _with_even_rows(sp.csr_array(self.on_free) @ sp.diags_array(self.units))[0]
@@ -115,7 +160,7 @@ class Plane:
 
     @property
     def resolution(self) -> float:
-        """Of a vector in the plane, in twice the precision: an entry that is taken for noise.
+        """The share of a vector in the plane, in twice the precision, that is taken for noise.
 
         Beside a small column, the other variables of its rows are small in truth.
         """
@@ -130,7 +175,7 @@ class Plane:
         return d._replace(terms=abs(d.high))
 
     def even_units(self) -> Array | None:
-        """Those in which the columns of E are of one size, if they are far from that in `units`."""
+        """Units that give the columns of E one size, if they are far from that in `units`."""
         if self._column_sizes.min(initial=1) * UNEVEN_COLUMNS > 1:
             return None
         exponents = np.frexp(self._column_sizes)[1].clip(-LARGEST_EXPONENT, 0)

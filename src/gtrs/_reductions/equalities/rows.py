@@ -12,10 +12,11 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from gtrs._reductions.equalities.normal_factor import factor_of
 from gtrs._reductions.equalities.twofold import exact, product
 from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array
-from gtrs_ext._factor.superlu import SYMMETRIC, factorised
+from gtrs_ext._factor.superlu import factorised
 from gtrs_ext._gate.gate import CANCELLED, EPS, ROUNDING
 
 # A row of length 1 is redundant within this many eps of the others' span, or sqrt(n) if more.
@@ -23,20 +24,21 @@ REDUNDANT = 16
 # Under this distance, rounding would tilt the computed span by more than the data's own errors.
 WELL_SEPARATED = 1 / 16
 BARELY_SEPARATED = 2.0**-44  # and under this one, refinement would converge slowly
-LEAST_TERMS = 2.0**-40  # of the largest entry: rows may miss by more than elimination flushes away
-LARGEST_EXPONENT = 100  # of a unit
+# This share of the largest entry is added to a row's terms, to cover what elimination flushes to 0.
+LEAST_TERMS = 2.0**-40
+LARGEST_EXPONENT = 100  # a variable's unit is at most 2 to this power
 LEAST_DIVISOR = 1e-300  # whose reciprocal is safely finite
-DENSE_COPIES = 5  # of E, at the peak of its factorisation
-NOISE_LEVELS = (2.0**-48, 2.0**-36, 2.0**-24)  # of its largest weight: each is tried
+DENSE_COPIES = 5  # factorising E holds this many copies of it at the peak
+NOISE_LEVELS = (2.0**-48, 2.0**-36, 2.0**-24)  # weights under each times the largest are tried as 0
 
 # Added to the diagonal of EE', to pass redundant rows. It is over the rounding of a pivot.
 RIDGE = 2.0**-44
 # In [a I, E'; E, -RIDGE I] the ridge is a times smaller, so that it hides far fewer rows.
 AUGMENTED_WEIGHT = 2.0**-30
-MOST_PASSES = 4  # of refinement in a projection
+MOST_PASSES = 4  # the limit on passes of refinement in a projection
 SETTLED = 4 * EPS  # the residual of a projection, relative to its terms, that ends them
 LONG_COLUMNS = 64  # the multiplications in EE' for each entry of E, from which it is not formed
-BYTES_PER_ENTRY = 200  # of E, for its copies and a factor that fills moderately
+BYTES_PER_ENTRY = 200  # per nonzero of E, for its copies and a factor that fills moderately
 
 
 def _inverse_transposed(R: Array) -> Array:
@@ -45,6 +47,13 @@ def _inverse_transposed(R: Array) -> Array:
 
 def _reciprocal(sizes: Array) -> Array:
     return 1 / np.where(sizes > LEAST_DIVISOR, sizes, 1.0)
+
+
+def over_rows(operation: np.ufunc, entries: Array, indptr: Any) -> Array:
+    """The sum or maximum of the entries in each row of a CSR array; 0 for an empty one."""
+    result, used = np.zeros(len(indptr) - 1), np.flatnonzero(np.diff(indptr))
+    result[used] = operation.reduceat(entries, indptr[used])
+    return result
 
 
 def _dependence(E: Any, w: Array) -> Array | None:
@@ -62,7 +71,7 @@ def _dependence(E: Any, w: Array) -> Array | None:
 class DenseRows:
     """Q = T E[kept] diag(units) has orthonormal rows that span those of E diag(units)."""
 
-    is_accurate, coarseness = True, 1.0
+    is_accurate, coarseness, leak = True, 1.0, 0.0
 
     def __init__(self, E: Array, units: Array) -> None:
         require_memory(DENSE_COPIES * 8 * E.size, f"A_eq, as a dense matrix of shape {E.shape},")
@@ -91,7 +100,7 @@ class DenseRows:
         self.kept, self.dropped = order[:rank], order[rank:]
         self.separation = float(distances.min(initial=1))
         T = _inverse_transposed(R[:rank, :rank]) if rank else np.zeros((0, 0))
-        self.mixtures = abs(R[:rank, rank:].T @ T)  # of the kept rows, in each dropped one
+        self.mixtures = abs(R[:rank, rank:].T @ T)  # each dropped row's weights on the kept ones
         self.T = T * self.scale[self.kept]
         if self.separation >= WELL_SEPARATED:
             self.Q = T @ F[self.kept]
@@ -111,12 +120,17 @@ class DenseRows:
         """The part of s that lies in the span of the rows."""
         return np.asarray((self.Q @ s) @ self.Q)
 
+    def remove_normal(self, s: Array) -> None:
+        """Remove the normal part of s in place. This one pass leaves the share `leak` of it."""
+        if len(self.Q):
+            la.blas.dgemv(-1.0, self.Q.T, self.Q @ s, 1.0, s, overwrite_y=True)
+
     def shortest(self, residual: Array) -> Array:
         """The shortest s for which E diag(units) s is the residual."""
         return np.asarray((self.T @ residual[self.kept]) @ self.Q)
 
     def coefficients(self, s: Array) -> Array:
-        """Those of the rows of E diag(units) in `normal(s)`."""
+        """The coefficients of the rows of E diag(units) in `normal(s)`."""
         result = np.zeros(len(self.E))
         result[self.kept] = (self.Q @ s) @ self.T
         return result
@@ -148,45 +162,47 @@ class SparseRows:
 
     separation = math.sqrt(RIDGE)
 
-    def __init__(self, E: Any, units: Array) -> None:
+    def __init__(self, E: Any, units: Array, seconds: float = math.inf) -> None:
         require_memory(BYTES_PER_ENTRY * E.nnz, f"A_eq, with {E.nnz} nonzeros,")
-        self.units, F = units, E @ sp.diags_array(units)
-        scale = _reciprocal(abs(F).max(axis=1).toarray().ravel())
-        F = sp.diags_array(scale) @ F
-        lengths = _reciprocal(np.sqrt((F * F).sum(axis=1)))
-        self.scale, self.F = scale * lengths, sp.csr_array(sp.diags_array(lengths) @ F)
+        counts, entries = np.diff(E.indptr), E.data * units[E.indices]
+        scale = _reciprocal(over_rows(np.maximum, abs(entries), E.indptr))
+        entries *= np.repeat(scale, counts)
+        lengths = _reciprocal(np.sqrt(over_rows(np.add, entries * entries, E.indptr)))
+        entries *= np.repeat(lengths, counts)
+        self.units, self.scale = units, scale * lengths
+        self.F = sp.csr_array((entries, E.indices, E.indptr), E.shape)
         self.transposed = self.F.T.tocsr()
         for is_augmented in (True,) if has_long_columns(self.F) else (False, True):
             self.is_augmented = is_augmented
-            self._factorise()
+            self._factorise(seconds)
             self._calibrate()
             if self.is_accurate:
                 break
 
-    def _factorise(self) -> None:
+    def _factorise(self, seconds: float) -> None:
         F, (m, n) = self.F, self.F.shape
-        ridge = RIDGE * sp.eye_array(m)
+        ridge = RIDGE * sp.eye_array(m, format="csr")
+        factor: Any
         if self.is_augmented:
             blocks: Any = [[AUGMENTED_WEIGHT * sp.eye_array(n), self.transposed], [F, -ridge]]
             factor = factorised(sp.block_array(blocks, format="csc"), "COLAMD")
         else:
-            factor = factorised(
-                sp.csc_array(F @ self.transposed + ridge), "MMD_AT_PLUS_A", **SYMMETRIC
-            )
+            factor = factor_of(F @ self.transposed + ridge, seconds)
         assert factor is not None  # the ridge is over the rounding of a pivot
         self.factor = factor
 
     def _calibrate(self) -> None:
         """Find the passes that a projection needs, and its noise, on a random vector."""
         s = np.random.default_rng(0).uniform(-1, 1, len(self.units))
-        settled = SETTLED * abs(self.F).sum(axis=1)
-        self.passes, self.is_accurate = 0, False
+        settled = SETTLED * over_rows(np.add, abs(self.F.data), self.F.indptr)
+        self.passes, self.is_accurate, step = 0, False, self._solve(self.F @ s)[0]
         while self.passes < MOST_PASSES and not self.is_accurate:
-            s = s - self._solve(self.F @ s)[0]
-            self.passes += 1
-            self.is_accurate = bool((abs(self.F @ s) <= settled).all())
-        noise = float(abs(self._solve(self.F @ s)[0]).max())
-        self.coarseness = max(1.0, noise / (REDUNDANT * EPS))
+            s, self.passes = s - step, self.passes + 1
+            self.is_accurate = bool((abs(residual := self.F @ s) <= settled).all())
+            step = self._solve(residual)[0]
+            if self.passes == 1:  # s has a part of about 1 along the direction that leaks most
+                self.leak = float(np.linalg.norm(step))
+        self.coarseness = max(1.0, float(abs(step).max()) / (REDUNDANT * EPS))
 
     def _solve(self, residual: Array) -> tuple[Array, Array]:
         """(F'w, w) for w = (FF')^-1 residual, with the ridge."""
@@ -206,6 +222,9 @@ class SparseRows:
 
     def normal(self, s: Array) -> Array:
         return self._project(s)[0]
+
+    def remove_normal(self, s: Array) -> None:
+        s -= self._solve(self.F @ s)[0]
 
     def shortest(self, residual: Array) -> Array:
         return self._solve(self.scale * residual)[0]
@@ -235,7 +254,7 @@ def has_long_columns(E: Any) -> bool:
 
 
 def dense_rows(E: Array, units: Array) -> DenseRows:
-    """In these units, unless rows that they hardly tell apart differ in E's small columns."""
+    """Factorise in these units, unless barely separated rows differ in E's small columns."""
     rows = DenseRows(E, units)
     if len(rows.kept) == min(E.shape) and rows.separation > BARELY_SEPARATED:
         return rows
