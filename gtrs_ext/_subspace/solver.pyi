@@ -10,6 +10,8 @@ from gtrs_ext._matrix.matrix import Matrix
 
 @final
 class SubspaceSolver:
+    @property
+    def has_yielded(self) -> bool: ...
     def __new__(cls, q0: Form, q1: Form, has_fallback: bool = ...) -> Self: ...
     def take_vectors(self, q0: Form, q1: Form) -> None: ...
     def solve(
@@ -22,4 +24,5 @@ class SubspaceSolver:
         make_preconditioner: Callable[[float], Matrix] | None = ...,
         gives_way: bool = ...,
         patience: int = ...,
+        rival: float = ...,
     ) -> None: ...
