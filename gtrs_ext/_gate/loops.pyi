@@ -9,6 +9,8 @@ from gtrs_ext._matrix.form import Form
 
 _Array = NDArray[np.float64]
 
+def first_empty_interval(low: _Array, high: _Array, size: float) -> int | None: ...
+
 class Sides:
     m: int
     n: int

@@ -45,6 +45,17 @@ cdef double least_between(double slope, double curvature, double low, double hig
     return min(parabola(slope, curvature, low), parabola(slope, curvature, high))
 
 
+def first_empty_interval(low, high, double size):
+    """The first i for which no number of at most this size lies from low[i] to high[i]; or None."""
+    cdef Py_ssize_t n = len(low), i
+    cdef const double* lows = entries(low)
+    cdef const double* highs = vector_entries(high, n)
+    for i in range(n):
+        if not (lows[i] <= highs[i] and lows[i] <= size and -size <= highs[i]):
+            return i
+    return None
+
+
 cdef class Sides:
     """low <= (x, Cx) <= high. The n bounds and the m rows are numbered together, in that order.
 

@@ -28,6 +28,12 @@ SHORTER = 0.9  # of the longest gradient step that the curvature allows, the nex
 FACE_RTOL = 1e-12  # tight, since multipliers have only half of the digits of the value
 
 
+def is_compiled(run: Run, size: int) -> bool:
+    """Whether a face of the box with so many free variables goes straight to the dense engine."""
+    has_entries = isinstance(run.problem.q0.A, Explicit) and isinstance(run.problem.q1.A, Explicit)
+    return has_entries and size <= AUTO_DENSE_SIZE and run.options.method in ("auto", "dense")
+
+
 def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterate | None:
     """The global minimiser on a face with its multipliers, or None. `x` is a guess."""
     q0, q1, lb, ub, sides = run.problem
@@ -36,8 +42,7 @@ def solve_on(run: Run, face: Array, x: Array, rtol: float = FACE_RTOL) -> Iterat
     if len(rows) > MOST_ROWS or len(rows) >= len(free):
         return None
     origin, plane, y = ends[:n], None, np.zeros(len(face))
-    is_small = len(free) <= AUTO_DENSE_SIZE and run.options.method in ("auto", "dense")
-    if is_small and not len(rows) and isinstance(q0.A, Explicit) and isinstance(q1.A, Explicit):
+    if not len(rows) and is_compiled(run, len(free)):
         run.method, run.route[1:] = "dense", ["dense"]
         gamma = solve_face(q0.form, q1.form, lb, ub, free, origin, rtol, run.control)
         return None if gamma is None else Iterate(origin, gamma, y)

@@ -16,7 +16,7 @@ from gtrs._inequalities.duality import (
     structural_bound,
     witness_from,
 )
-from gtrs._inequalities.faces import FACE_RTOL, is_usable, pivot, solve_on
+from gtrs._inequalities.faces import FACE_RTOL, is_compiled, is_usable, pivot, solve_on
 from gtrs._inequalities.function import Function
 from gtrs._inequalities.interior import follow_path
 from gtrs._inequalities.multipliers import COLD, LOCAL, WARM, Descent, Event, Pace
@@ -97,6 +97,25 @@ class Search:
             if math.isfinite(gap):
                 self._raise_bound(solved_bound(self.run, at, fun - gap, gap))
 
+    def _pivot(self, face: Array, at: Iterate) -> tuple[Iterate, bool]:
+        """`pivot`, with a proof if it finds the last face."""
+        at, is_last = pivot(self.run, face, at)
+        if is_last and self.run.offer(at, True):
+            self._prove(at)
+        return at, is_last
+
+    def _solves_in_small_box(self) -> bool:
+        """Where a bound binds, a proved solve without any would cost more than all the faces."""
+        run, sides = self.run, self.problem.sides
+        if sides.m or not (is_compiled(run, sides.n) and self.problem.is_plainly_convex):
+            return False
+        if not (run.options.preconditioner is run.options.make_preconditioner is None):
+            return False  # that solve checks them
+        face = np.zeros(sides.n)
+        if (at := solve_on(run, face, face)) is None or sides.contains(at.x):
+            return False
+        return self._pivot(face, at)[1] and self.is_decided()
+
     def _first_face(self, last: Iterate | None) -> tuple[Array, Iterate | None]:
         """The face of an earlier answer, or else that of the equalities; with its minimiser."""
         run, (_, _, lb, ub, sides) = self.run, self.problem
@@ -140,15 +159,16 @@ class Search:
             self._solve_on_extreme()
             if self.is_decided():
                 return None
+        if last is None and self._solves_in_small_box():
+            return None
         face, at = self._first_face(last)
-        start, is_last = problem.origin() if x0 is None else problem.start(x0), False
-        if at is not None:
-            start, is_last = pivot(run, face, at)
-        clipped = start._replace(x=problem.sides.clip(start.x))
-        if is_last and run.offer(clipped, True):
-            self._prove(clipped)
+        if at is None:
+            start, is_last = problem.origin() if x0 is None else problem.start(x0), False
+        else:
+            start, is_last = self._pivot(face, at)
         if self.is_decided():
             return None
+        clipped = start._replace(x=problem.sides.clip(start.x))
         near = clipped if is_last else follow_path(self.descent, start)
         start = near or problem.start(clipped.x, start.gamma)
         if near is None:

@@ -284,6 +284,8 @@ class Quadratic(metaclass=PublicClass):
     def __add__(self, other: Quadratic | float) -> Quadratic:
         if isinstance(other, Quadratic):
             return Quadratic._of(self._definition.plus(other._definition))
+        if type(other) is int and not other:  # with which `sum` begins
+            return self
         if not _is_number(other):
             return NotImplemented
         return self + Quadratic(None, None, as_finite(other, "a number added to a Quadratic"))

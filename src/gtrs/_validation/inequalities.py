@@ -10,6 +10,7 @@ import numpy as np
 from gtrs._validation.matrices import own_matrix
 from gtrs._validation.numbers import Array, as_double, holds_complex, is_sparse
 from gtrs._validation.vectors import as_vector
+from gtrs_ext._gate.loops import first_empty_interval
 from gtrs_ext._matrix.intake import LARGEST_ENTRY
 
 
@@ -124,9 +125,7 @@ def as_inequalities(
         )
     ends = _ends(bounds, n) if has_bounds else (None, None)
     low, high = _end(ends[0], -math.inf, n), _end(ends[1], math.inf, n)
-    is_sound = np.maximum(low, -LARGEST_ENTRY) <= np.minimum(high, LARGEST_ENTRY)
-    if not is_sound.all():
-        i = int(is_sound.argmin())
+    if (i := first_empty_interval(low, high, LARGEST_ENTRY)) is not None:
         if math.isnan(low[i]) or math.isnan(high[i]):
             raise ValueError("bounds holds NaN. For no bound, pass None or an infinity.")
         fault = "are crossed" if low[i] > high[i] else "leave no finite value"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -67,8 +66,8 @@ def _canonical_copy(A: Any) -> Any:
         return None
     if not (A.data.dtype == float and A.indices.dtype == A.indptr.dtype in INDEX_TYPES):
         return None
-    twin = copy.copy(A)
-    twin.data, twin.indices, twin.indptr = (array.copy() for array in arrays)
+    twin = sp.csr_array.__new__(sp.csr_array)
+    vars(twin).update(vars(A), data=A.data.copy(), indices=A.indices.copy(), indptr=A.indptr.copy())
     return twin if is_canonical(*A.shape, twin.data, twin.indices, twin.indptr) else None
 
 
