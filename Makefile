@@ -10,7 +10,7 @@ PETSC_PYTHON ?= $(BIN)/python
 # exact judge. Under an emulator the whole suite, TESTS=tests, takes far longer.
 TESTS ?= $(addprefix tests/kernels/test_,$(addsuffix .py,fma twofold posed small)) \
 	$(addprefix tests/api/test_,$(addsuffix .py,threads memory trs)) \
-	$(addprefix tests/engines/test_,$(addsuffix .py,banded false_claims differential))
+	$(addprefix tests/engines/test_,$(addsuffix .py,banded false_claims differential small_routes))
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard gtrs_ext/*.pyx gtrs_ext/*.pxd gtrs_ext/*/*.pyx gtrs_ext/*/*.pxd)
