@@ -1,4 +1,4 @@
-"""A Cholesky factorisation by LAPACK, as a band with a dense border.
+"""A Cholesky factorisation, as a band with a dense border.
 
     [B  C]   [L    ] [L'  W]
     [C' E] = [W'  K] [    K'],   B = LL',  W = L^-1 C,  E - W'W = KK'.
