@@ -11,6 +11,8 @@ from scipy.sparse.linalg import spsolve
 from support.structured_problems import braking, differences, membrane
 
 import gtrs
+from gtrs import _driver
+from gtrs._engines.augmented import engine, inertia
 from gtrs_ext._factor import superlu
 
 Quadratic, norm = gtrs.Quadratic, gtrs.Quadratic.squared_norm
@@ -159,3 +161,28 @@ def test_a_factor_is_freed_on_the_thread_that_made_it(monkeypatch):
         assert not freed
         pool.submit(lambda: held.append(superlu.factorised(A, "NATURAL"))).result()
         assert freed == [maker]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_table_whose_margins_disagree_by_their_rounding(seed):
+    """The planted table is stationary, with a multiplier for each margin."""
+    rng, (a, b) = np.random.default_rng(seed), (200, 11)
+    x = rng.lognormal(10, 4, a * b)
+    by_row, by_column = sp.kron(sp.eye_array(a), np.ones((1, b))), sp.hstack([sp.eye_array(b)] * a)
+    E = sp.csr_array(sp.vstack([by_row, by_column]))
+    sizes = E @ x
+    prior = x + x * x * (E.T @ (0.01 * rng.normal(size=a + b) / np.r_[sizes[:a], [x.max()] * b]))
+    q0 = norm(y=prior, weight=x**-2)
+    result = gtrs.solve(q0, norm(y=x), ub=x @ x, A_eq=E, b_eq=sizes)
+    assert_minimum(result, q0(x), rtol=1e-6)
+
+
+def test_the_lowest_mode_on_a_plane_is_proved_where_the_count_is_unstable(monkeypatch):
+    count = inertia._count
+    monkeypatch.setattr(inertia, "_count", lambda B, F: np.inf if F.shape[0] else count(B, F))
+    monkeypatch.setitem(_driver.ROUTES, "equalities", (_driver.AUGMENTED,))
+    monkeypatch.setattr(engine.Run, "_seek_negative_curvature", lambda *_: None)
+    n = 400
+    rows = {"A_eq": np.ones(n), "b_eq": [0]}
+    result = gtrs.solve(norm(differences(n, 1)), norm(), lb=1, ub=1, **rows)
+    assert_minimum(result, (2 * np.sin(np.pi / (2 * n))) ** 2)

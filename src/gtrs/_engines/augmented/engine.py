@@ -58,6 +58,7 @@ class Run:
         self.lb, self.ub, self.control = request.lb, request.ub, request.control
         self.terms, self.q0 = request.problem.keep(Terms), request.problem.q0
         sizes0, sizes1 = (np.log(s[s > 0]) for s in (q.posed.sizes for q in self.terms.functions))
+        self.has_sought = False  # a negative curvature
         self.is_hidden = False  # the proof lacks only curvatures under the rounding of a product
         self.balance = math.exp(sizes0.mean() - sizes1.mean()) if len(sizes0) * len(sizes1) else 1.0
         is_one_sided = math.isfinite(self.ub) and self.lb == -math.inf
@@ -113,8 +114,7 @@ class Run:
         if not self.terms.is_convex(weights):
             inertia = Inertia(search.combination)
             if (near_zero := inertia.negative(-MARGIN)) and inertia.negative(MARGIN):
-                self._seek_negative_curvature(weights)
-                return Proof(math.inf, False)
+                return self._prove_without_count(weights)
             # One eigenvalue within the margin is that of the search's own vector. Of several, the
             # search may have missed the lowest, and squares must not hide that in their rounding.
             if near_zero > 1 and len(search.combination.signs):
@@ -123,11 +123,21 @@ class Run:
         if proof.fall == math.inf and search.ridge > LEAST_RIDGE:
             self._lower_ridge(weights)
         elif doubt > allowed > proof.fall:
-            finer = self._doubt_without_squares(weights)
+            finer = self._doubt_by_deflation(weights)
             doubt, self.is_hidden = min(doubt, finer), finer == math.inf
         return proof._replace(fall=proof.fall + doubt)
 
-    def _doubt_without_squares(self, weights: tuple[float, float]) -> float:
+    def _prove_without_count(self, weights: tuple[float, float]) -> Proof:
+        """The count shows a negative eigenvalue, or is unstable, as it is if none can be found."""
+        if self.has_sought and (doubt := self._doubt_by_deflation(weights)) < math.inf:
+            self.search.factorise(weights)
+            proof = self._fall()
+            return proof._replace(fall=proof.fall + doubt)
+        self.has_sought = True
+        self._seek_negative_curvature(weights)
+        return Proof(math.inf, False)
+
+    def _doubt_by_deflation(self, weights: tuple[float, float]) -> float:
         """What a curvature that the count could not see may take from the Lagrangian."""
         search = self.search
         if not (weights[0] and self.terms.is_convex((1.0, 0.0)) and search.lowest.any()):
@@ -169,6 +179,8 @@ class Run:
         allowed = max(tolerated_gap(self.control, self.q0, at0.value), at0.allowance)
         proof, bound = Proof(0.0, True), least
         if not at0.value - least <= allowed:
+            if abs(2 * search.nu @ search.miss(search.x)) > allowed / 2:
+                search.cancel_miss()
             proof = self._prove((1.0, gamma), allowed)
             bound = at0.value + self._offset(gamma) - proof.fall
         if not abs(at0.value - bound) <= allowed + self._cost(gamma):

@@ -120,6 +120,18 @@ class Search:
             self.nu = self.nu - change
         return self.slope(self.at, self.nu), step
 
+    def cancel_miss(self) -> None:
+        """Choose, among the multipliers of redundant rows, those on which x's miss has no effect.
+
+        Rounding in e leaves a miss along a dependence, which a solve magnifies above all else. Any
+        other change of `nu` is undone when `newton` refits it.
+        """
+        if self.projector is not None:
+            miss = self.miss(self.x)
+            dependence = self.projector.solve(0 * self.x, miss)[1]
+            if effect := float(dependence @ miss):
+                self.nu = self.nu - self.nu @ miss / effect * dependence
+
     def minimise(self) -> None:
         """Move to the minimiser of a convex Lagrangian, which may lie far from the origin."""
         previous = math.inf

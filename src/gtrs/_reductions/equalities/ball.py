@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +103,7 @@ class Run:
         self.norm, self.ball_terms = sizes[ball.index], sizes[1 - ball.index] / self.frame.weight
         room = min(STORE_BYTES, STORE_SHARE * memory_limit()) / (8 * self.A.n)
         self.most_steps = min(MOST_STEPS, int(room))
+        self.known_floor = cache(partial(self.frame.floor, self.A))
         self.latest: Iterate | None = None
         self.test: PlaneLanczos | None = None
         self.exposed = math.inf  # the least curvature that a test has found
@@ -171,7 +173,7 @@ class Run:
 
     def _known_curvature(self, at: Iterate) -> float:
         sign = 1 if at.of_A > 0 else -1
-        floor = max(self.frame.floor(self.A, sign), self.geometry.floors.get(sign, (-math.inf,))[0])
+        floor = max(self.known_floor(sign), self.geometry.floors.get(sign, (-math.inf,))[0])
         return at.of_I + (abs(at.of_A) * floor if at.of_A else 0.0) - self._error(at)
 
     def _wanted_curvature(self, at: Iterate) -> tuple[float, float]:
