@@ -18,7 +18,7 @@ from gtrs_ext._matrix.intake import (
     from_diagonal,
     largest_entry,
 )
-from gtrs_ext._matrix.maps import ExplicitMap
+from gtrs_ext._matrix.maps import ExplicitMap, embedded_array
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 
 # Work is counted in stored entries of a sparse product.
@@ -30,15 +30,6 @@ SAMPLED_COLUMNS = 64  # from which the size of a sparse M'M is estimated
 class Price(NamedTuple):
     work: float
     entries: float
-
-
-def embedded_array(A: Any) -> Any:
-    """Each entry a + ib in the last two axes becomes the block [[a, -b], [b, a]]."""
-    *leading, m, n = A.shape
-    real = np.empty((*leading, m, 2, n), complex)
-    np.conjugate(A, out=real[..., 0, :])
-    real[..., 1, :].real, real[..., 1, :].imag = A.imag, A.real
-    return real.view(float).reshape(*leading, 2 * m, 2 * n)
 
 
 class ComplexMap(ExplicitMap):
@@ -53,7 +44,8 @@ class ComplexMap(ExplicitMap):
         if weights is not None:
             return embedded_array((self.entries.conj().T * weights[::2]) @ self.entries)
         lower = blas.zherk(1.0, self.entries.T).T
-        whole = lower + lower.conj().T
+        whole = np.conjugate(lower.T, order="C")
+        whole += lower
         np.fill_diagonal(whole, lower.diagonal())
         return embedded_array(whole)
 

@@ -10,7 +10,7 @@ from gtrs_ext._linalg.products cimport (
 )
 from gtrs_ext._linalg.rows cimport scatter_rows
 from gtrs_ext._linalg.slices cimport sliced
-from gtrs_ext._linalg.vectors cimport hash_mantissas, serial
+from gtrs_ext._linalg.vectors cimport entries, hash_mantissas, serial
 from gtrs_ext._matrix.matrix cimport point_layout
 from gtrs_ext._matrix.operators cimport assumed_work, call_in_range
 
@@ -80,6 +80,22 @@ cdef class ExplicitMap(LinearMap):
             self.hashed = hash_mantissas(serial(row_start(&self.layout, self.rows)),
                                          self.layout.data)
         return self.hashed
+
+
+def embedded_array(A):
+    """Each entry a + ib in the last two axes becomes the block [[a, -b], [b, a]]."""
+    *leading, rows, columns = A.shape
+    parts = np.require(A, complex, "CAE").view(float)
+    real = np.empty((*leading, 2 * rows, 2 * columns))
+    cdef const double* source = entries(parts)
+    cdef double* upper = entries(real)
+    cdef Py_ssize_t width = 2 * columns, j, _
+    for _ in range(<Py_ssize_t>parts.size // width if width else 0):
+        for j in range(0, width, 2):
+            upper[j], upper[j + 1] = source[j], 0 - source[j + 1]
+            upper[width + j], upper[width + j + 1] = source[j + 1], source[j]
+        source, upper = source + width, upper + 2 * width
+    return real
 
 
 def is_canonical(Py_ssize_t rows, Py_ssize_t columns, data, indices, indptr):

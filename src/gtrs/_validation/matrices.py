@@ -24,9 +24,9 @@ from gtrs._validation.operators import as_operator, coarseness_of, real_product
 from gtrs._validation.sparse import BYTES_PER_ROW, as_csr
 from gtrs._validation.vectors import as_vector
 from gtrs_ext._linalg.long_rows import measured_copy
-from gtrs_ext._matrix.forming import ComplexMap, embedded_array
+from gtrs_ext._matrix.forming import ComplexMap
 from gtrs_ext._matrix.intake import LARGEST_ENTRY, from_csr, from_dense, is_plain_vector, plain_copy
-from gtrs_ext._matrix.maps import ExplicitMap
+from gtrs_ext._matrix.maps import ExplicitMap, embedded_array
 from gtrs_ext._matrix.matrix import Explicit, Matrix
 from gtrs_ext._matrix.operators import PythonOperator
 
