@@ -14,6 +14,8 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 import gtrs
 
+from .complex_data import complex_beam_shaping
+from .equalities import network_circulation, trajectory_step
 from .loops import LOOPS
 from .measuring import QUICK, ratio, reported, tracked
 from .problems import second_difference
@@ -187,7 +189,7 @@ def regularisation_path(rng):
 
 APPLICATIONS = (
     trend_filter, inpainting, wide_regression, sparse_regression, factor_model, membrane,
-    regularisation_path, *LOOPS,
+    regularisation_path, trajectory_step, network_circulation, complex_beam_shaping, *LOOPS,
 )  # fmt: skip
 
 

@@ -1,6 +1,6 @@
 """Steps with sparse equalities, beside projected Lanczos on SuperLU, which proves nothing.
 
-Both sides start from the same arrays, on one thread.
+applications.py times them.
 """
 
 import numpy as np
@@ -8,34 +8,30 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
-from threadpoolctl import threadpool_limits
 
 import gtrs
 
-from .measuring import QUICK, ratio, reported, tracked
+from .measuring import QUICK
 
 SHRINK = 10 if QUICK else 1
 RESIDUAL = 1e-6  # relative, at which the baseline stops
 
 
-def trajectory(rng):
+def trajectory_step(rng):
     """A step of SQP: indefinite blocks for the stages, which the linearised dynamics tie."""
     stages, states, size = 3000 // SHRINK, 4, 6
     blocks = rng.normal(size=(stages, size, size))
     H = sp.block_diag(blocks @ blocks.transpose(0, 2, 1) / size - 0.5 * np.eye(size))
     dynamics = sp.block_diag(np.eye(states, size) + 0.1 * rng.normal(size=(stages, states, size)))
-    return H, dynamics - sp.kron(sp.eye_array(stages, k=1), np.eye(states, size))
+    return steps(rng, H, dynamics - sp.kron(sp.eye_array(stages, k=1), np.eye(states, size)))
 
 
-def circulation(rng):
+def network_circulation(rng):
     """A change of the flows on a grid that keeps every node balanced."""
     side = 150 // SHRINK
     line = sp.diags_array([-1.0, 1], offsets=[0, 1], shape=(side - 1, side))
     G = sp.vstack([sp.kron(line, sp.eye_array(side)), sp.kron(sp.eye_array(side), line)])
-    return sp.diags_array(rng.lognormal(0, 1, G.shape[0]) - 0.5), sp.csr_array(G.T)[1:]
-
-
-PROBLEMS = {build.__name__: build for build in (trajectory, circulation)}
+    return steps(rng, sp.diags_array(rng.lognormal(0, 1, G.shape[0]) - 0.5), sp.csr_array(G.T)[1:])
 
 
 def on_sphere(values, slopes, radius):
@@ -63,21 +59,12 @@ def projected_lanczos(H, g, radius, E):
         w -= alpha[-1] * v
 
 
-class SparseEqualities:
-    params = reported(list(PROBLEMS))
-    param_names = ("problem",)
+def steps(rng, H, E):
+    H, E, g = sp.csr_array(H), sp.csr_array(E), rng.normal(size=H.shape[0])
+    radius = la.norm(g) / 2
 
-    @tracked("times projected Lanczos")
-    def track_ratio(self, problem):
-        rng = np.random.default_rng(0)
-        H, E = map(sp.csr_array, PROBLEMS[problem](rng))
-        g = rng.normal(size=H.shape[0])
-        radius = la.norm(g) / 2
+    def baseline():
+        x = projected_lanczos(H, g, radius, E)
+        return g @ x + x @ (H @ x) / 2
 
-        def ours():
-            return gtrs.solve_trs(H, g, radius, A_eq=E, b_eq=np.zeros(E.shape[0]), workers=1)
-
-        with threadpool_limits(1):
-            result, x = ours(), projected_lanczos(H, g, radius, E)
-            assert result.success and np.isclose(result.fun, g @ x + x @ (H @ x) / 2, rtol=1e-8)
-            return ratio(ours, lambda: projected_lanczos(H, g, radius, E))
+    return lambda: gtrs.solve_trs(H, g, radius, A_eq=E, b_eq=np.zeros(E.shape[0])).fun, baseline
