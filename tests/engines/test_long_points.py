@@ -78,3 +78,12 @@ def test_a_kernel_of_low_rank_is_not_first_solved_in_expanded_form(monkeypatch):
     result = gtrs.solve(norm(K, y), Quadratic(K), ub=w @ w, method="dense")
     assert result.status == "optimal"
     assert result.fun == pytest.approx(la.norm(F @ w - y) ** 2, rel=1e-9)
+
+
+def test_smoothing_at_an_offset_whose_last_bit_shows_in_the_roughness():
+    """Differences do not see the offset, so the problem without it has the same optimum."""
+    rng, n = np.random.default_rng(0), 100
+    signal, D = 1e-3 * np.sin(np.linspace(0, 9, n)), np.diff(np.eye(n), 3, axis=0)
+    y, bound = 1.7e9 + signal + 1e-3 * rng.normal(size=n), la.norm(D @ signal) ** 2
+    far, near = (gtrs.solve(norm(y=y - offset), norm(D), ub=bound) for offset in (0, 1.7e9))
+    assert far.status == "optimal" and far.fun == pytest.approx(near.fun, rel=0.02)

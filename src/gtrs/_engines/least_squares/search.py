@@ -334,12 +334,17 @@ class Search:
             return step if self.is_ray(ray) else problem.without_rounding(step)
         return problem.without_rounding(step) if problem.is_long(step) else step
 
-    def _stepped(self, at1: PosedValue, step: Array, gamma: float) -> Array:
-        """The next point. Where rounding it shows in the digits of a misfit, that takes care."""
-        is_blurred = self.q1.sign and at1.allowance > BLURRED * at1.misfit * at1.misfit > 0
-        if not (is_blurred and 0 < abs(gamma) < math.inf and isinstance(self.space, Subspace)):
-            return np.asarray(at1.x + step)
-        return rounded_sum(at1.x, step, np.vstack([self.q0.rows, abs(gamma) ** 0.5 * self.q1.rows]))
+    def _rounded_with_care(self, problem: StepProblem, step: Step, x: Array) -> Outcome | None:
+        """In place of x, if rounding that has taken a misfit visibly over its bound."""
+        at1, gamma = self.q1.at(x), step.multiplier
+        violation = max(at1.excess(self.constraint.ub), -at1.excess(self.constraint.lb))
+        is_blurred = self.q1.sign and violation > BLURRED * at1.misfit * at1.misfit > 0
+        if step.z is None or not (is_blurred and gamma and isinstance(self.space, Subspace)):
+            return None
+        rows = np.vstack([self.q0.rows, abs(gamma) ** 0.5 * self.q1.rows])
+        x = rounded_sum(problem.at[0].x, problem.chart.step(step.z), rows)
+        is_nearer = self.q1.at(x).above(at1) * gamma < 0 and self.constraint.holds(x)
+        return self._bounded(problem, step, self.q0.at(x)) if is_nearer else None
 
     def _rounds(self, weight: float, start: Array | None = None) -> Outcome:
         """From a guess at the size of the multiplier, and from the origin unless told otherwise."""
@@ -353,13 +358,14 @@ class Search:
             if (step := self._solve(problem)) is None:
                 break
             kind, z, gamma = step.kind, step.z, step.multiplier
-            x = x if z is None else self._stepped(at1, chart.step(z), gamma)
+            x = x if z is None else x + chart.step(z)
             if kind == Kind.CURVE and kept is None:
                 return falling(x, None if step.direction is None else chart.step(step.direction))
             is_feasible = self._note(moved := self.q0.at(x))
             gamma = math.inf if kind == Kind.EMPTY else gamma
             if math.isnan(gamma) or chart.resolves(gamma):
                 outcome = self._bounded(problem, step, moved) if is_feasible else None
+                outcome = outcome and (self._rounded_with_care(problem, step, x) or outcome)
                 stalls += not step.is_minimum
                 if outcome and kept and outcome.other_x is None:  # it is far for so short a step
                     outcome = outcome._replace(other_x=kept.other_x)
