@@ -165,6 +165,16 @@ def test_a_ball_that_touches_the_polyhedron_has_no_multiplier():
     assert r.success and np.allclose(r.x, [1, 0, 0]) and r.multiplier == INF
 
 
+def test_a_feasible_set_that_is_only_the_origin_is_proved():
+    """Every allowance is 0 there, so that a huge multiplier looks harmless."""
+    q0, q1 = Quadratic([[17, -6], [-6, 5]], [2, -2]), Quadratic([[1, 2], [2, 5]], [-1, 0])
+    r = gtrs.solve(q0, q1, bounds=(None, [0, 1]))
+    assert r.success and not r.x.any() and r.multiplier == INF
+    q0, q1 = Quadratic([[9, -6], [-6, 13]], [1, -2]), Quadratic(np.diag([0, 4]), [0, 0])
+    r = gtrs.solve(q0, q1, bounds=(np.array([0, -2]), np.array([0, INF])))
+    assert r.success and not r.x.any() and r.multiplier == INF
+
+
 @pytest.mark.parametrize("A0", [None, np.diag([0.0, 0, -1])], ids=["flat", "concave"])
 def test_an_unbounded_problem_gets_a_ray_inside_its_cone(A0):
     q0, G = Quadratic(A0, [-1.0, 3, 0]), np.array([[1.0, -1, -1]])

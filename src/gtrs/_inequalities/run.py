@@ -68,10 +68,13 @@ class Run(Progress):
         q0 = self.problem.q0
         if not (self.problem.is_feasible(at.x) and math.isfinite(fun := q0.at(at.x)[0])):
             return False
-        # A later stationary point has the better multipliers, so it wins a tie.
-        if not fun < self.fun and not (
-            is_stationary and fun <= self.fun + max(self.tolerance(fun), q0.allowance(at.x))
-        ):
+        # A stationary point wins a tie, and a later one has the better multipliers.
+        is_kept = fun < self.fun
+        if self.best is not None and (self.best.is_stationary if is_kept else is_stationary):
+            gain = abs(fun - self.fun)
+            if gain <= self.tolerance(fun) or gain <= q0.allowance(at.x):
+                is_kept = is_stationary
+        if not is_kept:
             return False
         if is_stationary and not q0.at(at.x)[1].any():  # any multipliers are then only noise
             at = self.problem.start(at.x)
@@ -95,7 +98,7 @@ class Run(Progress):
         room = (sides.ends(rates) - values)[rates != 0] / rates[rates != 0]
         steps = [max(room.min(initial=1.0), 0.0)]
         for level in filter(math.isfinite, (problem.lb, problem.ub)):
-            steps += roots(d @ problem.q1.A.times(d), gradient @ d, value - level)
+            steps += roots(float(d @ problem.q1.A.times(d)), float(gradient @ d), value - level)
         for t in {0.0, 1.0, *(t for t in steps if 0 < t <= steps[0])}:
             self.offer(problem.start(sides.clip(anchor + t * d), math.nan), False)
 

@@ -47,6 +47,7 @@ class Search:
         self.run, self.problem, self.whole = run, run.problem, whole
         self.has_sought_witness = False
         self.ray_searches = 0
+        self.judged: tuple[Point | None, float, bool] = None, math.nan, False  # a point and a bound
         self.known: list[Array] = []  # the feasible stationary points that descents have reached
 
     @cached_property
@@ -63,9 +64,10 @@ class Search:
             return run.witness is not None or run.inner_verdict is not None
         if run.is_unbounded or not best.is_stationary:
             return run.is_unbounded
-        return self._is_within_tolerance() or (
-            best.fun - run.bound <= run.allowance(best.at) and is_claimed(run, self._trial())
-        )
+        if self.judged[0] is not best or self.judged[1] != run.bound:
+            is_closed = self._is_within_tolerance() or run.fun - run.bound <= run.allowance(best.at)
+            self.judged = best, run.bound, is_closed and is_claimed(run, self._trial())
+        return self.judged[2]
 
     def _trial(self) -> Control:
         """For asking the gate without ending the run."""
@@ -98,10 +100,12 @@ class Search:
                 self._raise_bound(solved_bound(self.run, at, fun - gap, gap))
 
     def _pivot(self, face: Array, at: Iterate) -> tuple[Iterate, bool]:
-        """`pivot`, with a proof if it finds the last face."""
+        """`pivot`, with a proof if it finds the last face. That face needs no trial at the gate."""
         at, is_last = pivot(self.run, face, at)
         if is_last and self.run.offer(at, True):
             self._prove(at)
+            if self._is_within_tolerance():
+                self.judged = self.run.best, self.run.bound, True
         return at, is_last
 
     def _solves_in_small_box(self) -> bool:
@@ -175,12 +179,13 @@ class Search:
             self._seek_ray()
         if not self.is_decided():
             self._descend(start, COLD if near is None else WARM)
-        # A multiplier that magnifies q1's rounding beyond the tolerance may stand for none.
+        # A multiplier that magnifies q1's rounding beyond the tolerance may stand for none. At
+        # the origin both are 0, which shows nothing.
         best = run.best
         has_multiplier = (
             best is not None
             and best.is_stationary
-            and (multiplied_allowance(problem, best.at) <= run.tolerance(best.fun))
+            and (multiplied_allowance(problem, best.at) < run.tolerance(best.fun))
         )
         if not (has_multiplier or self.is_decided()):
             self._solve_on_extreme()

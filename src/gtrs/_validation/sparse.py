@@ -68,7 +68,8 @@ def _canonical_copy(A: Any) -> Any:
         return None
     twin = sp.csr_array.__new__(sp.csr_array)
     vars(twin).update(vars(A), data=A.data.copy(), indices=A.indices.copy(), indptr=A.indptr.copy())
-    return twin if is_canonical(*A.shape, twin.data, twin.indices, twin.indptr) else None
+    rows, columns = A.shape
+    return twin if is_canonical(rows, columns, twin.data, twin.indices, twin.indptr) else None
 
 
 def as_csr(A: Any, name: str) -> Any:
