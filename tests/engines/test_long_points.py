@@ -73,6 +73,7 @@ def test_a_kernel_of_low_rank_is_not_first_solved_in_expanded_form(monkeypatch):
     """With K = FF', the fit is ridge regression on F."""
     rng = np.random.default_rng(0)
     F, y = rng.normal(size=(140, 6)), rng.normal(size=140)
+    F[0] = 0  # an empty row has no rounding
     K, w = F @ F.T, np.linalg.solve(F.T @ F + 50 * np.eye(6), F.T @ y)
     monkeypatch.setattr(engine, "solve_expanded", None)
     result = gtrs.solve(norm(K, y), Quadratic(K), ub=w @ w, method="dense")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gtrs._engines.least_squares.algebra import is_definite
+from gtrs._engines.least_squares.algebra import is_definite, nonzero
 from gtrs._engines.least_squares.whitening import WEIGHT_RATIO, balancing_weights
 from gtrs_ext._gate.posed import Posed
 
@@ -23,7 +23,8 @@ def is_singular_when_expanded(q0: Posed, q1: Posed) -> bool:
     middle = balancing_weights(np.sqrt(q0.sizes), np.sqrt(q1.sizes))[0]
     first, second = A0.toarray(), A1.toarray()
     for weight in middle, middle * WEIGHT_RATIO, middle / WEIGHT_RATIO:
-        A, errors = first + weight * second, np.diag(q0.margins(A0.n) + weight * q1.margins(A0.n))
+        A = first + weight * second
+        errors = np.diag(nonzero(q0.margins(A0.n) + weight * q1.margins(A0.n)))
         if is_definite(A - errors) or not is_definite(A + errors):
             return False
     return True
