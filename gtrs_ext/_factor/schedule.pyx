@@ -72,7 +72,7 @@ cdef Explicit formed(list matrices, Matrix whole):
     return result
 
 
-cdef double entry_terms(Matrix A, Py_ssize_t i) noexcept:
+cdef inline double entry_terms(Matrix A, Py_ssize_t i) noexcept:
     """The size to which the error of a diagonal entry is relative."""
     cdef double size = fabs(A.diagonal[i])
     return size + (A.coarseness - 1) * (size + (A.radius[i] if A.radius else 0.0))
@@ -241,9 +241,11 @@ cdef class Schedule:
         """Whether the combination is positive definite with this margin. Only if `is_due`."""
         if self.holds(weights) and margin == self.margin:
             return True
+        if margin == AS_IT_IS:
+            return self.attempt(weights, margin, np.zeros(self.pencil.space.n))
         shifts = self.diagonal_terms(weights)
-        if margin == AS_IT_IS or margin == DEFINITE:
-            return self.attempt(weights, margin, shifts * (-least_testable(margin == DEFINITE)))
+        if margin == DEFINITE:
+            return self.attempt(weights, margin, shifts * -least_testable(1))
         if not shifts.all():  # an empty row takes any pivot
             shifts[shifts == 0] = LEAST_SHIFT * self.pencil.norm(weights)
         if margin == SEMIDEFINITE:

@@ -216,7 +216,7 @@ cdef class Basis:
         memset(&job, 0, sizeof(job))
         job.action, job.weights = ADVANCE, self.projection.weights
         job.measure_candidate = measure_candidate
-        # The projection numbers a normalised candidate `held`. Here it is the last column, unscaled.
+        # The projection numbers a normalised candidate `held`. Here it comes last, unscaled.
         memcpy(job.step, self.projection.step, self.held * sizeof(double))
         job.step[self.width] = self.candidate_scale * self.projection.step[self.held]
         self.projection.take_step()

@@ -30,7 +30,7 @@ cdef class Iteration:
     cdef double fixed_gap  # while polishing; else 0
     cdef double gain  # the fall of the Lagrangian in the latest `run`
     cdef double fresh_value, fresh_terms  # of q0 at the last fresh evaluation
-    cdef double lead  # see `factorise_ahead`; it grows with each failure
+    cdef double lead  # the share of |r| / |g1| that `factorise_ahead` adds to gamma
     cdef bint may_run_away  # RUNAWAY has not been reported yet
     cdef double kept_square  # |x|^2 at the latest `keep_iterate`
 

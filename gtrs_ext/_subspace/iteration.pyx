@@ -305,10 +305,12 @@ cdef class Iteration:
             if self.schedule.holds(weights):
                 return False
             if self.schedule.factorise(weights, self.certifier.margin(weights)):
+                if weights.of1 > 2 * self.gamma and self.lead <= LEAD:
+                    self.lead /= LEAD_GROWTH ** 2  # A0 may be definite, and gamma far under this
                 return True
             if self.lead >= LONGEST_LEAD:
                 return False
-            self.lead *= LEAD_GROWTH
+            self.lead = max(LEAD_GROWTH * self.lead, LEAD)
 
     cdef int review_preconditioner(self) except -1:
         cdef Projection projection = self.projection

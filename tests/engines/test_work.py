@@ -45,7 +45,9 @@ def test_slow_convergence_brings_a_factor_forward():
     rng = np.random.default_rng(0)
     values = np.logspace(0, -8, 500) - 2e-8
     H = rotated(values, rng)
-    g, radius, optimum = planted_step(H, 5e-8, la.solve(H + 5e-8 * np.eye(500), rng.normal(size=500)))
+    g, radius, optimum = planted_step(
+        H, 5e-8, la.solve(H + 5e-8 * np.eye(500), rng.normal(size=500))
+    )
     result = gtrs.solve_trs(H, g, radius)
     assert result.success and result.fun == pytest.approx(optimum, rel=1e-6)
     assert result.route == ("subspace",) and result.nmatvec < 40
