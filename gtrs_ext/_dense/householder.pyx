@@ -114,7 +114,7 @@ def null_basis(E, Posed q0 not None, Posed q1 not None):
     cdef Py_ssize_t m = len(E), n = q0.n
     cdef Layout rows
     cdef Arena spare
-    vector_entries(E.reshape(-1), m * n)
+    vector_entries(E, m * n)
     point_layout(&rows, m, n, E, None, None)
     _memory, Q, units = new_arena(m * (n + m + 1) + n, &spare), np.empty((n, n)), new_array(n)
     choose_units(n, q0.function.sizes, q1.function.sizes, entries(units))
@@ -195,7 +195,7 @@ def solve_on_rows(Posed q0 not None, Posed q1 not None, E, e, double lb, double 
     cdef Arena spare
     cdef Point point
     cdef bint is_solved
-    vector_entries(E.reshape(-1), m * n)
+    vector_entries(E, m * n)
     point_layout(&task.rows.E, m, n, E, None, None)
     task.rows.e = vector_entries(e, m)
     x, nu = new_array(n), new_array(m)

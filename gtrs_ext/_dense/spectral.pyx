@@ -137,11 +137,11 @@ cdef class Spectral:
         pair.base, pair.values = vector_entries(base, order), vector_entries(values, order)
         pair.low, pair.high, pair.start, pair.has_basis = low, high, start, basis is not None
         if pair.has_basis:
-            vector_entries(basis.reshape(-1), order * n)
+            vector_entries(basis, order * n)
             point_layout(&pair.basis, order, n, basis, None, None)
         if m:
             point_layout(&pair.rows.E, m, n, E, None, None)
-            pair.rows.inverse = vector_entries(inverse.reshape(-1), m * n)
+            pair.rows.inverse = vector_entries(inverse, m * n)
 
     def solve(self, Posed q0 not None, Posed q1 not None, e, double lb, double ub,
               Control control not None):

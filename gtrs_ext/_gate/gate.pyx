@@ -267,12 +267,13 @@ cdef class Gate:
             evidence.other_reading = reading_of(&at0.numbers, &at1.numbers, self.lb, self.ub)
             if self.E is not None and not self.is_on_rows(at0.x):
                 return 0
-        step = other - evidence.x
+        x = np.ascontiguousarray(evidence.x)
+        step = other - x
         cdef Verdict first = self.weigh(&evidence.findings, &evidence.reading)
         cdef Verdict second = self.weigh(&evidence.findings, &evidence.other_reading)
         if (second.status == OPTIMAL and (first.allowance or not second.allowance)
                 and max_norm(space_of(self.q0.A), entries(step))
-                > FAR * max_norm(space_of(self.q0.A), entries(step - other))):
+                > FAR * max_norm(space_of(self.q0.A), entries(x))):
             evidence.other_x = other
         return 0
 
