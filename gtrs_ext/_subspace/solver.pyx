@@ -82,8 +82,12 @@ cdef class SubspaceSolver:
             try:
                 self.run(problem, x0, preconditioner, make_preconditioner)
                 has_room = True
-            except MemoryError:
-                if not self.schedule.has_room:
+            except MemoryError as error:
+                # NumPy's names the array that it could not make. Any other is the caller's own,
+                # unless a factorisation has begun.
+                if not self.schedule.has_room or not (
+                        hasattr(error, "shape") or self.schedule.A0 is not None
+                        or self.schedule.factor is not None):
                     raise
                 has_room = False
             if not has_room:  # a factor and a large basis are only ever options
