@@ -36,6 +36,7 @@ cdef enum:
 cdef double FIRST_TRIAL = 2.0 ** -9
 cdef double PRECISION = 2.0 ** -26  # the last relative step in gamma; its square enters the gap
 cdef double RESOLVED = 2.0 ** 10  # Cholesky is used while A(gamma) is this many times its errors
+cdef double POLISHED_WORK = 2.0 ** 20  # entries, beyond which x is not polished once it is proved
 cdef double MOST_DISTORTION = 1.0 / 4  # the relative error in |Rv| that a QR factor may have
 # A rank is clear if the rest is at the level of rounding, and neither the part that is kept nor
 # the columns' lengths spread more than this.
@@ -251,7 +252,7 @@ cdef bint is_plain_fit(Form q) except -1:
 def solve_convex_fit(Posed q0 not None, Posed q1 not None, double lb, double ub,
                      Control control not None):
     """Report a minimum of two convex functions with explicit matrices, if one can be proved so."""
-    cdef Task task = task_of(q0, q1, lb, ub, control, True)
+    cdef Task task = task_of(q0, q1, lb, ub, control, q0.work + q1.work <= POLISHED_WORK)
     cdef Py_ssize_t n = q0.n, square = (n + 1) * (n + 1), i
     cdef double total0 = 0, total1 = 0
     cdef bint is_solved, may_be_shortest

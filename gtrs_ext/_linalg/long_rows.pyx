@@ -13,7 +13,8 @@ from gtrs_ext._core.sums cimport Sum, accumulate
 from gtrs_ext._core.threads cimport MAX_THREADS, Task, share
 from gtrs_ext._linalg.products cimport useful_threads
 from gtrs_ext._linalg.vectors cimport (
-    BLOCK, entries, index_entries, largest, new_array, part_start, vector_entries,
+    BLOCK, combine, dot, entries, index_entries, largest, new_array, part_start, serial,
+    vector_entries,
 )
 
 cnp.import_array()
@@ -174,3 +175,18 @@ def measured_copy(array):
     with nogil:
         share(copy_part, &job, parts)
     return copy, largest(job.largest, parts)
+
+
+def inner(x, y):
+    """x'y for contiguous float64 vectors.
+
+    This and `add_multiple` serve loops in Python, where the threads that NumPy's and SciPy's BLAS
+    each leave spinning would take the cores from our products.
+    """
+    return dot(serial(len(x)), vector_entries(x, len(x)), vector_entries(y, len(x)))
+
+
+def add_multiple(double factor, x, y):
+    """y += factor x."""
+    cdef double* out = vector_entries(y, len(x))
+    combine(serial(len(x)), factor, vector_entries(x, len(x)), 1, out, out)

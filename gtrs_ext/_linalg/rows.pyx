@@ -33,10 +33,22 @@ cdef inline inlined walk_row(const Layout* A, Py_ssize_t row, const RowPass* job
     cdef const double* x = job.x
     cdef double* out = job.out
     cdef double value = 0
-    cdef double[CHAINS] sums
+    cdef double[CHAINS] sums, lows
     cdef int j
-    cdef Sum total = Sum(0, 0)
+    cdef Sum total = Sum(0, 0), chain
     if job.what == PRECISE:
+        if A.kind == DENSE and A.columns >= 4 * CHAINS:
+            for j in range(CHAINS):
+                sums[j] = lows[j] = 0
+            for k in range(A.columns // CHAINS):
+                for j in range(CHAINS):
+                    chain = Sum(sums[j], lows[j])
+                    accumulate_product(&chain, A.data[first + j], x[k * CHAINS + j])
+                    sums[j], lows[j] = chain.high, chain.low
+                first += CHAINS
+            for j in range(CHAINS):
+                accumulate(&total, sums[j])
+                total.low += lows[j]
         for k in range(first, end):
             accumulate_product(&total, A.data[k], x[column_of(A, row, k)])
         if job.offset != NULL:

@@ -11,6 +11,11 @@ from scipy.linalg.cython_lapack cimport dgeqp3, dorgqr, dpotrf, dsyevd, dtrtri
 from gtrs_ext._core.simd cimport LANES, cloned, inlined, lanes, load, splat, store
 from gtrs_ext._linalg.blas cimport blas_int
 
+cdef enum:
+    # Up to this order LAPACK's Cholesky gains little, and can wait many times as long as it works
+    # for a thread whose core NumPy's own BLAS keeps busy.
+    SMALL_CHOLESKY = 256
+
 cdef int MAX_SWEEPS = 60  # for one eigenvalue; QL needs two or three
 # In a matrix scaled to 1, an entry under this is dropped, so that no square underflows.
 cdef double VANISHING = 2.0 ** -250
@@ -73,7 +78,7 @@ cdef inlined weigh_rows(Py_ssize_t k, Py_ssize_t width, Py_ssize_t stride, const
 
 cdef cloned small_cholesky(Py_ssize_t n, double* M, Py_ssize_t* done) noexcept nogil:
     """Column by column. The upper triangle gets L', so that a column is a sum of rows."""
-    cdef double[SMALL_ORDER] sums
+    cdef double[SMALL_CHOLESKY] sums
     cdef double pivot, reciprocal
     cdef Py_ssize_t i, j
     for j in range(n):
@@ -92,7 +97,7 @@ cdef cloned small_cholesky(Py_ssize_t n, double* M, Py_ssize_t* done) noexcept n
 cdef Py_ssize_t cholesky(Py_ssize_t n, double* M) noexcept nogil:
     cdef Py_ssize_t j, done
     cdef blas_int order = <blas_int>n, info = 0
-    if n <= SMALL_ORDER:
+    if n <= SMALL_CHOLESKY:
         small_cholesky(n, M, &done)
         return done
     dpotrf("U", &order, M, &order, &info)

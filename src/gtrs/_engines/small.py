@@ -12,7 +12,7 @@ from gtrs_ext._dense.convex_fit import solve_convex_fit
 from gtrs_ext._dense.householder import solve_on_rows
 from gtrs_ext._matrix.matrix import Explicit
 
-FACTORISED_SIZE = 128  # variables, up to which a dense fit's factorisations beat an iteration
+FACTORISED_SIZE = 256  # variables, up to which a dense fit's factorisations beat an iteration
 # Up to this many variables, and this many that the rows leave free, eliminating beats projecting.
 ELIMINATED_SIZE, FREE_SIZE = 256, 128
 

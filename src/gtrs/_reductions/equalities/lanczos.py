@@ -15,6 +15,7 @@ import scipy.linalg as la
 from gtrs._reductions.equalities.frames import DiagonalFrame
 from gtrs._validation.numbers import Array
 from gtrs_ext._gate.gate import EPS
+from gtrs_ext._linalg.long_rows import add_multiple, inner
 
 
 class PlaneLanczos:
@@ -39,11 +40,11 @@ class PlaneLanczos:
         v = self.vectors[-1]
         w = self.times(v)
         if self.alpha:
-            la.blas.daxpy(self.vectors[-2], w, a=-self.beta[-1])
-        self.alpha.append(float(v @ w))
-        la.blas.daxpy(v, w, a=-self.alpha[-1])
+            add_multiple(-self.beta[-1], self.vectors[-2], w)
+        self.alpha.append(inner(v, w))
+        add_multiple(-self.alpha[-1], v, w)
         self.rows.remove_normal(w)
-        self.beta.append(math.sqrt(w @ w))
+        self.beta.append(math.sqrt(inner(w, w)))
         w *= 1 / (self.beta[-1] or 1)
         self.vectors.append(w)
         if not self.is_stored:
@@ -60,7 +61,7 @@ class PlaneLanczos:
     def expand(self, y: Array) -> Array:
         s = np.zeros(len(self.vectors[0]))
         for coefficient, v in zip(y, self.vectors, strict=False):
-            la.blas.daxpy(v, s, a=coefficient)
+            add_multiple(coefficient, v, s)
         return s
 
     def proves(self, sign: int, floor: float, p: float, limit: int) -> bool:

@@ -18,6 +18,7 @@ from gtrs._validation.memory import require_memory
 from gtrs._validation.numbers import Array
 from gtrs_ext._factor.superlu import factorised
 from gtrs_ext._gate.gate import CANCELLED, EPS, ROUNDING
+from gtrs_ext._linalg.dense_products import times
 
 # A row of length 1 is redundant within this many eps of the others' span, or sqrt(n) if more.
 REDUNDANT = 16
@@ -103,7 +104,8 @@ class DenseRows:
         self.mixtures = abs(R[:rank, rank:].T @ T)  # each dropped row's weights on the kept ones
         self.T = T * self.scale[self.kept]
         if self.separation >= WELL_SEPARATED:
-            self.Q = T @ F[self.kept]
+            # By SciPy's BLAS, as the QR was: NumPy's would leave a second set of threads spinning.
+            self.Q = la.blas.dgemm(1.0, F[self.kept].T, T.T).T if rank else F[:0]
             return rank
         nearly_orthonormal = product(self.T, exact(self.E[self.kept])).high * self.units
         second = la.qr(nearly_orthonormal.T, mode="raw", check_finite=False)[1]
@@ -118,12 +120,11 @@ class DenseRows:
 
     def normal(self, s: Array) -> Array:
         """The part of s that lies in the span of the rows."""
-        return np.asarray((self.Q @ s) @ self.Q)
+        return times(self.Q, times(self.Q, s), transposed=True) if self.Q.size else 0 * s
 
     def remove_normal(self, s: Array) -> None:
         """Remove the normal part of s in place. This one pass leaves the share `leak` of it."""
-        if len(self.Q):
-            la.blas.dgemv(-1.0, self.Q.T, self.Q @ s, 1.0, s, overwrite_y=True)
+        s -= self.normal(s)
 
     def shortest(self, residual: Array) -> Array:
         """The shortest s for which E diag(units) s is the residual."""
