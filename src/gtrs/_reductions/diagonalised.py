@@ -101,7 +101,7 @@ class Account:
         is_factorised = not A1.is_diagonal and product >= n * n / 2
         self.times = {  # the time of each route, apart from its products
             "subspace": 5e4 + is_factorised * n**3 / 50,
-            "convex_fit": 1e4 + n * n * (20 + 0.1 * n),
+            "convex_fit": 1e4 + n * n * (15 + 0.05 * n),
             **dict.fromkeys(("row_space", "kronecker"), 0.0),
             **dict.fromkeys(("dense", "seminormal", "householder"), dense_time),
             **dict.fromkeys(("least_squares", "elimination"), PYTHON_TIME + dense_time),
