@@ -34,6 +34,7 @@ cdef double FIRST_FORECAST = 3  # no rate of convergence is measured over fewer 
 cdef double OVERDUE = 1.25  # a forecast is dropped once the run has outlasted it by this factor
 cdef double LEAST_FORECAST = 1.0 / 3  # a forecast counts as at least this times the products so far
 cdef double TRUSTED_FORECAST = 8  # and as at most this times
+cdef double MESH_FORECAST = 2  # or this times for SuperLU, whose cost is known only roughly
 cdef double RIVAL_FORECAST = 4  # or this times for a change of engine, which wastes them all
 cdef double LAST_RESORT = 100  # a last resort may cost this times the products so far
 cdef double SECOND = 1e9  # about the work of one, which a last resort may always take
@@ -41,6 +42,7 @@ cdef double SECOND = 1e9  # about the work of one, which a last resort may alway
 cdef double ALWAYS_AFFORDABLE = 2.0 ** 28
 cdef double BYTES_PER_ENTRY = 16
 cdef double FORMED_BYTES = 12  # for each entry of M'M
+cdef double FORMED_WORK = 60  # to write, sort and check each entry of a sparse one
 # Relative to the diagonal. Rounding along a null vector is magnified by the inverse of this, and
 # eigenvalues under it are left to the iteration.
 cdef double SINGULAR_SHIFT = 2.0 ** -33
@@ -76,6 +78,14 @@ cdef inline double entry_terms(Matrix A, Py_ssize_t i) noexcept:
     """The size to which the error of a diagonal entry is relative."""
     cdef double size = fabs(A.diagonal[i])
     return size + (A.coarseness - 1) * (size + (A.radius[i] if A.radius else 0.0))
+
+
+cdef double mesh_surcharge(Schedule schedule, double budget) noexcept:
+    """The factor on SuperLU's cost, where only a forecast would pay for it."""
+    cdef double products = budget * FACTORISATIONS / schedule.step_work
+    if products > 1.01 * schedule.forecast:
+        return 1
+    return max(products / (MESH_FORECAST * schedule.pencil.products), 1.0)
 
 
 @cython.final
@@ -158,11 +168,14 @@ cdef class Schedule:
             if candidate is not None and candidate.size <= room and (
                     cheapest is None or candidate.cost < cheapest.cost):
                 cheapest = candidate
-        if cheapest is not None and cheapest.cost <= budget:
+        cdef double asked = INFINITY if cheapest is None else cheapest.cost
+        if self.mesh is not None and asked >= self.mesh.cost:
+            asked *= mesh_surcharge(self, budget)
+        if asked <= budget:
             self.factor = cheapest
             self.pencil.expect_few_products()
-        elif cheapest is not None:
-            cost = min(cost, cheapest.cost)
+        else:
+            cost = min(cost, asked)
         self.next_review = products * 1.01 * cost / budget
         if self.band is not None and self.band.width is None:
             self.band = None  # the search gave up, and its ordering holds nothing
@@ -171,7 +184,7 @@ cdef class Schedule:
     cdef double analyse(self, double budget, double room) except -1:
         """Analyse what the budget could pay for. Returns the budget at which to look further."""
         cdef Pencil pencil = self.pencil
-        cdef double forming, guess
+        cdef double forming, guess, size
         if self.A0 is None:
             if self.low_rank is None and woodbury.fits(pencil.A0, pencil.A1):
                 self.low_rank = PythonFactor(woodbury.Woodbury(pencil.A0, pencil.A1))
@@ -180,8 +193,13 @@ cdef class Schedule:
             forming = sum([price(part).work for part in parts0 + parts1]) / FACTORISATIONS
             if forming > budget or (self.low_rank is not None and self.low_rank.cost <= budget):
                 return forming
-            if FORMED_BYTES * sum(map(sampled_entries, parts0 + parts1)) > room:
+            size = sum(map(sampled_entries, parts0 + parts1))
+            if FORMED_BYTES * size > room:
                 return INFINITY
+            if size < pencil.space.n * <double>pencil.space.n:
+                forming += FORMED_WORK * size / FACTORISATIONS
+            if forming > budget:
+                return forming
             self.A0, self.A1 = formed(parts0, pencil.A0), formed(parts1, pencil.A1)
         may_be_mesh = (self.A0.layout.kind != DENSE and self.A1.layout.kind != DENSE
                        and sparse.likely_size(self.A0, self.A1) <= room)
@@ -199,6 +217,7 @@ cdef class Schedule:
         guess = sparse.likely_cost(self.A0, self.A1, width)
         if self.band.size <= room and self.band.cost <= 2 * guess:
             return INFINITY
+        guess *= mesh_surcharge(self, budget)
         if guess > budget:
             return guess
         self.mesh = PythonFactor(sparse.SparseLU(self.A0, self.A1))
