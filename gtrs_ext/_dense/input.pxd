@@ -1,14 +1,7 @@
 # The checks on a dense problem that comes as bare pointers, from a batch or through api.pxd.
 
-from libc.math cimport isfinite
-
 from gtrs_ext._dense.types cimport Coefficients
 from gtrs_ext._linalg.symmetry cimport BOTH_OR_NEITHER, Triangles, symmetric_part
-from gtrs_ext._linalg.vectors cimport largest
-
-
-cdef inline bint has_finite_terms(Py_ssize_t n, const Coefficients* q) noexcept nogil:
-    return isfinite(largest(q.A, n * n)) and isfinite(largest(q.b, n)) and isfinite(q.c)
 
 
 cdef inline Triangles symmetrise(Py_ssize_t n, Coefficients* q, double* room) noexcept nogil:

@@ -14,7 +14,7 @@ from gtrs_ext._matrix.matrix import Explicit
 
 FACTORISED_SIZE = 256  # variables, up to which a dense fit's factorisations beat an iteration
 # Up to this many variables, and this many that the rows leave free, eliminating beats projecting.
-ELIMINATED_SIZE, FREE_SIZE = 256, 128
+HOUSEHOLDER_SIZE, FREE_SIZE = 256, 128
 
 
 def _is_explicit(problem: Prepared) -> bool:
@@ -51,11 +51,11 @@ def has_few_free(request: Request) -> bool:
     problem = request.problem
     assert problem.rows is not None
     m, n = problem.rows.A.shape
-    is_small = n <= ELIMINATED_SIZE and 0 < n - m <= FREE_SIZE
+    is_small = n <= HOUSEHOLDER_SIZE and 0 < n - m <= FREE_SIZE
     return is_small and request.method in ("auto", "dense") and _is_explicit(problem)
 
 
-def dense_rows(problem: Prepared) -> Array:
+def rows_as_array(problem: Prepared) -> Array:
     assert problem.rows is not None
     E = problem.rows.A
     return np.ascontiguousarray(E if isinstance(E, np.ndarray) else E.toarray())
@@ -64,5 +64,5 @@ def dense_rows(problem: Prepared) -> Array:
 def solve_eliminated(request: Request) -> None:
     problem = request.problem
     assert problem.rows is not None
-    E, e = problem.share(dense_rows), problem.rows.b
+    E, e = problem.share(rows_as_array), problem.rows.b
     solve_on_rows(*written_out(request), E, e, request.lb, request.ub, request.control)

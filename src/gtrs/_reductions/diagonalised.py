@@ -10,7 +10,7 @@ import scipy.linalg as la
 from gtrs._engines.least_squares.engine import written_out
 from gtrs._engines.least_squares.whitening import balancing_weights
 from gtrs._engines.room import has_dense_room
-from gtrs._engines.small import dense_rows
+from gtrs._engines.small import rows_as_array
 from gtrs._model.request import Prepared, Request
 from gtrs._validation.numbers import Array
 from gtrs_ext._dense.householder import null_basis
@@ -148,7 +148,7 @@ def pair_of(request: Request, multiplier: float) -> Spectral | None:
     problem = request.problem
     account = problem.share(Account)
     if account.pair is None:
-        E = None if problem.rows is None else problem.share(dense_rows)
+        E = None if problem.rows is None else problem.share(rows_as_array)
         account.pair = diagonalise(*written_out(request), E, multiplier)
     return account.pair
 
